@@ -1,0 +1,58 @@
+"""Reconstruct the matter density field behind a galaxy catalogue, on dask.
+
+Lengths are Mpc/h, wavenumbers h/Mpc, spectra (Mpc/h)³ and angles degrees. The names in `__all__`
+are the whole public interface; the modules that hold them may move.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from daskrecon.version import __version__ as __version__
+
+# Imported on first use, so that `daskrecon --help` loads neither dask nor numba.
+_HOMES = {
+    "Catalog": "catalog",
+    "DaskreconWarning": "errors",
+    "DensityEstimator": "tuning.estimator",
+    "Grid": "grid",
+    "InputError": "errors",
+    "LocalBias": "models.bias",
+    "Meshes": "io.meshes",
+    "NotConvergedError": "errors",
+    "Posterior": "sampling.posterior",
+    "PowerLawBias": "models.bias",
+    "PowerSpectrum": "spectra.power",
+    "Reconstruction": "reconstruction.result",
+    "ScaleDependentBias": "models.bias",
+    "camb_power": "spectra.boltzmann",
+    "coarsen": "gridding.coarsen",
+    "compare": "analysis.scores",
+    "convolve": "fourier.convolution",
+    "grid_survey": "survey.gridding",
+    "measure_power": "analysis.power",
+    "mock": "mocks",
+    "paint": "gridding.paint",
+    "read_catalog": "io.catalogs",
+    "read_meshes": "io.meshes",
+    "read_power": "io.spectra",
+    "readout": "gridding.readout",
+    "reconstruct": "reconstruction.counts",
+    "reconstruct_field": "reconstruction.fields",
+    "sample": "sampling.sample",
+    "smooth": "fourier.convolution",
+    "subsample": "gridding.subsample",
+    "tune": "tuning.search",
+    "write_meshes": "io.meshes",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'daskrecon' has no attribute {name!r}")
+    return getattr(import_module(f"daskrecon.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

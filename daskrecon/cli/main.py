@@ -1,0 +1,96 @@
+"""The `daskrecon` command: its subcommands, messages and exit statuses."""
+
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import click
+
+from daskrecon.cli.progress import say
+from daskrecon.errors import DaskreconWarning, InputError, NotConvergedError
+from daskrecon.version import __version__
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+# Each is `command` in the module of its name, which imports nothing heavy until it runs.
+_COMMANDS = [
+    "demo",
+    "info",
+    "grid",
+    "mock",
+    "reconstruct",
+    "sample",
+    "tune",
+    "compare",
+    "power",
+    "plot",
+    "readout",
+    "plan",
+]
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return _COMMANDS
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return import_module(f"daskrecon.cli.commands.{cmd_name}").command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="daskrecon")
+def _daskrecon() -> None:
+    """Reconstruct the matter density field behind a galaxy catalogue.
+
+    Lengths are Mpc/h. Exit status: 0 done, 2 bad input, 3 not converged.
+    """
+
+
+class _ToStderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command in this process, and return its exit status."""
+    logger, handler = logging.getLogger("daskrecon"), _ToStderr()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", DaskreconWarning)
+            warnings.showwarning = _show_warning
+            return _daskrecon.main(arguments, "daskrecon", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return BAD_INPUT
+    except InputError as error:
+        say(f"error: {error}")
+        return BAD_INPUT
+    except NotConvergedError as error:
+        say(f"error: {error}")
+        return NOT_CONVERGED
+    except (click.Abort, KeyboardInterrupt):
+        say("interrupted")
+        return INTERRUPTED
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def main() -> None:
+    """The entry point."""
+    # A queue's SIGTERM unwinds as Ctrl-C does, which removes half-written files.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(run())

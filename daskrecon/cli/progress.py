@@ -1,0 +1,56 @@
+"""Messages and progress bars, all on stderr."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+Report = Callable[[float, str], None]
+
+
+def say(message: str) -> None:
+    """Print one line. During a bar, rich has replaced `sys.stderr` and prints it above the bar."""
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def stage(title: str, *, follow_tasks: bool = True) -> Iterator[Report]:
+    """Show a bar for one stage of the work; where stderr is no terminal, a line at its end.
+
+    The bar follows the tasks of the graph that is running on threads. A stage of many graphs passes
+    `follow_tasks=False`, and calls the yielded `report(fraction done, note)` itself.
+    """
+    from dask.callbacks import Callback
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[note]}", markup=False),
+    )
+    console = Console(stderr=True)
+    bars = Progress(
+        *columns,
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+        disable=not console.is_terminal,
+    )
+    bar = bars.add_task(title, total=None, note="")
+
+    def report(fraction: float, note: str = "") -> None:
+        bars.update(bar, total=1.0, completed=min(fraction, 0.999), note=note)
+
+    def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        done = len(state["finished"])
+        report(done / (done + sum(len(state[part]) for part in ("ready", "waiting", "running"))))
+
+    started = time.perf_counter()
+    shown = bars if console.is_terminal else nullcontext()
+    with shown, Callback(posttask=after_task) if follow_tasks else nullcontext():
+        yield report
+    say(f"{title}: {time.perf_counter() - started:.1f} s")

@@ -1,0 +1,25 @@
+"""The errors and the warning that daskrecon raises."""
+
+import warnings
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something given cannot be used. The message names the cause and the way out."""
+
+
+class NotConvergedError(RuntimeError):
+    """A solve stopped short of its tolerance. `result` holds the field as far as it got."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class DaskreconWarning(UserWarning):
+    """The work went on, but its result needs care."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DaskreconWarning`."""
+    warnings.warn(message, DaskreconWarning, stacklevel=3)

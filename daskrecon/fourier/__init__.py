@@ -1,0 +1,1 @@
+"""Pencil-decomposed transforms and convolutions."""

@@ -1,0 +1,79 @@
+"""Transforms and convolutions of dask arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon import graph
+from daskrecon.chunks import Layout, Region, as_pencils, float_type, layout_of, regions
+from daskrecon.errors import InputError
+from daskrecon.fourier.kernels import complex_type
+from daskrecon.fourier.modes import wavenumbers
+from daskrecon.fourier.pencils import PencilFFT
+from daskrecon.grid import Grid, check_shape
+
+Kernel = Callable[[np.ndarray], Any]
+
+
+def convolve(mesh: Any, grid: Grid, kernel: Kernel) -> da.Array:
+    """The periodic convolution that multiplies each Fourier mode by `kernel(|k|)`.
+
+    `kernel` takes an array of |k| in h/Mpc, zero among them, and returns real numbers. `mesh` has
+    the grid's shape and any chunks; chunks that hold whole z lines are kept. The result is float64
+    for a float64 mesh and float32 otherwise. Lazy. Raises InputError for a wrong shape and, when
+    computed, for a kernel that is not real and finite.
+    """
+    check_shape(mesh, grid, "the mesh")
+    if not callable(kernel):
+        raise InputError(f"the kernel must be a function of |k|, got a {type(kernel).__name__}")
+    layout, dtype = layout_of(mesh), float_type(mesh.dtype)
+    factors = kernel_field(kernel, grid, layout, dtype)
+    result = PencilFFT(layout).convolve(_real_field(mesh, layout), multiply_modes, factors)
+    return graph.to_dask(result, layout.chunks, dtype)
+
+
+def smooth(mesh: Any, grid: Grid, radius: float) -> da.Array:
+    """`convolve` with a Gaussian of standard deviation `radius` (Mpc/h). Lazy."""
+    return convolve(mesh, grid, gaussian_kernel(radius))
+
+
+def gaussian_kernel(radius: float) -> Kernel:
+    """exp(−k²·radius²/2). Raises InputError for a radius that is negative or not finite."""
+    if not 0 <= radius < np.inf:
+        raise InputError(f"a smoothing radius must be finite and not negative, got {radius}")
+    return lambda k: np.exp(-0.5 * (k * radius) ** 2)
+
+
+def rfftn(mesh: Any, layout: Layout | None = None) -> da.Array:
+    """`numpy.fft.rfftn` of a 3-D mesh, in the layout's spectral chunks. Lazy."""
+    layout = layout or layout_of(mesh)
+    spectrum = PencilFFT(layout).forward(_real_field(mesh, layout))
+    return graph.to_dask(spectrum, layout.spectral_chunks, complex_type(float_type(mesh.dtype)))
+
+
+def kernel_field(kernel: Kernel, grid: Grid, layout: Layout, dtype: np.dtype) -> graph.Field:
+    """`kernel(|k|)` in the layout's spectral chunks. Lazy."""
+    return graph.generate(_kernel_values, regions(layout.spectral_chunks), kernel, grid, dtype)
+
+
+def multiply_modes(modes: np.ndarray, factors: np.ndarray) -> None:
+    """The `multiply` of a plain convolution."""
+    modes *= factors
+
+
+def _real_field(mesh: Any, layout: Layout) -> graph.Field:
+    return graph.from_dask(as_pencils(mesh, layout).astype(float_type(mesh.dtype)))
+
+
+def _kernel_values(region: Region, kernel: Kernel, grid: Grid, dtype: np.dtype) -> np.ndarray:
+    k = wavenumbers(grid, region)
+    values = np.broadcast_to(kernel(k), k.shape)
+    if np.iscomplexobj(values):
+        raise InputError("the kernel must return real numbers")
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"the kernel is not finite at |k| = {k[~np.isfinite(values)][0]:.4g} h/Mpc"
+        )
+    return values.astype(dtype)

@@ -1,0 +1,32 @@
+"""The wavenumbers of a chunk of the half spectrum."""
+
+import numpy as np
+
+from daskrecon.chunks import Region
+from daskrecon.grid import Grid
+
+
+def wavevectors(grid: Grid, region: Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """kx, ky and kz in h/Mpc over `region`, shaped to broadcast against each other."""
+    (nx, ny, nz), (hx, hy, hz) = grid.shape, grid.cell_size
+    return (
+        2 * np.pi * np.fft.fftfreq(nx, hx)[region[0], None, None],
+        2 * np.pi * np.fft.fftfreq(ny, hy)[None, region[1], None],
+        2 * np.pi * np.fft.rfftfreq(nz, hz)[None, None, region[2]],
+    )
+
+
+def wavenumbers(grid: Grid, region: Region) -> np.ndarray:
+    """|k| in h/Mpc over `region`."""
+    kx, ky, kz = wavevectors(grid, region)
+    return np.sqrt(kx**2 + ky**2 + kz**2)
+
+
+def multiplicity(grid: Grid, region: Region) -> np.ndarray:
+    """How many modes of the full spectrum each kz plane of `region` stands for.
+
+    That is two, but for the kz = 0 and Nyquist planes, which hold their own conjugates.
+    """
+    nz = grid.shape[2]
+    planes = np.arange(nz // 2 + 1)[region[2]]
+    return np.where((planes == 0) | (2 * planes == nz), 1.0, 2.0)

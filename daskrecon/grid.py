@@ -1,0 +1,78 @@
+"""The geometry of a mesh."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskrecon.errors import InputError
+
+Triple = tuple[float, float, float]
+
+
+def triple(value: ArrayLike, name: str) -> Triple:
+    """One finite number, or three, as three floats. Raises InputError for anything else."""
+    try:
+        x, y, z = np.broadcast_to(np.asarray(value, dtype=np.float64), 3).tolist()
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be one number or three, got {value!r}") from None
+    if not all(map(math.isfinite, (x, y, z))):
+        raise InputError(f"{name} must be finite, got {value!r}")
+    return x, y, z
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """A periodic box cut into cells, indexed [x, y, z].
+
+    `shape` (cells), `box` and `origin` (Mpc/h) each take one number or three. Cell i covers
+    [origin + i·h, origin + (i+1)·h) and its mesh point is at its centre.
+    Raises InputError for a shape that is not whole and positive, or a box that is not positive.
+    """
+
+    shape: tuple[int, int, int]
+    box: Triple
+    origin: Triple
+
+    def __init__(self, shape: ArrayLike, box: ArrayLike, origin: ArrayLike = 0.0) -> None:
+        cells, lengths = triple(shape, "the mesh shape"), triple(box, "the box size")
+        if any(n < 1 or n != int(n) for n in cells):
+            raise InputError(f"the mesh shape must be whole and positive, got {shape!r}")
+        if min(lengths) <= 0:
+            raise InputError(f"the box size must be positive, got {box!r}")
+        object.__setattr__(self, "shape", tuple(int(n) for n in cells))
+        object.__setattr__(self, "box", lengths)
+        object.__setattr__(self, "origin", triple(origin, "the origin"))
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.shape)
+
+    @property
+    def cell_size(self) -> Triple:
+        """The sides of a cell, in Mpc/h."""
+        x, y, z = (length / n for length, n in zip(self.box, self.shape, strict=True))
+        return x, y, z
+
+    @property
+    def cell_volume(self) -> float:
+        """The volume of a cell, in (Mpc/h)³."""
+        return math.prod(self.cell_size)
+
+    def centres(self, axis: int) -> np.ndarray:
+        """The coordinates of the cell centres along one axis, in Mpc/h."""
+        return self.origin[axis] + (np.arange(self.shape[axis]) + 0.5) * self.cell_size[axis]
+
+
+def check_shape(mesh: Any, grid: Grid, name: str) -> None:
+    """Raise InputError unless `mesh` is an array of real numbers with the grid's shape."""
+    shape = getattr(mesh, "shape", None)
+    if shape is None:
+        raise InputError(f"{name} must be a NumPy or dask array, got a {type(mesh).__name__}")
+    if tuple(shape) != grid.shape:
+        raise InputError(f"{name} has shape {tuple(shape)}, but the grid has {grid.shape}")
+    if mesh.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, got {mesh.dtype}")

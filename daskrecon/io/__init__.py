@@ -1,0 +1,1 @@
+"""File formats: the only layer that opens files."""

@@ -1,0 +1,93 @@
+"""Outputs that appear whole or not at all."""
+
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from daskrecon.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: PathLike, overwrite: bool) -> Path:
+    """Raise InputError now, before long work, if `path` cannot or may not be written."""
+    path = Path(path)
+    if path.is_dir() and not _is_store(path):
+        raise InputError(f"{path} is a directory that is not a Zarr store; choose another name")
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path} exists; choose another name, or pass --overwrite (overwrite=True)"
+        )
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no directory {path.parent}")
+    probe = _beside(path)
+    with explain_os_errors(path):
+        probe.touch()
+    probe.unlink()
+    return path
+
+
+@contextmanager
+def atomic_output(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary name with the same suffix, which becomes `path` if the block succeeds.
+
+    The caller makes a file or a directory there. Raises InputError if it cannot be written.
+    """
+    path = check_output(path, overwrite).absolute()
+    temporary = _beside(path)
+    try:
+        with explain_os_errors(path):
+            yield temporary
+            _replace(temporary, path)
+    finally:
+        _remove(temporary)
+
+
+@contextmanager
+def explain_os_errors(path: PathLike) -> Iterator[None]:
+    """Turn the system's refusal to write `path` into an InputError."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        # HDF5 reports the system's error number only in its message.
+        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        if full or os.strerror(errno.ENOSPC) in str(error):
+            raise InputError(
+                f"cannot write {path}: the disk is full; free some space or write elsewhere"
+            ) from error
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"cannot write {path}: {error.strerror}") from error
+        raise
+
+
+def _is_store(path: Path) -> bool:
+    return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+
+
+def _replace(new: Path, path: Path) -> None:
+    if not (path.exists() and (path.is_dir() or new.is_dir())):
+        new.replace(path)
+        return
+    # A rename cannot replace a directory, so the old one steps aside first.
+    old = path.rename(_beside(path))
+    try:
+        new.rename(path)
+    except OSError:
+        old.rename(path)
+        raise
+    _remove(old)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Priors, likelihoods and bias: energy, gradient and curvature."""

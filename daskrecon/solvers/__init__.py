@@ -1,0 +1,1 @@
+"""Minimisers and samplers, which know no cosmology."""

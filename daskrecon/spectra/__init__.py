@@ -1,0 +1,1 @@
+"""Power spectra, and the covariances that they give on a mesh."""

@@ -1,0 +1,1 @@
+"""Sky geometry and completeness."""
