@@ -28,6 +28,7 @@ _HOMES = {
     "coarsen": "gridding.coarsen",
     "compare": "analysis.scores",
     "convolve": "fourier.convolution",
+    "demo_data": "io.demo",
     "grid_survey": "survey.gridding",
     "measure_power": "analysis.power",
     "mock": "mocks",
