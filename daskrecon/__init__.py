@@ -29,7 +29,7 @@ _HOMES = {
     "compare": "analysis.scores",
     "convolve": "fourier.convolution",
     "demo_data": "io.demo",
-    "grid_survey": "survey.gridding",
+    "grid_survey": "surveys",
     "measure_power": "analysis.power",
     "mock": "mocks",
     "paint": "gridding.paint",
