@@ -1,0 +1,127 @@
+"""The density field that a mesh file stands for."""
+
+import logging
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.analysis.reductions import check_mesh, not_finite, total
+from daskrecon.chunks import float_type
+from daskrecon.errors import InputError
+from daskrecon.grid import Grid, Triple
+from daskrecon.io.meshes import Meshes
+
+_log = logging.getLogger(__name__)
+_FIELDS = ("delta", "delta_mean", "counts")
+
+
+def field_name(meshes: Meshes) -> str:
+    """The array that is a file's density field. Raises InputError if it has none."""
+    for name in _FIELDS:
+        if name in meshes:
+            return name
+    raise InputError(
+        f"{meshes.source} holds no density: it needs one of {', '.join(_FIELDS)}, "
+        f"and has {', '.join(meshes.arrays)}"
+    )
+
+
+def overdensity(meshes: Meshes) -> da.Array:
+    """δ: a file's `delta` or `delta_mean`, or else `count_overdensity`. The result is lazy."""
+    name = field_name(meshes)
+    return count_overdensity(meshes) if name == "counts" else meshes[name]
+
+
+def count_overdensity(meshes: Meshes) -> da.Array:
+    """counts/mean − 1, or under a selection N/(n̄·w) − 1, which is 0 where w = 0.
+
+    Sums the counts now; the result is lazy. Raises InputError if there are none.
+    """
+    counts = meshes["counts"]
+    counts = counts.astype(float_type(counts.dtype))
+    nbar = mean_count(meshes)
+    if "completeness" not in meshes:
+        return counts / nbar - 1
+    return da.map_blocks(_weigh, counts, meshes["completeness"], nbar, meta=counts._meta)
+
+
+def mean_count(meshes: Meshes) -> float:
+    """The mean of the counts; under a selection the stored n̄, or else ΣN/Σw. Computes."""
+    selected = "completeness" in meshes
+    stored = meshes.attrs.get("nbar")
+    if selected and isinstance(stored, int | float) and 0 < stored < math.inf:
+        return float(stored)
+    count = total(meshes["counts"])
+    volume = total(meshes["completeness"]) if selected else meshes.grid.size
+    if not math.isfinite(count + volume):
+        raise not_finite(meshes.source)
+    if count <= 0 or volume <= 0:
+        raise InputError(f"{meshes.source} is empty: its counts sum to {count:g}")
+    return count / volume
+
+
+def density(meshes: Meshes) -> da.Array:
+    """A file's matter density, up to a factor: 1 + δ, or counts that have no selection. Lazy."""
+    name = field_name(meshes)
+    if name != "counts":
+        return meshes[name] + 1
+    if "completeness" in meshes:
+        raise InputError(
+            f"{meshes.source} holds counts under a selection, which are not a density; "
+            "give the simulation's mesh, or a reconstruction"
+        )
+    return meshes["counts"]
+
+
+def observer(meshes: Meshes) -> Triple:
+    """Where distances are measured from: (0, 0, 0) in a survey, and otherwise the box's centre."""
+    return (0.0, 0.0, 0.0) if "frame" in meshes.attrs else centre(meshes.grid)
+
+
+def centre(grid: Grid) -> Triple:
+    """The middle of the box, in Mpc/h."""
+    x, y, z = (start + length / 2 for start, length in zip(grid.origin, grid.box, strict=True))
+    return x, y, z
+
+
+def overdensity_on(meshes: Meshes, like: Meshes) -> da.Array:
+    """The `overdensity` of `meshes` on the cells of `like`, which may be coarser.
+
+    Raises InputError if the two cover different boxes.
+    """
+    ours, theirs = meshes.grid, like.grid
+    slack = 1e-3 * min(ours.cell_size)
+    if not np.allclose(ours.box + ours.origin, theirs.box + theirs.origin, rtol=0, atol=slack):
+        raise InputError(
+            f"{meshes.source} and {like.source} cover different boxes: {ours.box} from "
+            f"{ours.origin}, and {theirs.box} from {theirs.origin} Mpc/h; grid both in one box"
+        )
+    return coarsen_to(overdensity(meshes), theirs.shape, meshes.source, like.source)
+
+
+def coarsen_to(delta: Any, shape: tuple[int, ...], name: str, other: str) -> Any:
+    """`delta` averaged over the cells of a mesh of `shape`. Lazy.
+
+    Raises InputError unless each of those holds a whole number of its own cells.
+    """
+    check_mesh(delta, name)
+    if delta.shape == shape:
+        return delta
+    if any(fine % coarse for fine, coarse in zip(delta.shape, shape, strict=True)):
+        raise InputError(
+            f"{name} has {delta.shape} cells and {other} has {shape}; the first must have the "
+            "same mesh as the second, or one finer by a whole factor"
+        )
+    from daskrecon.gridding.coarsen import coarsen
+
+    factors = tuple(fine // coarse for fine, coarse in zip(delta.shape, shape, strict=True))
+    _log.info("averaging %s over blocks of %d × %d × %d cells", name, *factors)
+    return coarsen(delta, factors, mean=True)
+
+
+def _weigh(counts: np.ndarray, completeness: np.ndarray, nbar: float) -> np.ndarray:
+    expected = nbar * completeness.astype(np.float64)
+    ratio = np.divide(counts, expected, out=np.ones(counts.shape), where=expected != 0)
+    return (ratio - 1).astype(counts.dtype)

@@ -1,0 +1,89 @@
+"""Sums over a mesh, taken chunk by chunk in float64."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from daskrecon import graph
+from daskrecon.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.errors import InputError
+
+# Kernels see so many cells at a time, so that their float64 temporaries stay in the cache.
+_PIECE_CELLS = 2**16
+
+
+def sum_over(kernel: Callable[..., Any], meshes: Sequence[Any], *args: Any) -> np.ndarray:
+    """The sum of `kernel(region, *pieces, *args)` over all of `meshes`, which share a shape.
+
+    The pieces are float64, and `region` is where they lie in the mesh. Computes.
+    """
+    return graph.evaluate(graph.total(_over_chunks(np.add, kernel, meshes, args)))[0]
+
+
+def total(mesh: Any) -> float:
+    """The sum of all cells. Computes."""
+    return float(sum_over(_sum, [mesh]))
+
+
+def value_range(mesh: Any, name: str, above: float = -np.inf) -> tuple[float, float]:
+    """The least and the greatest of the values over `above`: (inf, −inf) if there are none.
+
+    Computes. Raises InputError if a cell is not finite.
+    """
+    parts = graph.evaluate(*_over_chunks(np.maximum, _extremes, [mesh], (above,)))
+    negated_least, greatest, bad = np.max(parts, axis=0)
+    if bad:
+        raise not_finite(name)
+    return -float(negated_least), float(greatest)
+
+
+def not_finite(name: str) -> InputError:
+    """The error for a mesh that spoils a sum."""
+    return InputError(f"{name} holds NaN or infinite values; replace them, or make it again")
+
+
+def check_mesh(mesh: Any, name: str) -> None:
+    """Raise InputError unless `mesh` is a 3-D array of real numbers."""
+    if getattr(mesh, "ndim", None) != 3 or mesh.dtype.kind not in "biuf" or not mesh.size:
+        found = f"{mesh.shape} {mesh.dtype}" if hasattr(mesh, "dtype") else type(mesh).__name__
+        raise InputError(f"{name} must be a 3-D NumPy or dask array of real numbers, got {found}")
+
+
+def _over_chunks(
+    join: np.ufunc, kernel: Callable[..., Any], meshes: Sequence[Any], args: tuple[Any, ...]
+) -> graph.Field:
+    layout = layout_of(meshes[0])
+    fields = [graph.from_dask(as_pencils(mesh, layout)) for mesh in meshes]
+    return graph.Field(
+        graph.Node(_reduce_chunk, join, kernel, args, region, *blocks, home=blocks[0].home)
+        for region, *blocks in zip(regions(layout.chunks), *fields, strict=True)
+    )
+
+
+def _reduce_chunk(
+    join: np.ufunc,
+    kernel: Callable[..., Any],
+    args: tuple[Any, ...],
+    region: Region,
+    *blocks: np.ndarray,
+) -> np.ndarray:
+    x, y, z = region
+    step = max(_PIECE_CELLS // blocks[0][0].size, 1)
+    result = None
+    for start in range(0, len(blocks[0]), step):
+        pieces = [block[start : start + step].astype(np.float64) for block in blocks]
+        where = slice(x.start + start, x.start + start + len(pieces[0])), y, z
+        with np.errstate(invalid="ignore", over="ignore"):
+            part = np.asarray(kernel(where, *pieces, *args), dtype=np.float64)
+            result = part if result is None else join(result, part)
+    return np.asarray(result)
+
+
+def _sum(_: Region, values: np.ndarray) -> float:
+    return values.sum()
+
+
+def _extremes(_: Region, values: np.ndarray, above: float) -> list[float]:
+    kept = values[values > above]
+    return [-kept.min(initial=np.inf), kept.max(initial=-np.inf), not np.isfinite(values).all()]

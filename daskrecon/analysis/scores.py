@@ -1,0 +1,90 @@
+"""How close a field is to the truth: the paper's r and D_Euc."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskrecon.analysis.fields import coarsen_to, overdensity, overdensity_on
+from daskrecon.analysis.reductions import check_mesh, not_finite, sum_over
+from daskrecon.analysis.shells import distance_edges, shell_sums
+from daskrecon.chunks import Region
+from daskrecon.grid import Grid, check_shape
+from daskrecon.io.meshes import Meshes
+
+
+@dataclass(frozen=True)
+class Scores:
+    """r = Σ δ_true·δ / √(Σ δ_true² · Σ δ²), not centred, and d_euc = √mean((δ − δ_true)²).
+
+    r is NaN if either field is zero everywhere.
+    """
+
+    r: float
+    d_euc: float
+
+
+@dataclass(frozen=True)
+class ScoresByDistance:
+    """`Scores` in shells about the observer, between `edges` (Mpc/h). Empty shells give NaN."""
+
+    edges: np.ndarray
+    cells: np.ndarray
+    r: np.ndarray
+    d_euc: np.ndarray
+
+
+def compare(delta: Any, truth: Any) -> Scores:
+    """Score an overdensity against the true one. Computes, a chunk at a time.
+
+    Each is a 3-D NumPy or dask array of δ, or `Meshes`, which stand for their `delta`, their
+    `delta_mean`, or counts/mean − 1. A truth that is finer by a whole factor is averaged onto the
+    cells of `delta`. Raises InputError for meshes that do not match or are not finite.
+    """
+    r, d_euc = _scores(sum_over(_sums, paired(delta, truth)))
+    return Scores(float(r), float(d_euc))
+
+
+def compare_by_distance(
+    delta: Any, truth: Any, grid: Grid, *, bins: ArrayLike = 16, observer: ArrayLike | None = None
+) -> ScoresByDistance:
+    """`compare` in shells about `observer` (Mpc/h; by default the centre of the box).
+
+    `grid` is that of `delta`. `bins` gives the shells' edges in Mpc/h, or their number, and they
+    then span all cells. Distances are to cell centres, and do not wrap around the box.
+    """
+    delta, truth = paired(delta, truth)
+    check_shape(delta, grid, "the field")
+    place, edges = distance_edges(grid, bins, observer)
+    sums = shell_sums(_terms, [delta, truth], grid, place, edges)
+    return ScoresByDistance(edges, sums[0].astype(np.int64), *_scores(sums))
+
+
+def paired(delta: Any, truth: Any) -> list[Any]:
+    """The two arguments of `compare` as overdensities of one shape."""
+    if isinstance(truth, Meshes):
+        truth = overdensity_on(truth, delta) if isinstance(delta, Meshes) else overdensity(truth)
+    if isinstance(delta, Meshes):
+        delta = overdensity(delta)
+    check_mesh(delta, "the field")
+    return [delta, coarsen_to(truth, delta.shape, "the truth", "the field")]
+
+
+def _terms(delta: np.ndarray, truth: np.ndarray) -> list[np.ndarray]:
+    # The error has a sum of its own: from the other three it would cancel for close fields.
+    return [delta**2, truth**2, delta * truth, (delta - truth) ** 2]
+
+
+def _sums(_: Region, delta: np.ndarray, truth: np.ndarray) -> list[float]:
+    return [delta.size, *(term.sum() for term in _terms(delta, truth))]
+
+
+def _scores(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cells, own, true, cross, error = sums
+    for name, squares in (("the field", own), ("the truth", true)):
+        if not math.isfinite(squares.sum()):
+            raise not_finite(name)
+    with np.errstate(invalid="ignore"):
+        return cross / (np.sqrt(own) * np.sqrt(true)), np.sqrt(error / cells)

@@ -1,0 +1,74 @@
+"""`daskrecon compare`."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.progress import stage
+
+
+@click.command("compare")
+@click.argument("result", type=click.Path(path_type=Path))
+@click.option(
+    "--truth",
+    type=click.Path(path_type=Path),
+    required=True,
+    metavar="MESH",
+    help="The true field: a mesh file of the same box, as fine or finer by a whole factor.",
+)
+@click.option(
+    "--shells",
+    type=click.IntRange(1, 10_000),
+    metavar="N",
+    help="Also score N shells about the observer (in a box, its centre).",
+)
+@click.option("--json", "as_json", is_flag=True, help='Print JSON, with the keys "r" and "d_euc".')
+@cluster_options
+def command(
+    result: Path, truth: Path, shells: int | None, as_json: bool, chunks: tuple[int, int] | None
+) -> None:
+    """Score a reconstruction against the true field.
+
+    r is the correlation of the two overdensities, and D_Euc their rms difference. A file stands
+    for its `delta`, its `delta_mean`, or counts/mean − 1.
+    """
+    from daskrecon.analysis.fields import observer, overdensity, overdensity_on
+    from daskrecon.analysis.scores import compare, compare_by_distance
+    from daskrecon.errors import InputError, warn
+    from daskrecon.io.meshes import read_meshes
+
+    ours, theirs = read_meshes(result, chunks=chunks), read_meshes(truth, chunks=chunks)
+    if not ours.attrs.get("converged", True):
+        warn(f"{result} did not converge, so these are the scores of a partial result")
+    with stage("Comparing"):
+        fields = overdensity(ours), overdensity_on(theirs, ours)
+        try:
+            scores = compare(*fields)
+        except InputError as error:
+            raise InputError(f"cannot compare {result} with {truth}: {error}") from None
+        rows = []
+        if shells:
+            by = compare_by_distance(*fields, ours.grid, bins=shells, observer=observer(ours))
+            columns = (by.edges[:-1], by.edges[1:], by.cells, by.r, by.d_euc)
+            rows = list(zip(*(column.tolist() for column in columns), strict=True))
+
+    if as_json:
+        report = _record(("r", "d_euc"), (scores.r, scores.d_euc))
+        if rows:
+            report["shells"] = [_record(("from", "to", "cells", "r", "d_euc"), row) for row in rows]
+        click.echo(json.dumps(report))
+        return
+    click.echo(f"r      {scores.r:.4f}\nD_Euc  {scores.d_euc:.4f}")
+    if rows:
+        click.echo("\nfrom [Mpc/h]  to [Mpc/h]         cells        r      D_Euc")
+    for row in rows:
+        click.echo("{:12.1f}{:12.1f}{:14,}{:9.4f}{:11.4f}".format(*row))
+
+
+def _record(keys: tuple[str, ...], values: tuple[float, ...]) -> dict[str, Any]:
+    # JSON has no NaN.
+    return {key: None if math.isnan(v) else v for key, v in zip(keys, values, strict=True)}

@@ -1,0 +1,71 @@
+"""`daskrecon mock`."""
+
+from pathlib import Path
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import stage
+
+
+@click.command("mock")
+@click.argument("mesh", type=click.Path(path_type=Path))
+@click.option(
+    "--galaxies",
+    type=float,
+    required=True,
+    metavar="G",
+    help="The expected number of galaxies, before any selection.",
+)
+@click.option(
+    "--radial-scale",
+    type=float,
+    metavar="R0",
+    help="Select with w = exp(−(r/R0)²), r in Mpc/h from the box's centre.",
+)
+@click.option(
+    "--bias-exponent",
+    type=float,
+    default=1.0,
+    metavar="A",
+    help="Draw in proportion to (1+δ)^A. The default is 1.",
+)
+@click.option("--seed", type=int, required=True, help="The same seed gives the same galaxies.")
+@output_options("The mesh file of galaxy counts: .h5, .hdf5 or .zarr.")
+@cluster_options
+def command(
+    mesh: Path,
+    galaxies: float,
+    radial_scale: float | None,
+    bias_exponent: float,
+    seed: int,
+    output: Path,
+    overwrite: bool,
+    chunks: tuple[int, int] | None,
+) -> None:
+    """Draw Poisson galaxies from the density in a mesh file.
+
+    MESH holds particle counts, or a `delta`. The output stores the true mean count as `nbar`.
+    """
+    from daskrecon.analysis.fields import density
+    from daskrecon.analysis.reductions import total
+    from daskrecon.errors import InputError, warn
+    from daskrecon.io.meshes import check_mesh_output, read_meshes, write_meshes
+    from daskrecon.mocks import mock
+
+    check_mesh_output(output, overwrite)
+    source = read_meshes(mesh, chunks=chunks)
+    matter = density(source)
+    with stage("Drawing galaxies"):
+        try:
+            options = {"radial_scale": radial_scale, "bias_exponent": bias_exponent}
+            drawn = mock(matter, source.grid, galaxies, seed=seed, **options)
+        except InputError as error:
+            raise InputError(f"cannot draw from {mesh}: {error}") from None
+        attrs = {**drawn.attrs, "source": str(mesh)}
+        write_meshes(output, drawn.grid, drawn.arrays, attrs, overwrite=overwrite)
+        count = total(read_meshes(output, chunks=chunks)["counts"])
+    if not count:
+        warn("the mock holds no galaxies; raise --galaxies or --radial-scale")
+    click.echo(f"{output}: {count:,.0f} galaxies, nbar = {attrs['nbar']:.6g} a cell")

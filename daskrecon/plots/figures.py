@@ -1,0 +1,87 @@
+"""What all figures share: their style, colour scales and labels, and saving them.
+
+Figures are made without pyplot and styled one by one, so matplotlib's global state stays as it was.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from daskrecon.errors import InputError
+from daskrecon.io.atomic import PathLike, atomic_output, check_output
+
+DENSITY_COLOURS = "magma"
+UNCERTAINTY_COLOURS = "viridis"
+# Okabe and Ito's colours, which readers with any kind of colour blindness can tell apart.
+LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+LENGTH_UNIT = "[Mpc/h]"
+DENSITY_LABEL = "1 + δ"
+PANEL_INCHES = 3.4
+
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_DOTS_PER_INCH = 150
+
+
+def new_figure(
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    panel: tuple[float, float] = (PANEL_INCHES, PANEL_INCHES),
+    margin: tuple[float, float] = (0.9, 0.3),
+    **subplot_options: Any,
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its styled axes, row by row. `panel` and `margin` are in inches."""
+    size = (columns * panel[0] + margin[0], rows * panel[1] + margin[1])
+    figure = Figure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
+    FigureCanvasAgg(figure)
+    panels = list(figure.subplots(rows, columns, squeeze=False, **subplot_options).flat)
+    for axes in panels:
+        style(axes)
+    return figure, panels
+
+
+def style(axes: Axes) -> None:
+    """Give one panel the shared look."""
+    axes.tick_params(which="both", labelsize=9)
+    axes.set_prop_cycle(color=LINE_COLOURS)
+
+
+def plain(text: Text) -> None:
+    """Show a user's words as they are: a $ in a file's name starts no formula."""
+    text.set_parse_math(False)
+    text.set_usetex(False)
+
+
+def set_title(axes: Axes, title: str) -> None:
+    """A panel's title, as plain text."""
+    plain(axes.set_title(title, fontsize=10))
+
+
+def add_legend(axes: Axes, **options: Any) -> None:
+    """A legend of the labelled lines, as plain text."""
+    # Left to itself, matplotlib drops a label that starts with an underscore.
+    lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+    legend = axes.legend(lines, [""] * len(lines), frameon=False, fontsize=8, **options)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
+        plain(text)
+
+
+def check_figure_output(path: PathLike, overwrite: bool) -> Path:
+    """Raise InputError now, before long work, if `save_figure` would refuse `path`."""
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{path}: a picture's name must end in {', '.join(_SUFFIXES)}")
+    return check_output(path, overwrite)
+
+
+def save_figure(figure: Figure, path: PathLike, overwrite: bool = False) -> None:
+    """Write a figure in the format that the suffix names. The file appears whole or not at all.
+
+    Raises InputError for an unknown suffix, or a path that exists or cannot be written.
+    """
+    with atomic_output(check_figure_output(path, overwrite), overwrite) as temporary:
+        figure.savefig(temporary, dpi="figure", facecolor="white", bbox_inches="tight")

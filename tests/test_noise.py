@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from daskrecon import noise
+from daskrecon.errors import InputError
+
+WHOLE = (slice(None),) * 3
+
+
+def test_draws_do_not_depend_on_the_region():
+    shape, part = (7, 6, 9), (slice(2, 5), slice(1, 4), slice(3, 8))
+    mean = np.random.default_rng(0).lognormal(1, 2, shape)
+    assert np.array_equal(noise.normal(part, shape, 3), noise.normal(WHOLE, shape, 3)[part])
+    assert np.array_equal(
+        noise.poisson(mean[part], part, shape, 3), noise.poisson(mean, WHOLE, shape, 3)[part]
+    )
+    assert np.array_equal(noise.uniform(40, 10, 3), noise.uniform(0, 50, 3)[40:])
+
+
+def test_cells_past_two_to_the_32_get_draws_of_their_own():
+    shape, row = (4096, 4096, 4096), (slice(0, 1), slice(0, 64))
+    near, far = (noise.normal((slice(x, x + 1), *row), shape, 1) for x in (0, 256))
+    assert not np.isin(near, far).any()
+
+
+def test_normals_are_normal_into_the_tails():
+    shape = (160, 160, 160)
+    draws = noise.normal(WHOLE, shape, 5, dtype=np.float64)
+    edges = np.array([-np.inf, *np.linspace(-4.4, 4.4, 177), np.inf])
+    expected = np.diff(stats.norm.cdf(edges)) * draws.size
+    assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-3
+    assert np.array_equal(noise.normal(WHOLE, shape, 5), draws.astype(np.float32))
+
+
+def test_normals_are_white_and_streams_independent():
+    shape = (64, 64, 64)
+    keys = [(0, 0), (1, 0), (0, 1), (0, (1, 0)), (0, (0, 1))]
+    modes = [np.fft.rfftn(noise.normal(WHOLE, shape, *key, dtype=np.float64)) for key in keys]
+    for other in modes:
+        correlation = np.fft.irfftn(modes[0] * other.conj()).ravel() / np.sqrt(64**3)
+        lags = correlation[1:] if other is modes[0] else correlation
+        assert np.abs(lags).max() < 6
+
+
+def test_uniforms_are_uniform():
+    assert stats.kstest(noise.uniform(0, 200_000, 2), "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("mean", [0.01, 0.7, 9.99, 10.0, 47.3, 1e4, 1e9])
+def test_poisson_draws_follow_the_distribution(mean):
+    shape = (80, 80, 80)
+    draws = noise.poisson(np.full(shape, mean), WHOLE, shape, 11)
+    tops = np.unique(stats.poisson.ppf(stats.norm.cdf(np.linspace(-3.5, 3.5, 40)), mean))
+    expected = np.diff([0, *stats.poisson.cdf(tops, mean), 1]) * draws.size
+    found = np.bincount(np.searchsorted(tops, draws.ravel()), minlength=expected.size)
+    assert stats.chisquare(found, expected).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("mean", [-1.0, np.nan, np.inf])
+def test_poisson_refuses_an_impossible_mean(mean):
+    with pytest.raises(InputError, match="expected counts"):
+        noise.poisson(np.full((1, 1, 1), mean), WHOLE, (1, 1, 1), 0)
