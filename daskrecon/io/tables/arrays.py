@@ -1,0 +1,153 @@
+"""Tables kept as arrays: .npy files, and plain HDF5 and Zarr datasets."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
+
+# An array's path in the file, and the field of its records if it has any.
+Key = tuple[str, str | None]
+
+
+class ArrayTable(Table):
+    """Arrays whose first axis is the row: (n,), (n, m), or records."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.lengths: dict[str, int] = {}
+        columns: list[Column] = []
+        with reading(path, self.format), self.open() as root:
+            arrays = {name: array for name, array in self.arrays(root) if array.shape}
+            for name, array in arrays.items():
+                self.lengths[name] = array.shape[0]
+                columns += _columns(name, array)
+            if not any(column.dtype is not None for column in columns) or _transposed(arrays):
+                raise InputError(_why_no_table(path, arrays))
+        self.columns = tuple(columns)
+
+    @abstractmethod
+    def open(self) -> AbstractContextManager[Any]:
+        """The file's root: a group, or its one array."""
+
+    def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
+        """Every array under the root, with its path."""
+        yield "", root
+
+    def parts(self, columns: Sequence[Column]) -> list[Part]:
+        lengths = {column.key[0]: self.lengths[column.key[0]] for column in columns}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {rows:,}" for name, rows in lengths.items())
+            raise InputError(
+                f"{self.path}: the columns differ in their number of rows ({listed}); "
+                "name columns of one table with --columns"
+            )
+        return row_parts(next(iter(lengths.values())))
+
+    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        return pick(self.fields(part, {column.key for column in columns}), columns)
+
+    def fields(self, part: Part, keys: Any) -> dict[Key, np.ndarray]:
+        """Whole fields of one part. Each array is read once."""
+        with reading(self.path, self.format), self.open() as root:
+            blocks = {
+                name: (root[name] if name else root)[part.start : part.stop]
+                for name in {name for name, _ in keys}
+            }
+            return {
+                (name, field): np.asarray(blocks[name] if field is None else blocks[name][field])
+                for name, field in keys
+            }
+
+
+class NpyTable(ArrayTable):
+    """A .npy file, mapped into memory and never unpickled."""
+
+    format = ".npy"
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        try:
+            array = np.load(self.path, mmap_mode="r", allow_pickle=False)
+        except ValueError as error:
+            if "Python objects" in str(error):
+                raise InputError(
+                    f"{self.path} holds pickled Python objects, which are not safe to load; "
+                    "save an array of numbers"
+                ) from error
+            raise
+        yield array
+
+
+class Hdf5Table(ArrayTable):
+    """The datasets of an HDF5 file, in any group."""
+
+    format = "HDF5"
+
+    def open(self) -> AbstractContextManager[Any]:
+        import h5py
+        import hdf5plugin  # noqa: F401  Registers Blosc and its kin in this process.
+
+        return h5py.File(self.path, "r")
+
+    def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
+        names: list[str] = []
+        root.visit(names.append)
+        for name in names:
+            if hasattr(root[name], "shape") and not name.endswith("__table_column_meta__"):
+                yield name, root[name]
+
+
+class ZarrTable(ArrayTable):
+    """A Zarr array, or the arrays of a Zarr group."""
+
+    format = "Zarr"
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        import zarr
+
+        yield zarr.open(self.path, mode="r")
+
+    def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
+        members = [("", root)] if hasattr(root, "shape") else root.members(max_depth=None)
+        yield from sorted(item for item in members if hasattr(item[1], "shape"))
+
+
+def _columns(name: str, array: Any) -> list[Column]:
+    attrs = getattr(array, "attrs", {})
+    unit = next((attrs[key] for key in ("unit", "units", "Unit", "Units") if key in attrs), "")
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
+    unit = unit if isinstance(unit, str) else ""
+    dtype = np.dtype(array.dtype)
+    if dtype.names is None:
+        return columns_of((name, None), name, dtype, array.shape[1:], unit)
+    return [
+        column
+        for field in dtype.names
+        for column in columns_of(
+            (name, field),
+            f"{name}/{field}" if name else field,
+            dtype[field].base,
+            array.shape[1:] + dtype[field].shape,
+        )
+    ]
+
+
+def _transposed(arrays: Mapping[str, Any]) -> bool:
+    shapes = [array.shape for array in arrays.values()]
+    return len(shapes) == 1 and len(shapes[0]) == 2 and shapes[0][0] == 3 and shapes[0][1] > 8
+
+
+def _why_no_table(path: Path, arrays: Mapping[str, Any]) -> str:
+    held = ", ".join(
+        f"{name or 'an array'} of shape {array.shape} and type {array.dtype}"
+        for name, array in list(arrays.items())[:4]
+    )
+    remedy = "transpose it" if _transposed(arrays) else "save the positions as numbers"
+    return f"{path} holds {held or 'no arrays'}, not a table of shape (n, 3); {remedy}"

@@ -1,0 +1,88 @@
+"""FITS tables, through astropy's memory map."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from daskrecon.errors import InputError
+from daskrecon.io.tables.names import VECTORS, is_familiar, plain
+from daskrecon.io.tables.source import is_compressed
+from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
+
+
+class FitsTable(Table):
+    """The first table of a FITS file that has familiar column names, or else its first table."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with reading(path, "FITS"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "File may have been truncated")
+            with fits.open(path) as file:
+                tables = [
+                    index
+                    for index, hdu in enumerate(file)
+                    if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+                ]
+                if not tables:
+                    raise InputError(
+                        f"{path} holds no FITS table: it is an image, or is truncated; "
+                        "give a catalogue with one row for each object"
+                    )
+                self.extension = next((i for i in tables if _has_positions(file[i])), tables[0])
+                self._describe(file[self.extension])
+        self.format = "FITS" if len(tables) == 1 else f"FITS extension {self.extension}"
+
+    def _describe(self, hdu: Any) -> None:
+        self.rows = hdu.header["NAXIS2"]
+        needed, size = hdu.fileinfo()["datLoc"] + hdu.size, self.path.stat().st_size
+        if size < needed and not is_compressed(self.path):
+            raise InputError(
+                f"{self.path} is truncated: its {self.rows:,} rows need {needed:,} bytes, "
+                f"and it has {size:,}; copy it again"
+            )
+        columns = []
+        for column in hdu.columns:
+            stored = hdu.columns.dtype[column.name]
+            dtype = stored.base
+            if isinstance(hdu, fits.TableHDU):
+                dtype = np.dtype("S1" if column.format.startswith("A") else "f8")
+            elif column.format.format in "LXPQ":
+                dtype = np.dtype(object)
+            elif column.bscale or column.bzero:
+                dtype = np.dtype("f8")
+            columns += columns_of(column.name, column.name, dtype, stored.shape, column.unit or "")
+        self.columns = tuple(columns)
+
+    def parts(self, columns: Sequence[Column]) -> list[Part]:
+        # astropy decompresses a whole file to give any of it.
+        return [Part(0, self.rows, self.rows)] if is_compressed(self.path) else row_parts(self.rows)
+
+    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        fields = self.fields(part, {column.key for column in columns})
+        for key, values in fields.items():
+            if np.ma.is_masked(values):
+                fields[key] = values.astype(np.float64).filled(np.nan)
+        return pick(fields, columns)
+
+    def fields(self, part: Part, keys: Any) -> dict[str, np.ndarray]:
+        """Whole fields of one part, scaled, and masked where they hold the null value."""
+        found = {}
+        with reading(self.path, "FITS"), fits.open(self.path) as file:
+            hdu = file[self.extension]
+            rows = hdu.data[part.start : part.stop]
+            for key in keys:
+                values, column = np.array(rows.field(key)), hdu.columns[key]
+                if isinstance(column.null, int):
+                    null = column.null * (column.bscale or 1) + (column.bzero or 0)
+                    values = np.ma.masked_equal(values, null)
+                found[key] = values
+        return found
+
+
+def _has_positions(hdu: Any) -> bool:
+    names = hdu.columns.names
+    return sum(map(is_familiar, names)) >= 3 or any(plain(name) in VECTORS for name in names)

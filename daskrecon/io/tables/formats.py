@@ -1,0 +1,58 @@
+"""Telling a table's format from its content."""
+
+from pathlib import Path
+
+from daskrecon.errors import InputError
+from daskrecon.io.tables.source import is_compressed, open_bytes
+from daskrecon.io.tables.table import Table
+
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def table_files(path: Path) -> list[Path]:
+    """The tables that a path stands for: itself, or the pieces of a Parquet directory."""
+    if not path.is_dir() or _is_zarr(path):
+        return [path]
+    pieces = [piece for piece in path.rglob("*") if piece.suffix in (".parquet", ".parq", ".pq")]
+    if not pieces:
+        raise InputError(
+            f"{path} is a directory, but neither a Zarr store nor a set of Parquet files; "
+            "name the files in it"
+        )
+    # Shorter names first, so that part.10 follows part.9.
+    return sorted(pieces, key=lambda piece: (piece.parent, len(piece.name), piece.name))
+
+
+def open_table(path: Path) -> Table:
+    """Read a table's header. Each format's library is imported only when it is met."""
+    from daskrecon.io.tables.arrays import Hdf5Table, NpyTable, ZarrTable
+
+    # Workers may have another working directory.
+    path = path.absolute()
+    if _is_zarr(path):
+        return ZarrTable(path)
+    start = b""
+    if path.is_file():
+        with open_bytes(path) as file:
+            start = file.read(4096 + len(_HDF5))
+    if start.startswith(b"SIMPLE  ="):
+        from daskrecon.io.tables.fits import FitsTable
+
+        return FitsTable(path)
+    is_hdf5 = any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
+    if not (is_hdf5 or start.startswith((b"\x93NUMPY", b"PAR1"))):
+        from daskrecon.io.tables.text import TextTable
+
+        return TextTable(path)
+    if is_compressed(path):
+        raise InputError(f"{path} is a compressed binary table; decompress it first")
+    if start.startswith(b"PAR1"):
+        from daskrecon.io.tables.parquet import ParquetTable
+
+        return ParquetTable(path)
+    return Hdf5Table(path) if is_hdf5 else NpyTable(path)
+
+
+def _is_zarr(path: Path) -> bool:
+    return path.is_dir() and any((path / name).exists() for name in _ZARR_MARKERS)

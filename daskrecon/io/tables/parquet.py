@@ -1,0 +1,80 @@
+"""Parquet files, read by row groups."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from daskrecon.errors import InputError
+from daskrecon.io.tables import table
+from daskrecon.io.tables.names import VECTORS, plain
+from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading
+
+
+class ParquetTable(Table):
+    """One Parquet file. A part is a run of row groups."""
+
+    format = "Parquet"
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with reading(path, self.format), pq.ParquetFile(path) as file:
+            groups = range(file.num_row_groups)
+            self.group_rows = [file.metadata.row_group(i).num_rows for i in groups]
+            self.columns = tuple(c for field in file.schema_arrow for c in _columns(field))
+
+    def parts(self, columns: Sequence[Column]) -> list[Part]:
+        parts, start, rows = [], 0, 0
+        for group, more in enumerate(self.group_rows):
+            if rows and rows + more > table.PART_ROWS:
+                parts.append(Part(start, group, rows))
+                start, rows = group, 0
+            rows += more
+        return [*parts, Part(start, len(self.group_rows), rows)]
+
+    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        return self._numbers(self.arrow(part, list({c.key for c in columns})), columns)
+
+    def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
+        with reading(self.path, self.format), pq.ParquetFile(self.path) as file:
+            batch = next(file.iter_batches(1000, columns=list({c.key for c in columns})))
+        return self._numbers(pa.table(batch), columns)
+
+    def arrow(self, part: Part, keys: list[str] | None = None) -> pa.Table:
+        """Some or all fields of one part, as they are stored."""
+        with reading(self.path, self.format), pq.ParquetFile(self.path) as file:
+            groups = range(len(self.group_rows))[part.start : part.stop]
+            return file.read_row_groups(groups, keys, use_threads=False)
+
+    def _numbers(self, block: pa.Table, columns: Sequence[Column]) -> list[np.ndarray]:
+        fields = {}
+        for key in block.column_names:
+            values = block[key]
+            width = sum(c.key == key and c.component is not None for c in self.columns)
+            if width:
+                if np.any(pc.list_value_length(values).to_numpy() != width):
+                    raise InputError(
+                        f"{self.path}: not every row of {key!r} has {width} values; "
+                        "mend or remove the others"
+                    )
+                fields[key] = pc.list_flatten(values).to_numpy().reshape(-1, width)
+            elif pa.types.is_decimal(values.type):
+                fields[key] = values.cast(pa.float64()).to_numpy()
+            else:
+                fields[key] = values.to_numpy()
+        return pick(fields, columns)
+
+
+def _columns(field: pa.Field) -> list[Column]:
+    kind, shape = field.type, ()
+    if pa.types.is_fixed_size_list(kind):
+        kind, shape = kind.value_type, (kind.list_size,)
+    elif (pa.types.is_list(kind) or pa.types.is_large_list(kind)) and plain(field.name) in VECTORS:
+        kind, shape = kind.value_type, (3,)
+    numeric = pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+    dtype = np.dtype("f4" if kind == pa.float32() else "f8" if numeric else object)
+    unit = (field.metadata or {}).get(b"unit", b"").decode(errors="replace")
+    return columns_of(field.name, field.name, dtype, shape, unit)

@@ -1,0 +1,111 @@
+"""What every table format supplies: its columns, its parts, and a read of one part."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.io.tables.names import split_label
+
+PART_ROWS = 1 << 21
+_WIDEST_VECTOR = 64
+
+
+@dataclass(frozen=True)
+class Column:
+    """One value a row. `key` finds it in the file, and `component` within a row's vector.
+
+    `label` is its name as written, or "" where the file gives none. `dtype` is None unless it
+    holds numbers.
+    """
+
+    key: Any
+    label: str
+    dtype: np.dtype | None
+    unit: str = ""
+    component: int | None = None
+
+    @property
+    def name(self) -> str:
+        """The label without a unit."""
+        return split_label(self.label)[0]
+
+    @property
+    def stated_unit(self) -> str:
+        """The unit from the file's metadata, or else from the label."""
+        return self.unit.strip() or split_label(self.label)[1]
+
+
+class Part(NamedTuple):
+    """A range in a format's own measure (rows, bytes, row groups). `rows` may be NaN: unknown."""
+
+    start: int
+    stop: int | None
+    rows: float
+
+
+class Table(ABC):
+    """A table on disk. It holds no open file, so it can be sent to workers."""
+
+    path: Path
+    format: str
+    columns: tuple[Column, ...]
+    # Lines of prose above the data, and whether the labels may be such prose too.
+    comments: tuple[str, ...] = ()
+    labels_in_doubt: bool = False
+
+    @abstractmethod
+    def parts(self, columns: Sequence[Column]) -> list[Part]:
+        """Ranges that together hold every row of these columns once, in order."""
+
+    @abstractmethod
+    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        """The numbers of these columns in one part, with NaN for missing values."""
+
+    def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
+        """The first few rows of these columns."""
+        rows = min(self.parts(columns)[0].rows, 1000)
+        return self.read(Part(0, int(rows), rows), columns)
+
+
+def row_parts(rows: int) -> list[Part]:
+    """`rows` rows in nearly equal ranges."""
+    count = max(-(-rows // PART_ROWS), 1)
+    edges = [rows * i // count for i in range(count + 1)]
+    return [Part(a, b, b - a) for a, b in zip(edges, edges[1:], strict=False)]
+
+
+def columns_of(
+    key: Any, label: str, dtype: np.dtype, shape: tuple[int, ...] = (), unit: str = ""
+) -> list[Column]:
+    """The columns of a stored field whose rows have this shape: one, or one for each component."""
+    if dtype.kind not in "fiu" or len(shape) > 1 or (shape and shape[0] > _WIDEST_VECTOR):
+        return [Column(key, label, None, unit)]
+    components = range(shape[0]) if shape else [None]
+    return [Column(key, label, dtype, unit, component) for component in components]
+
+
+def pick(fields: dict[Any, np.ndarray], columns: Sequence[Column]) -> list[np.ndarray]:
+    """These columns from whole fields, given by key."""
+    return [
+        fields[column.key] if column.component is None else fields[column.key][:, column.component]
+        for column in columns
+    ]
+
+
+@contextmanager
+def reading(path: Path, format: str) -> Iterator[None]:
+    """Turn a library's failure to read a file, whose type differs for each, into InputError."""
+    try:
+        yield
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"cannot read {path} as {format}: {error}; if it is truncated or damaged, copy it again"
+        ) from error

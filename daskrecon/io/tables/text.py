@@ -1,0 +1,104 @@
+"""Whitespace text, CSV and ECSV, read in parallel by ranges of bytes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.io.tables.cells import BadLine, Rows, split_rows, to_numbers, why_not_a_number
+from daskrecon.io.tables.layout import find_layout
+from daskrecon.io.tables.source import TextSource, is_compressed, unix_lines
+from daskrecon.io.tables.table import Column, Part, Table, reading
+
+PART_BYTES = 16 << 20
+# A part of a compressed file must decompress all that lies before it, so there are few of them.
+_MOST_COMPRESSED_PARTS = 16
+_USUAL_COMPRESSION = 2.5
+
+
+class TextTable(Table):
+    """A text table. Opening it reads its first megabyte."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.source = TextSource.open(path)
+        self.layout = layout = find_layout(self.source)
+        self.comments = layout.comments
+        self.labels_in_doubt = layout.header_is_comment
+        is_ecsv = bool(layout.preamble) and layout.preamble[0].startswith("# %ECSV")
+        self.format = "ECSV" if is_ecsv else "text"
+        self.declared = self._ecsv_columns() if is_ecsv else {}
+        labels = layout.labels or ("",) * layout.width
+        self.columns = tuple(
+            Column(
+                index,
+                label,
+                np.dtype(np.float64) if numeric else None,
+                str(self.declared.get(label, {}).get("unit", "")),
+            )
+            for index, (label, numeric) in enumerate(zip(labels, layout.numeric, strict=True))
+        )
+
+    def parts(self, columns: Sequence[Column]) -> list[Part]:
+        size = self.path.stat().st_size
+        if is_compressed(self.path):
+            # The size is an estimate: the last part runs to the end, wherever that is.
+            size = int(size * _USUAL_COMPRESSION)
+            count = min(math.ceil(size / (4 * PART_BYTES)), _MOST_COMPRESSED_PARTS)
+        else:
+            count = math.ceil(size / PART_BYTES)
+        step = 4 * max(math.ceil((size - self.layout.offset) / count / 4), 1)
+        starts = [self.layout.offset + step * i for i in range(count)]
+        return [Part(a, b, math.nan) for a, b in zip(starts, [*starts[1:], None], strict=True)]
+
+    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        blocks = [np.empty((len(columns), 0))]
+        for offset, _, rows in self.blocks(part):
+            blocks.append(np.array([self.numbers(offset, rows, column) for column in columns]))
+        return list(np.concatenate(blocks, axis=1))
+
+    def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
+        return self.read(Part(self.layout.offset, self.layout.offset + 65536, math.nan), columns)
+
+    def blocks(self, part: Part | None = None) -> Iterator[tuple[int, str, Rows]]:
+        """The offset, text and rows of each block of a part, or of the whole table."""
+        start, stop, _ = part or (self.layout.offset, None, None)
+        for offset, text in self.source.blocks(start, stop, mid_line=start > self.layout.offset):
+            text = unix_lines(text)
+            with self._naming_lines(offset):
+                rows = split_rows(text, self.layout.delimiter, self.layout.width)
+            yield offset, text, rows
+
+    def numbers(
+        self, offset: int, rows: Rows, column: Column, *, finite: bool = True
+    ) -> np.ndarray:
+        """One column of a block. Raises InputError, naming the line, for a cell that is none."""
+        cells = rows.column(column.key)
+        values, bad = to_numbers(cells, self.layout.decimal)
+        if finite:
+            bad = ~np.isfinite(values)
+        if bad.any():
+            row = int(bad.argmax())
+            cause = why_not_a_number(cells[row].as_py(), self.layout.decimal)
+            name = repr(column.label) if column.label else f"{column.key} (counting from 0)"
+            with self._naming_lines(offset):
+                raise BadLine(rows.lines[row], f"column {name} {cause}")
+        return values
+
+    @contextmanager
+    def _naming_lines(self, offset: int) -> Iterator[None]:
+        try:
+            yield
+        except BadLine as bad:
+            line = self.source.lines_before(offset) + bad.line + 1
+            raise InputError(f"{self.path}, line {line}: {bad.cause}") from None
+
+    def _ecsv_columns(self) -> dict[str, dict]:
+        from astropy.table.meta import get_header_from_yaml
+
+        lines = [line[2:] for line in self.layout.preamble[1:] if line.startswith("# ")]
+        with reading(self.path, "ECSV"):
+            return {column["name"]: column for column in get_header_from_yaml(lines)["datatype"]}

@@ -1,0 +1,109 @@
+"""P(k) from a cosmology, through CAMB."""
+
+import logging
+import math
+
+from daskrecon.errors import InputError
+from daskrecon.spectra.power import PowerSpectrum
+
+_log = logging.getLogger(__name__)
+
+# Flat ΛCDM. The paper gives neither σ8 nor Ω_b: those are the Millennium run's, which it uses.
+_COSMOLOGIES = {
+    "paper": {
+        **{"omega_m": 0.25, "omega_b": 0.045, "h": 0.73},
+        **{"n_s": 1.0, "sigma8": 0.9, "m_nu": 0.0},
+    },
+    "planck18": {
+        **{"omega_m": 0.3153, "omega_b": 0.0493, "h": 0.6736},
+        **{"n_s": 0.9649, "sigma8": 0.8111, "m_nu": 0.06},
+    },
+}
+_RANGES = {
+    "omega_m": (0.05, 1.0),
+    "omega_b": (0.005, 0.2),
+    "h": (0.3, 1.2),
+    "n_s": (0.5, 1.5),
+    "sigma8": (0.1, 2.0),
+    "m_nu": (0.0, 2.0),
+    "redshift": (0.0, 200.0),
+}
+# Our names for the nonlinear corrections, and CAMB's.
+_HALOFITS = {"takahashi": "takahashi", "smith": "original", "mead": "mead2020", "linear": None}
+_K_RANGE, _ROWS = (1e-4, 50.0), 600
+
+
+def camb_power(
+    cosmology: str = "planck18",
+    *,
+    redshift: float = 0.0,
+    halofit: str = "takahashi",
+    omega_m: float | None = None,
+    omega_b: float | None = None,
+    h: float | None = None,
+    n_s: float | None = None,
+    sigma8: float | None = None,
+    m_nu: float | None = None,
+) -> PowerSpectrum:
+    """The matter spectrum of a flat ΛCDM cosmology, from k = 1e-4 to 50 h/Mpc. Takes seconds.
+
+    cosmology: "planck18", or "paper" for Kitaura, Jasche & Metcalf (2010), with the σ8 = 0.9 and
+        Ω_b = 0.045 of the Millennium run. The other options replace its values: `sigma8` is the
+        linear one at z = 0, and `m_nu` the sum of the neutrino masses in eV.
+    halofit: "takahashi" (2012), "smith" (2003, the paper's), "mead" (HMcode 2020) or "linear".
+
+    Raises InputError for an unknown name or an unlikely value, and if CAMB is not installed.
+    """
+    for what, name, known in (
+        ("cosmology", cosmology, _COSMOLOGIES),
+        ("halofit", halofit, _HALOFITS),
+    ):
+        if name not in known:
+            raise InputError(f"unknown {what} {name!r}; choose {', '.join(known)}")
+    given = {"omega_m": omega_m, "omega_b": omega_b, "h": h, "n_s": n_s, "sigma8": sigma8}
+    given |= {"m_nu": m_nu, "redshift": redshift}
+    values = _COSMOLOGIES[cosmology] | {k: v for k, v in given.items() if v is not None}
+    for name, (low, high) in _RANGES.items():
+        if not low <= values[name] <= high:
+            raise InputError(f"{name} must be between {low:g} and {high:g}, not {values[name]:g}")
+    settings = ", ".join(f"{name}={value:g}" for name, value in values.items())
+    source = f"CAMB ({halofit}; {settings})"
+    spectrum = _run_camb(values, _HALOFITS[halofit], source)
+    _log.info("P(k) from %s", source)
+    return spectrum
+
+
+def _run_camb(values: dict[str, float], halofit: str | None, source: str) -> PowerSpectrum:
+    try:
+        import camb
+    except ImportError as error:
+        raise InputError(
+            "P(k) from a cosmology needs CAMB, which is not installed; run "
+            "`pip install 'daskrecon[camb]'`, or give a table with --power FILE (read_power)"
+        ) from error
+
+    h, amplitude = values["h"], 2e-9
+    cold = (values["omega_m"] - values["omega_b"]) * h**2 - values["m_nu"] / 93.14
+    if cold <= 0:
+        raise InputError(f"{source}: baryons and neutrinos leave no dark matter; raise omega_m")
+    redshifts = sorted({values["redshift"], 0.0}, reverse=True)
+    try:
+        settings = camb.CAMBparams(WantCls=False, DoLensing=False)
+        settings.set_cosmology(
+            H0=100 * h, ombh2=values["omega_b"] * h**2, omch2=cold, mnu=values["m_nu"]
+        )
+        settings.InitPower.set_params(As=amplitude, ns=values["n_s"])
+        settings.set_matter_power(redshifts, kmax=1.1 * _K_RANGE[1] * h, silent=True)
+        results = camb.get_results(settings)
+        # Halofit depends on the amplitude, so σ8 is set before it; the transfer functions stay.
+        amplitude *= math.pow(values["sigma8"] / results.get_sigma8_0(), 2)
+        results.Params.InitPower.set_params(As=amplitude, ns=values["n_s"])
+        if halofit:
+            results.Params.NonLinear = camb.model.NonLinear_pk
+            results.Params.NonLinearModel.set_params(halofit_version=halofit)
+        results.calc_power_spectra()
+        k, _, power = results.get_matter_power_spectrum(*_K_RANGE, npoints=_ROWS)
+    except (camb.CAMBError, camb.CAMBValueError, camb.baseconfig.CAMBFortranError) as error:
+        raise InputError(f"{source} failed: {error}; check the parameters") from error
+    # CAMB returns the redshifts in rising order.
+    return PowerSpectrum(k, power[-1], source=source)
