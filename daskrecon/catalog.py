@@ -9,6 +9,8 @@ import dask.array as da
 from daskrecon.grid import Triple
 
 COORDINATES = ("xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz")
+# Long enough to dwarf a task's overhead, and short enough to stay in the processor's cache.
+PARTITION_ROWS = 2**20
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,57 @@
+"""`daskrecon grid`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.inputs import Inputs, input_options, load_meshes
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import stage
+
+
+@click.command("grid", short_help="Put a snapshot or a catalogue on a mesh.")
+@input_options
+@click.option("--coarsen", type=click.IntRange(1), metavar="F", help="Merge F³ cells into one.")
+@click.option(
+    "--smooth",
+    type=float,
+    metavar="R",
+    help="Smooth with a Gaussian of this standard deviation, in Mpc/h.",
+)
+@output_options("The mesh file to write: .h5, .hdf5 or .zarr.")
+@cluster_options
+def command(
+    inputs: Inputs,
+    coarsen: int | None,
+    smooth: float | None,
+    output: Path,
+    overwrite: bool,
+    chunks: Any,
+) -> None:
+    """Count the particles of a snapshot, or the galaxies of a catalogue, in the cells of a mesh.
+
+    For a snapshot, INPUT is any one piece, a glob, the directory or the base name. It may also be a
+    mesh file, to coarsen, smooth or convert.
+    """
+    from daskrecon.fourier.convolution import gaussian_kernel
+    from daskrecon.gridding.coarsen import check_factor
+    from daskrecon.io.meshes import check_mesh_output, write_meshes
+    from daskrecon.resampling import coarsen_meshes, smooth_meshes
+
+    check_mesh_output(output, overwrite)
+    if coarsen and inputs.mesh:
+        check_factor(inputs.mesh * (3 if len(inputs.mesh) == 1 else 1), coarsen)
+    if smooth is not None:
+        gaussian_kernel(smooth)
+    meshes = load_meshes(inputs, chunks)
+    if smooth:
+        meshes = smooth_meshes(meshes, smooth)
+    if coarsen:
+        meshes = coarsen_meshes(meshes, coarsen)
+    with stage("writing"):
+        write_meshes(output, meshes.grid, meshes.arrays, meshes.attrs, overwrite=overwrite)
+    shape, box = (" × ".join(f"{x:.8g}" for x in xs) for xs in (meshes.grid.shape, meshes.grid.box))
+    particles = f", {meshes.attrs['particles']:,} particles" if "particles" in meshes.attrs else ""
+    click.echo(f"{output}: {shape} cells, box {box} Mpc/h{particles}")

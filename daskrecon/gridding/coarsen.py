@@ -1,0 +1,54 @@
+"""Merging a mesh's cells into larger ones."""
+
+from itertools import accumulate, pairwise
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.chunks import Layout, as_pencils, layout_of
+from daskrecon.errors import InputError
+
+
+def coarsen(mesh: Any, factor: int, *, mean: bool = False) -> da.Array:
+    """Each cube of `factor`³ cells as one cell that holds their sum, or with `mean` their mean.
+
+    Sum counts, and average an overdensity or a completeness. `mesh` is a 3-D NumPy or dask array
+    with any chunks. Sums of integers are exact int64. Lazy. Raises InputError unless `factor` is a
+    whole number that divides every side.
+    """
+    if len(getattr(mesh, "shape", ())) != 3 or mesh.dtype.kind not in "biuf":
+        raise InputError("the mesh must be a 3-D NumPy or dask array of real numbers")
+    check_factor(mesh.shape, factor)
+    own = layout_of(mesh)
+    layout = Layout(_multiples(own.x_sizes, factor), _multiples(own.y_sizes, factor), own.z_size)
+    whole_numbers = mesh.dtype.kind != "f"
+    dtype = np.dtype((np.float64 if mean else np.int64) if whole_numbers else mesh.dtype)
+    chunks = tuple(tuple(size // factor for size in sizes) for sizes in layout.chunks)
+    meta = np.empty((0, 0, 0), dtype)
+    return as_pencils(mesh, layout).map_blocks(
+        _merge, factor, mean, dtype, chunks=chunks, meta=meta
+    )
+
+
+def check_factor(shape: tuple[int, ...], factor: int) -> None:
+    """Raise InputError unless a mesh of this shape can be coarsened by `factor`."""
+    if not isinstance(factor, Integral) or factor < 1 or any(n % factor for n in shape):
+        raise InputError(
+            f"cannot coarsen a mesh of shape {tuple(shape)} by {factor!r}: "
+            "choose a whole number that divides every side"
+        )
+
+
+def _multiples(sizes: tuple[int, ...], factor: int) -> tuple[int, ...]:
+    """Nearly the same chunks, with their seams between coarse cells."""
+    seams = sorted({seam - seam % factor for seam in accumulate(sizes, initial=0)})
+    return tuple(b - a for a, b in pairwise(seams))
+
+
+def _merge(block: np.ndarray, factor: int, mean: bool, dtype: np.dtype) -> np.ndarray:
+    nx, ny, nz = (n // factor for n in block.shape)
+    cubes = block.reshape(nx, factor, ny, factor, nz, factor)
+    total = cubes.sum(axis=1, dtype=np.int64 if dtype.kind == "i" else np.float64).sum(2).sum(3)
+    return (total / factor**3 if mean else total).astype(dtype, copy=False)

@@ -1,0 +1,86 @@
+"""Particles onto a mesh."""
+
+import sys
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon import graph
+from daskrecon.catalog import Catalog
+from daskrecon.chunks import Layout, Split, plan_layout
+from daskrecon.errors import DaskreconWarning, InputError, warn
+from daskrecon.grid import Grid
+from daskrecon.gridding import checks
+from daskrecon.gridding.batches import make_batches
+from daskrecon.gridding.folding import paint_by_folding
+from daskrecon.gridding.kernels import Stencil
+from daskrecon.gridding.particles import as_cartesian, row_counts
+from daskrecon.gridding.planning import check_scheme, fits_cluster, plan_painting
+from daskrecon.gridding.routing import paint_by_routing
+
+
+def paint(
+    catalog: Any, grid: Grid, *, scheme: str = "ngp", weights: Any = None, chunks: Split = None
+) -> da.Array:
+    """The number of particles, or their summed weight, in each cell of a periodic grid.
+
+    `catalog` is a `Catalog`, or an (n, 3) NumPy or dask array in Mpc/h. `scheme` is "ngp", "cic",
+    "tsc" or "pcs", each with its mesh points at the cell centres. `weights`, of shape (n,),
+    replaces the catalogue's own. Unweighted NGP gives exact int64 counts, and all else float64.
+    `chunks` is (p, q), or None for the planner's choice.
+
+    Lazy, and a NumPy input is not copied. Memory depends on the mesh, not on n. Positions up to a
+    quarter of the box outside it wrap. When computed, raises InputError for any farther out, for
+    NaN and for negative weights, and warns if the positions fill only a corner of the box.
+    """
+    catalog = as_cartesian(catalog, weights)
+    mesh, extents, layout, dtype = _painting(catalog, grid, scheme, chunks)
+    reviewed = graph.Node(_review, extents, grid, catalog.source)
+    return graph.to_dask(graph.each(_once_reviewed, mesh, reviewed), layout.chunks, dtype)
+
+
+def paint_and_count(
+    catalog: Catalog, grid: Grid, *, scheme: str = "ngp", chunks: Split = None
+) -> tuple[da.Array, int]:
+    """`paint`, and the number of rows. A mesh that fits in memory is computed now and kept."""
+    catalog = as_cartesian(catalog)
+    if not fits_cluster(grid):
+        return paint(catalog, grid, scheme=scheme, chunks=chunks), sum(
+            row_counts(catalog.positions)
+        )
+    mesh, extents, layout, dtype = _painting(catalog, grid, scheme, chunks)
+    (extent,) = graph.evaluate(graph.Node(checks.combine, extents), keep=[mesh])
+    if doubt := checks.doubt_about(extent, grid, catalog.source):
+        warn(doubt)
+    return graph.to_dask(mesh, layout.chunks, dtype), extent.rows
+
+
+def _painting(
+    catalog: Catalog, grid: Grid, scheme: str, chunks: Split
+) -> tuple[graph.Field, list[graph.Node], Layout, np.dtype]:
+    if not isinstance(grid, Grid):
+        raise InputError(f"the grid must be a daskrecon.Grid, got a {type(grid).__name__}")
+    scheme = check_scheme(scheme)
+    layout = plan_layout(grid.shape, split=chunks)
+    dtype = np.dtype(np.int64 if scheme == "ngp" and catalog.weights is None else np.float64)
+    plan = plan_painting(catalog, grid, scheme)
+    build = paint_by_routing if plan.routed else paint_by_folding
+    mesh, extents = build(
+        make_batches(catalog, plan.runs), plan, Stencil(grid, scheme), layout, dtype
+    )
+    return mesh, extents, layout, dtype
+
+
+def _review(extents: list[checks.Extent], grid: Grid, source: str) -> bool:
+    if doubt := checks.doubt_about(checks.combine(extents), grid, source):
+        # On a worker, distributed's `warn` passes the warning on to the clients.
+        if distributed := sys.modules.get("distributed"):
+            distributed.warn(doubt, DaskreconWarning)
+        else:
+            warn(doubt)
+    return True
+
+
+def _once_reviewed(block: np.ndarray, _: bool) -> np.ndarray:
+    return block

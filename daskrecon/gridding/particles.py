@@ -1,0 +1,99 @@
+"""What painting and readout accept as particles, brought to one form."""
+
+import dataclasses
+import math
+import uuid
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon import runtime
+from daskrecon.catalog import PARTITION_ROWS, Catalog
+from daskrecon.chunks import even_sizes, spans
+from daskrecon.errors import InputError
+
+
+def as_catalog(particles: Any, weights: Any = None) -> Catalog:
+    """A catalogue or an (n, 3) array as a catalogue chunked by rows alone.
+
+    `weights` replaces the catalogue's own. Raises InputError for a wrong shape or type.
+    """
+    catalog = particles
+    if not isinstance(particles, Catalog):
+        catalog = Catalog(positions=particles, source="the positions given")
+    positions = _numbers(catalog.positions, "positions")
+    if positions.ndim != 2 or positions.shape[1] != 3:
+        raise InputError(f"positions must have shape (n, 3), got {positions.shape}")
+    if not isinstance(positions, da.Array):
+        parts = max(math.ceil(len(positions) / PARTITION_ROWS), 1)
+        positions = _in_parts(positions, even_sizes(len(positions), parts) if parts > 1 else None)
+    elif positions.numblocks[1] > 1:
+        positions = positions.rechunk({1: 3}, method="tasks")
+    weights = catalog.weights if weights is None else weights
+    if weights is not None:
+        positions, weights = _aligned(positions, _numbers(weights, "weights"))
+    return dataclasses.replace(catalog, positions=positions, weights=weights)
+
+
+def as_cartesian(particles: Any, weights: Any = None) -> Catalog:
+    """`as_catalog`, which also refuses sky coordinates."""
+    catalog = as_catalog(particles, weights)
+    if catalog.coordinates != "xyz":
+        raise InputError(
+            f"{catalog.source} holds sky coordinates ({catalog.coordinates}), not x, y and z; "
+            "grid it with grid_survey"
+        )
+    return catalog
+
+
+def row_counts(column: da.Array) -> tuple[int, ...]:
+    """The rows in each partition. Where only reading can tell, this reads the column through."""
+    if not math.isnan(column.shape[0]):
+        return column.chunks[0]
+    other_axes = list(range(1, column.ndim))
+    ones = ((1,) * column.numblocks[0],)
+    lengths = column.map_blocks(_length, chunks=ones, drop_axis=other_axes, meta=np.empty(0, int))
+    return tuple(runtime.compute(lengths)[0].tolist())
+
+
+def with_rows(column: da.Array, rows: tuple[float, ...]) -> da.Array:
+    """The same partitions, declared to hold these numbers of rows."""
+    return da.Array(column.dask, column.name, (rows, *column.chunks[1:]), meta=column)
+
+
+def _length(block: np.ndarray) -> np.ndarray:
+    return np.array([len(block)])
+
+
+def _numbers(values: Any, name: str) -> Any:
+    try:
+        array = values if isinstance(values, da.Array) else np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be an array of real numbers, got {array.dtype}")
+    return array
+
+
+def _aligned(positions: da.Array, weights: Any) -> tuple[da.Array, da.Array]:
+    if weights.ndim != 1:
+        raise InputError(f"weights must have shape (n,), got {weights.shape}")
+    if math.isnan(weights.shape[0]):
+        if weights.numblocks[0] == positions.numblocks[0]:
+            return positions, weights
+        weights = with_rows(weights, row_counts(weights))
+    positions = with_rows(positions, row_counts(positions))
+    if len(weights) != len(positions):
+        raise InputError(f"there are {len(weights)} weights for {len(positions)} positions")
+    if isinstance(weights, da.Array):
+        return positions, weights.rechunk((positions.chunks[0],), method="tasks")
+    return positions, _in_parts(weights, positions.chunks[0])
+
+
+def _in_parts(array: np.ndarray, rows: tuple[int, ...] | None) -> da.Array:
+    """Views of `array` as a dask array. `from_array` would copy it, even from a memory map."""
+    rows, name = rows or (len(array),), f"rows-{uuid.uuid4().hex}"
+    rest = (0,) * (array.ndim - 1)
+    parts = {(name, i, *rest): array[span] for i, span in enumerate(spans(rows))}
+    return da.Array(parts, name, (rows, *((n,) for n in array.shape[1:])), dtype=array.dtype)

@@ -1,0 +1,95 @@
+"""A mesh's values at positions: the adjoint of painting."""
+
+import dataclasses
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon import graph
+from daskrecon.chunks import Layout, Region, as_pencils, layout_of, regions
+from daskrecon.grid import Grid, check_shape
+from daskrecon.gridding.batches import Batch, make_batches
+from daskrecon.gridding.kernels import Stencil
+from daskrecon.gridding.particles import as_cartesian
+from daskrecon.gridding.planning import check_scheme, plan_readout
+
+
+def readout(mesh: Any, grid: Grid, positions: Any, *, scheme: str = "ngp") -> da.Array:
+    """`mesh` interpolated at each position with the weights that `paint` gives to `scheme`.
+
+    So Σ mesh · paint(x, weights=w) = Σ w · readout(mesh, x). `mesh` is a NumPy or dask array of the
+    grid's shape, and need not fit one worker. `positions` is a `Catalog` or an (n, 3) array in
+    Mpc/h. The result is (n,), in the same order and row chunks: float32 for a float32 mesh and
+    float64 otherwise. Lazy. Positions wrap, and raise InputError, as in `paint`.
+    """
+    check_shape(mesh, grid, "the mesh")
+    catalog = dataclasses.replace(as_cartesian(positions), weights=None)
+    stencil, layout = Stencil(grid, check_scheme(scheme)), layout_of(mesh)
+    dtype = np.dtype(np.float32 if mesh.dtype == np.float32 else np.float64)
+    blocks = graph.from_dask(as_pencils(mesh, layout).astype(dtype))
+    plan = plan_readout(catalog, grid.size * dtype.itemsize)
+    places = regions(layout.chunks)
+    whole = graph.Node(_assemble, list(blocks), places, grid)
+    values = []
+    for batch, inputs in make_batches(catalog, plan.runs):
+        if plan.routed:
+            routed = graph.Node(_route, batch, inputs, stencil, layout)
+            shares = [
+                graph.Node(_share, block, routed.item(i), region, stencil, home=block.home)
+                for i, (block, region) in enumerate(zip(blocks, places, strict=True))
+            ]
+            found = graph.Node(_add_shares, shares, routed.item(-1), dtype)
+        else:
+            found = graph.Node(_read_whole, whole, batch, inputs, stencil)
+        values += [found.item(i) for i in range(len(batch.partitions))]
+    return graph.to_dask(graph.Field(values), catalog.positions.chunks[:1], dtype)
+
+
+def _assemble(blocks: list[np.ndarray], places: list[Region], grid: Grid) -> np.ndarray:
+    if len(blocks) == 1:
+        return np.ascontiguousarray(blocks[0])
+    whole = np.empty(grid.shape, blocks[0].dtype)
+    for block, region in zip(blocks, places, strict=True):
+        whole[region] = block
+    return whole
+
+
+def _read_whole(mesh: np.ndarray, batch: Batch, inputs: list[Any], stencil: Stencil) -> Any:
+    values, everywhere = {}, tuple(slice(0, n) for n in mesh.shape)
+
+    def read(index: int, positions: np.ndarray, _: Any) -> None:
+        values[index] = stencil.gather(mesh, everywhere, positions).astype(mesh.dtype, copy=False)
+
+    batch.visit(inputs, stencil.grid, read)
+    return values
+
+
+def _route(batch: Batch, inputs: list[Any], stencil: Stencil, layout: Layout) -> list[Any]:
+    """For each chunk, (partition, rows, positions) of those that touch it. Last, the lengths."""
+    pieces: list[list[Any]] = [[] for _ in regions(layout.chunks)]
+    lengths = {}
+
+    def sort(index: int, positions: np.ndarray, _: Any) -> None:
+        lengths[index] = len(positions)
+        for piece, rows in zip(
+            pieces, stencil.rows_by_chunk(layout.chunks, positions), strict=True
+        ):
+            if len(rows):
+                piece.append((index, rows.copy(), positions.take(rows, axis=0)))
+
+    batch.visit(inputs, stencil.grid, sort)
+    return [*pieces, lengths]
+
+
+def _share(block: np.ndarray, piece: list[Any], region: Region, stencil: Stencil) -> list[Any]:
+    block = np.ascontiguousarray(block)
+    return [(index, rows, stencil.gather(block, region, where)) for index, rows, where in piece]
+
+
+def _add_shares(shares: list[list[Any]], lengths: dict[int, int], dtype: np.dtype) -> Any:
+    values = {index: np.zeros(length) for index, length in lengths.items()}
+    for share in shares:
+        for index, rows, part in share:
+            values[index][rows] += part
+    return {index: total.astype(dtype, copy=False) for index, total in values.items()}

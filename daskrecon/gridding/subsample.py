@@ -1,0 +1,49 @@
+"""A seeded random part of a catalogue."""
+
+import dataclasses
+from itertools import accumulate
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon import noise
+from daskrecon.catalog import Catalog
+from daskrecon.errors import InputError
+from daskrecon.gridding.particles import as_catalog, row_counts, with_rows
+
+_STREAM = int.from_bytes(b"rows")
+
+
+def subsample(catalog: Any, fraction: float, *, seed: int) -> Catalog:
+    """The catalogue with each row kept with probability `fraction`; weights are not rescaled.
+
+    `catalog` is a `Catalog` or an (n, 3) array. Whether a row stays depends on the seed and its
+    number alone, so not on partitions or workers, and a smaller fraction keeps a subset of a larger
+    one. Lazy, except that a catalogue of unknown length is first read once to count its rows.
+    Raises InputError for a fraction outside (0, 1] or a bad seed.
+    """
+    if not isinstance(fraction, Real) or not 0 < float(fraction) <= 1:
+        raise InputError(f"the fraction to keep must be above 0 and at most 1, got {fraction!r}")
+    seed, catalog = noise.check_seed(seed), as_catalog(catalog)
+    rows = row_counts(catalog.positions)
+    starts = da.from_array(np.array(list(accumulate(rows[:-1], initial=0))), chunks=1)
+
+    def thinned(column: da.Array) -> da.Array:
+        axes = "ij"[: column.ndim]
+        arguments = (column, axes, starts, "i", fraction, None, seed, None)
+        kept = da.blockwise(_keep, axes, *arguments, align_arrays=False, meta=column._meta)
+        return with_rows(kept, (np.nan,) * len(rows))
+
+    return dataclasses.replace(
+        catalog,
+        positions=thinned(catalog.positions),
+        weights=None if catalog.weights is None else thinned(catalog.weights),
+        header={**catalog.header, "subsample": float(fraction), "subsample_seed": seed},
+    )
+
+
+def _keep(block: np.ndarray, start: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    draws = noise.uniform(int(start[0]), len(block), seed, _STREAM)
+    return block.compress(draws < fraction, axis=0)

@@ -1,0 +1,1 @@
+"""Simulation snapshots. A format is one module, listed in `sets.FORMATS`."""

@@ -1,0 +1,185 @@
+"""Gadget's binary formats 1 and 2, with the headers of Gadget-2, L-Gadget and Gadget-4."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.io.snapshots.piece import Piece, finite, positive
+
+_LABEL_BYTES, _CLASSIC_HEADER_BYTES = 8, 256
+# Gadget-4's header grows with its number of particle types.
+_GADGET4_TYPES = {24 * types + 48: types for types in range(1, 17)}
+_FIRST_MARKERS = {_LABEL_BYTES, _CLASSIC_HEADER_BYTES, *_GADGET4_TYPES}
+_FORMAT_1_BLOCKS = ("POS", "VEL", "ID", "MASS")
+
+
+@dataclass(frozen=True)
+class _Block:
+    offset: int
+    size: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BinaryPiece(Piece):
+    order: str
+    blocks: dict[str, _Block]
+
+    def read_positions(self, kind: int, rows: slice) -> np.ndarray:
+        before = sum(self.counts[:kind])
+        first, last = 3 * (before + rows.start), 3 * (before + rows.stop)
+        return self._read("POS", self.dtype.itemsize, first, last).reshape(-1, 3)
+
+    def has_masses(self, kind: int) -> bool:
+        listed = _with_own_mass(self.counts, self.masses)
+        return "MASS" in self.blocks and self.blocks["MASS"].size in (4 * listed, 8 * listed)
+
+    def read_masses(self, kind: int, rows: slice) -> np.ndarray:
+        width = self.blocks["MASS"].size // _with_own_mass(self.counts, self.masses)
+        before = _with_own_mass(self.counts[:kind], self.masses)
+        return self._read("MASS", width, before + rows.start, before + rows.stop)
+
+    def _read(self, name: str, width: int, first: int, last: int) -> np.ndarray:
+        offset = self.blocks[name].offset + first * width
+        values = np.fromfile(self.path, f"{self.order}f{width}", last - first, offset=offset)
+        if len(values) != last - first:
+            raise OSError("it has been truncated since it was opened")
+        return values.astype(f"f{width}", copy=False)
+
+
+def recognises(path: Path) -> bool:
+    """Whether the file starts with the length of a Gadget header or label."""
+    with path.open("rb") as file:
+        return _byte_order(file.read(4)) is not None
+
+
+def read_piece(path: Path) -> Piece:
+    """Parse the header and check every record's markers. No particle is read."""
+    with path.open("rb") as file:
+        order = _byte_order(file.read(4))
+        if order is None:
+            raise InputError(f"{path} is damaged: it does not start as a Gadget file does")
+        records = _Records(file, path, order)
+        labelled = records.marker(0) == _LABEL_BYTES
+        if labelled and records.label() != "HEAD":
+            raise InputError(f"{path} is not a Gadget snapshot: its first block is not HEAD")
+        header = _parse_header(records.payload(records.take("header")), order, path)
+        blocks = dict(_walk(records, labelled, header["counts"], header["masses"]))
+    count = sum(header["counts"])
+    width = blocks["POS"].size / (3 * count) if count and "POS" in blocks else 0
+    if count and width not in (4, 8):
+        held = f"a POS block of {blocks['POS'].size:,} bytes" if "POS" in blocks else "no POS block"
+        raise InputError(
+            f"{path} is truncated or damaged: its header claims {count:,} particles, "
+            f"but it has {held}; copy it again"
+        )
+    return _BinaryPiece(
+        path=path,
+        format=f"Gadget binary (format {1 + labelled}{', big-endian' * (order == '>')})",
+        dtype=np.dtype(f"f{int(width) or 4}"),
+        order=order,
+        blocks=blocks,
+        **header,
+    )
+
+
+def _byte_order(start: bytes) -> str | None:
+    known = (
+        o for o in "<>" if len(start) == 4 and struct.unpack(o + "I", start)[0] in _FIRST_MARKERS
+    )
+    return next(known, None)
+
+
+class _Records:
+    """A walk over records that are framed by their length modulo 2³²."""
+
+    def __init__(self, file: BinaryIO, path: Path, order: str) -> None:
+        self.file, self.path, self.order = file, path, order
+        self.position, self.end = 0, file.seek(0, 2)
+
+    def marker(self, offset: int) -> int | None:
+        if offset + 4 > self.end:
+            return None
+        return struct.unpack(self.order + "I", self.payload(_Block(offset, 4)))[0]
+
+    def payload(self, block: _Block) -> bytes:
+        self.file.seek(block.offset)
+        # Nothing but headers and labels is read this way, whatever a damaged marker claims.
+        return self.file.read(min(block.size, 1024))
+
+    def label(self) -> str:
+        return self.payload(self.take("label"))[:4].decode("ascii", "replace").strip()
+
+    def take(self, name: str, likely_sizes: tuple[int, ...] = ()) -> _Block:
+        """Step over the next record. Sizes that follow from the counts are tried first."""
+        start, marker = self.position + 4, self.marker(self.position)
+        if marker is not None:
+            sizes = [size for size in likely_sizes if size % 2**32 == marker]
+            for size in [*sizes, *range(marker, self.end - start, 2**32)]:
+                if self.marker(start + size) == marker:
+                    self.position = start + size + 4
+                    return _Block(start, size)
+        fault = (
+            f"is truncated: it ends at byte {self.end:,}, inside its {name} record"
+            if marker is None or start + min(sizes or [marker]) + 4 > self.end
+            else f"is damaged: the markers of its {name} record at byte {self.position:,} differ"
+        )
+        raise InputError(f"{self.path} {fault}; copy it again")
+
+
+def _walk(
+    records: _Records, labelled: bool, counts: tuple[int, ...], masses: tuple[float, ...]
+) -> Iterator[tuple[str, _Block]]:
+    count, unlabelled = sum(counts), iter(_FORMAT_1_BLOCKS)
+    values = {
+        "POS": 3 * count,
+        "VEL": 3 * count,
+        "ID": count,
+        "MASS": _with_own_mass(counts, masses),
+    }
+    while records.position < records.end:
+        name = records.label() if labelled else next(unlabelled, "last")
+        block = records.take(
+            name, (4 * values.get(name, 0), 8 * values.get(name, 0)) if values.get(name) else ()
+        )
+        if not block.size and name not in values:
+            return  # Padding with zeros would read as empty records to the end.
+        if name in values:
+            yield name, block
+
+
+def _with_own_mass(counts: tuple[int, ...], masses: tuple[float, ...]) -> int:
+    return sum(count for count, mass in zip(counts, masses, strict=False) if mass == 0)
+
+
+def _parse_header(header: bytes, order: str, path: Path) -> dict[str, Any]:
+    def at(offset: int, layout: str) -> tuple[Any, ...]:
+        return struct.unpack_from(order + layout, header, offset)
+
+    if len(header) == _CLASSIC_HEADER_BYTES:
+        # The totals' high words are never read: L-Gadget keeps a hash-table size in their place.
+        counts, masses, totals = at(0, "6I"), at(24, "6d"), at(96, "6I")
+        time, redshift = at(72, "2d")
+        files, box, omega_m, omega_lambda, hubble = at(124, "i4d")
+    elif n := _GADGET4_TYPES.get(len(header)):
+        counts, totals, masses = at(0, f"{n}Q"), at(8 * n, f"{n}Q"), at(16 * n, f"{n}d")
+        time, redshift, box, files = at(24 * n, "3di")
+        omega_m = omega_lambda = hubble = None
+    else:
+        raise InputError(f"{path} is damaged: no Gadget header has the length of its own")
+    return {
+        "counts": counts,
+        "totals": totals,
+        "masses": tuple(positive(mass) or 0.0 for mass in masses),
+        "files": max(files, 0),
+        "box": (box,) * 3 if positive(box) else None,
+        "time": finite(time),
+        "redshift": finite(redshift),
+        "omega_m": positive(omega_m),
+        "omega_lambda": finite(omega_lambda) if positive(omega_m) else None,
+        "hubble": positive(hubble),
+    }

@@ -1,0 +1,42 @@
+"""Coarsening and smoothing all the arrays of a mesh file, each as its meaning asks."""
+
+import math
+
+import dask.array as da
+
+from daskrecon.errors import InputError, warn
+from daskrecon.fourier.convolution import smooth
+from daskrecon.grid import Grid
+from daskrecon.gridding.coarsen import check_factor, coarsen
+from daskrecon.io.meshes import Meshes
+
+
+def coarsen_meshes(meshes: Meshes, factor: int) -> Meshes:
+    """Counts are summed and fields averaged, and n̄ grows with the cell. Lazy."""
+    grid = meshes.grid
+    check_factor(grid.shape, factor)
+    arrays = {
+        name: coarsen(array, factor, mean=name != "counts")
+        for name, array in _linear_arrays(meshes).items()
+    }
+    attrs = {**meshes.attrs, "coarsened_by": factor * meshes.attrs.get("coarsened_by", 1)}
+    if "nbar" in attrs:
+        attrs["nbar"] *= factor**3
+    coarse = Grid([n // factor for n in grid.shape], grid.box, grid.origin)
+    return Meshes(coarse, arrays, attrs, meshes.source)
+
+
+def smooth_meshes(meshes: Meshes, radius: float) -> Meshes:
+    """Each array convolved with a Gaussian of standard deviation `radius` (Mpc/h). Lazy."""
+    arrays = {name: smooth(a, meshes.grid, radius) for name, a in _linear_arrays(meshes).items()}
+    attrs = {**meshes.attrs, "smoothed_by": math.hypot(radius, meshes.attrs.get("smoothed_by", 0))}
+    return Meshes(meshes.grid, arrays, attrs, meshes.source)
+
+
+def _linear_arrays(meshes: Meshes) -> dict[str, da.Array]:
+    arrays = {name: array for name, array in meshes.arrays.items() if name != "delta_std"}
+    if not arrays:
+        raise InputError(f"{meshes.source} holds only delta_std, which cannot be averaged")
+    if "delta_std" in meshes:
+        warn("delta_std is left out: the error of an average is not the average of the errors")
+    return arrays
