@@ -165,11 +165,17 @@ def _normal_at_edge(state: np.uint64) -> np.float64:
 
 @_kernel
 def _fill_normal(draws: np.ndarray, starts: np.ndarray, low: np.uint64, high: np.uint64) -> None:
+    at_edge = np.empty(draws.shape[1], np.bool_)
     for line in range(draws.shape[0]):
-        for z in range(draws.shape[1]):
-            bits = _first_bits(starts[line] + z, low, high)
-            layer, x = _candidate(bits)
-            draws[line, z] = x if abs(x) < _EDGES[layer + np.uint64(1)] else _normal_at_edge(bits)
+        start, row = starts[line], draws[line]
+        # With no branch in it, this loop is compiled to vector instructions.
+        for z in range(row.size):
+            layer, x = _candidate(_first_bits(start + z, low, high))
+            row[z] = x
+            at_edge[z] = abs(x) >= _EDGES[layer + np.uint64(1)]
+        for z in range(row.size):
+            if at_edge[z]:
+                row[z] = _normal_at_edge(_first_bits(start + z, low, high))
 
 
 @_inline

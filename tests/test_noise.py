@@ -18,6 +18,14 @@ def test_draws_do_not_depend_on_the_region():
     assert np.array_equal(noise.uniform(40, 10, 3), noise.uniform(0, 50, 3)[40:])
 
 
+def test_a_seed_gives_the_same_draws_in_every_release():
+    normals = [0.3852190346825696, -0.6122955210882169, -1.220423367126813]
+    assert noise.normal(WHOLE, (1, 1, 3), 7, dtype="f8").ravel() == pytest.approx(normals, 1e-12)
+    assert noise.uniform(0, 2, 7).tolist() == [0.8507400897148368, 0.33416133979939266]
+    counts = noise.poisson(np.array([[[0.9, 4, 50, 1e6]]]), WHOLE, (1, 1, 4), 7)
+    assert counts.ravel().tolist() == [2, 3, 54, 998755]
+
+
 def test_cells_past_two_to_the_32_get_draws_of_their_own():
     shape, row = (4096, 4096, 4096), (slice(0, 1), slice(0, 64))
     near, far = (noise.normal((slice(x, x + 1), *row), shape, 1) for x in (0, 256))

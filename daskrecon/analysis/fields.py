@@ -1,6 +1,5 @@
 """The density field that a mesh file stands for."""
 
-import logging
 import math
 from typing import Any
 
@@ -11,9 +10,9 @@ from daskrecon.analysis.reductions import check_mesh, not_finite, total
 from daskrecon.chunks import float_type
 from daskrecon.errors import InputError
 from daskrecon.grid import Grid, Triple
+from daskrecon.gridding.coarsen import coarsen
 from daskrecon.io.meshes import Meshes
 
-_log = logging.getLogger(__name__)
 _FIELDS = ("delta", "delta_mean", "counts")
 
 
@@ -89,8 +88,14 @@ def centre(grid: Grid) -> Triple:
 def overdensity_on(meshes: Meshes, like: Meshes) -> da.Array:
     """The `overdensity` of `meshes` on the cells of `like`, which may be coarser.
 
-    Raises InputError if the two cover different boxes.
+    Raises InputError if the two do not match.
     """
+    same_box(meshes, like)
+    return coarsen_to(overdensity(meshes), like.grid.shape, meshes.source, like.source)
+
+
+def same_box(meshes: Meshes, like: Meshes) -> None:
+    """Raise InputError if the two cover different boxes."""
     ours, theirs = meshes.grid, like.grid
     slack = 1e-3 * min(ours.cell_size)
     if not np.allclose(ours.box + ours.origin, theirs.box + theirs.origin, rtol=0, atol=slack):
@@ -98,27 +103,23 @@ def overdensity_on(meshes: Meshes, like: Meshes) -> da.Array:
             f"{meshes.source} and {like.source} cover different boxes: {ours.box} from "
             f"{ours.origin}, and {theirs.box} from {theirs.origin} Mpc/h; grid both in one box"
         )
-    return coarsen_to(overdensity(meshes), theirs.shape, meshes.source, like.source)
 
 
 def coarsen_to(delta: Any, shape: tuple[int, ...], name: str, other: str) -> Any:
     """`delta` averaged over the cells of a mesh of `shape`. Lazy.
 
-    Raises InputError unless each of those holds a whole number of its own cells.
+    Raises InputError unless it is finer by one whole factor along all axes.
     """
     check_mesh(delta, name)
     if delta.shape == shape:
         return delta
-    if any(fine % coarse for fine, coarse in zip(delta.shape, shape, strict=True)):
+    factor = delta.shape[0] // shape[0]
+    if delta.shape != tuple(factor * n for n in shape):
         raise InputError(
             f"{name} has {delta.shape} cells and {other} has {shape}; the first must have the "
             "same mesh as the second, or one finer by a whole factor"
         )
-    from daskrecon.gridding.coarsen import coarsen
-
-    factors = tuple(fine // coarse for fine, coarse in zip(delta.shape, shape, strict=True))
-    _log.info("averaging %s over blocks of %d × %d × %d cells", name, *factors)
-    return coarsen(delta, factors, mean=True)
+    return coarsen(delta, factor, mean=True)
 
 
 def _weigh(counts: np.ndarray, completeness: np.ndarray, nbar: float) -> np.ndarray:

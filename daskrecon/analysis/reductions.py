@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from daskrecon import graph
@@ -18,7 +19,15 @@ def sum_over(kernel: Callable[..., Any], meshes: Sequence[Any], *args: Any) -> n
 
     The pieces are float64, and `region` is where they lie in the mesh. Computes.
     """
-    return graph.evaluate(graph.total(_over_chunks(np.add, kernel, meshes, args)))[0]
+    layout = layout_of(meshes[0])
+    return sum_over_chunks(kernel, [as_pencils(mesh, layout) for mesh in meshes], *args)
+
+
+def sum_over_chunks(
+    kernel: Callable[..., Any], arrays: Sequence[da.Array], *args: Any
+) -> np.ndarray:
+    """`sum_over` for dask arrays, real or complex, that share their chunks."""
+    return graph.evaluate(graph.total(_over_chunks(np.add, kernel, arrays, args)))[0]
 
 
 def total(mesh: Any) -> float:
@@ -31,7 +40,7 @@ def value_range(mesh: Any, name: str, above: float = -np.inf) -> tuple[float, fl
 
     Computes. Raises InputError if a cell is not finite.
     """
-    parts = graph.evaluate(*_over_chunks(np.maximum, _extremes, [mesh], (above,)))
+    parts = graph.evaluate(*_over_chunks(np.maximum, _extremes, [as_pencils(mesh)], (above,)))
     negated_least, greatest, bad = np.max(parts, axis=0)
     if bad:
         raise not_finite(name)
@@ -51,13 +60,12 @@ def check_mesh(mesh: Any, name: str) -> None:
 
 
 def _over_chunks(
-    join: np.ufunc, kernel: Callable[..., Any], meshes: Sequence[Any], args: tuple[Any, ...]
+    join: np.ufunc, kernel: Callable[..., Any], arrays: Sequence[da.Array], args: tuple[Any, ...]
 ) -> graph.Field:
-    layout = layout_of(meshes[0])
-    fields = [graph.from_dask(as_pencils(mesh, layout)) for mesh in meshes]
+    fields = [graph.from_dask(array) for array in arrays]
     return graph.Field(
         graph.Node(_reduce_chunk, join, kernel, args, region, *blocks, home=blocks[0].home)
-        for region, *blocks in zip(regions(layout.chunks), *fields, strict=True)
+        for region, *blocks in zip(regions(arrays[0].chunks), *fields, strict=True)
     )
 
 
@@ -72,7 +80,7 @@ def _reduce_chunk(
     step = max(_PIECE_CELLS // blocks[0][0].size, 1)
     result = None
     for start in range(0, len(blocks[0]), step):
-        pieces = [block[start : start + step].astype(np.float64) for block in blocks]
+        pieces = [b[start : start + step].astype(np.result_type(b, np.float64)) for b in blocks]
         where = slice(x.start + start, x.start + start + len(pieces[0])), y, z
         with np.errstate(invalid="ignore", over="ignore"):
             part = np.asarray(kernel(where, *pieces, *args), dtype=np.float64)

@@ -3,13 +3,18 @@
 Figures are made without pyplot and styled one by one, so matplotlib's global state stays as it was.
 """
 
+import math
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskrecon.errors import InputError
 from daskrecon.io.atomic import PathLike, atomic_output, check_output
@@ -44,6 +49,27 @@ def new_figure(
     return figure, panels
 
 
+def new_panels(
+    count: int, *, panel: tuple[float, float], margin: tuple[float, float]
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` like panels of fixed proportions, at most four to a row."""
+    rows = math.ceil(count / 4)
+    figure, panels = new_figure(rows, math.ceil(count / rows), panel=panel, margin=margin)
+    figure.set_layout_engine("compressed")
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
+
+
+def label_outer(panels: list[Axes], xlabel: str, ylabel: str) -> None:
+    """Label the axes along the bottom and the left of `new_panels`."""
+    columns = math.ceil(len(panels) / math.ceil(len(panels) / 4))
+    for axes in panels[-columns:]:
+        axes.set_xlabel(xlabel)
+    for axes in panels[::columns]:
+        axes.set_ylabel(ylabel)
+
+
 def style(axes: Axes) -> None:
     """Give one panel the shared look."""
     axes.tick_params(which="both", labelsize=9)
@@ -69,6 +95,25 @@ def add_legend(axes: Axes, **options: Any) -> None:
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set_text(line.get_label())
         plain(text)
+
+
+def add_colour_bar(figure: Figure, drawn: ScalarMappable, panels: list[Axes], label: str) -> None:
+    """One colour bar beside `panels`."""
+    rows = {axes.get_position().y0 for axes in panels}
+    bar = figure.colorbar(drawn, ax=panels, label=label, pad=0.015, aspect=20 * len(rows))
+    style(bar.ax)
+    if isinstance(drawn.norm, LogNorm):
+        plain_log_ticks(bar.ax.yaxis)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis that spans few decades as 0.5, 1, 2, not in powers of ten."""
+    low, high = axis.get_view_interval()
+    if high < 1e4 * low:
+        steps = (1,) if high > 200 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+        axis.set_major_locator(LogLocator(subs=tuple(steps)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def check_figure_output(path: PathLike, overwrite: bool) -> Path:

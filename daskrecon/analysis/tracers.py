@@ -1,0 +1,58 @@
+"""What a mesh file says of its own window and shot noise, for measuring its spectrum."""
+
+import math
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.analysis.fields import field_name, mean_count
+from daskrecon.analysis.reductions import total
+from daskrecon.chunks import float_type
+from daskrecon.errors import warn
+from daskrecon.io.meshes import Meshes
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """A lazy overdensity, the scheme that painted it if any, and its shot noise in (Mpc/h)³."""
+
+    delta: da.Array
+    scheme: str | None = None
+    shot_noise: float = 0.0
+
+
+def tracer(meshes: Meshes, shot_noise: float | None = None) -> Tracer:
+    """A file's field as `measure_power` should take it. Sums the counts now.
+
+    A `delta` was not painted, and has no shot noise. Counts under a selection become
+    (N − n̄·w) / (n̄·√⟨w²⟩), whose spectrum is the galaxies' own, blurred by the selection's window.
+    `shot_noise`, if given, replaces the file's own.
+    """
+    name = field_name(meshes)
+    if name != "counts":
+        return Tracer(meshes[name], None, shot_noise or 0.0)
+    stored, grid = meshes["counts"], meshes.grid
+    counts = stored.astype(float_type(stored.dtype))
+    whole_numbers = stored.dtype.kind != "f"
+    scheme = meshes.attrs.get("scheme", "ngp" if whole_numbers else None)
+
+    nbar, count = mean_count(meshes), total(stored)
+    if "completeness" in meshes:
+        selection = meshes["completeness"]
+        scale = nbar * math.sqrt(total(selection.astype(np.float64) ** 2) / grid.size)
+        delta = (counts - nbar * selection) / scale
+    else:
+        scale, delta = nbar, counts / nbar - 1
+
+    if shot_noise is not None:
+        return Tracer(delta, scheme, shot_noise)
+    # Σ weight² is the number of particles only where each weighs one.
+    particles = count if whole_numbers else meshes.attrs.get("particles", math.nan)
+    if "weights" in meshes.attrs or not math.isclose(particles, count, rel_tol=1e-4):
+        warn(
+            f"the counts of {meshes.source} are not those of unweighted particles, so their shot "
+            "noise is unknown; it is left in, unless you give it with --shot-noise"
+        )
+        return Tracer(delta, scheme)
+    return Tracer(delta, scheme, grid.cell_volume * count / grid.size / scale**2)

@@ -1,0 +1,79 @@
+"""`daskrecon plot`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import stage
+
+KINDS = {
+    "overview": "the counts and the field side by side; a survey on the sky",
+    "slices": "a slab of each file, on one colour scale",
+    "uncertainty": "the mean and standard deviation from `sample`",
+    "cell-to-cell": "each file against --truth",
+    "histograms": "of ln(1+δ), with skewness and kurtosis",
+    "spectra": "P(k) of meshes and tables; with --truth, the correlation by k",
+    "scores": "r and D_Euc against --truth, by distance from the observer",
+    "selection": "completeness and counts by distance from the observer",
+    "convergence": "the gradient against the convolutions spent",
+    "sky-slice": "a shell of a survey, at --distance",
+    "wedge": "a fan of a survey, at --latitude",
+}
+_KINDS_HELP = "\b\nKinds:\n" + "\n".join(f"  {kind:14}{what}" for kind, what in KINDS.items())
+
+
+@click.command("plot", epilog=_KINDS_HELP)
+@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.option(
+    "--kind",
+    type=click.Choice(list(KINDS)),
+    metavar="KIND",
+    help="What to draw: see below. By default the overview of one file, or slices of several.",
+)
+@click.option("--truth", type=click.Path(path_type=Path), metavar="MESH", help="The true field.")
+@click.option("--label", "labels", multiple=True, help="A file's name in the figure; one each.")
+@click.option("--axis", type=click.Choice(["x", "y", "z"]), help="Look along this axis, not z.")
+@click.option("--position", type=float, help="The middle of the slab along that axis, in Mpc/h.")
+@click.option("--thickness", type=float, help="Of the slab, shell or fan, in Mpc/h.")
+@click.option(
+    "--smoothing",
+    type=float,
+    multiple=True,
+    metavar="R",
+    help="Smooth histograms on R Mpc/h. Repeat it for more panels.",
+)
+@click.option("--distance", type=float, help="Of a sky slice from the observer, in Mpc/h.")
+@click.option("--latitude", type=float, help="Of a wedge, in degrees.")
+@output_options("The picture: .png, .pdf, .svg or .jpg.")
+@cluster_options
+def command(
+    files: tuple[Path, ...],
+    kind: str | None,
+    truth: Path | None,
+    labels: tuple[str, ...],
+    smoothing: tuple[float, ...],
+    output: Path,
+    overwrite: bool,
+    chunks: tuple[int, int] | None,
+    **view: Any,
+) -> None:
+    """Draw a figure of one or more mesh files."""
+    from daskrecon.errors import InputError
+    from daskrecon.io.meshes import read_meshes
+    from daskrecon.plots.figures import check_figure_output, save_figure
+    from daskrecon.plots.kinds import labelled, plot
+
+    check_figure_output(output, overwrite)
+    if labels and not len(labels) == len(set(labels)) == len(files):
+        raise InputError(f"give a different --label for each of the {len(files)} files, or none")
+    kind = kind or ("overview" if len(files) == 1 else "slices")
+    named = dict(zip(labels, files, strict=True)) if labels else files
+    fields = labelled(named, tables=kind == "spectra", chunks=chunks)
+    true_field = read_meshes(truth, chunks=chunks) if truth else None
+    with stage("Drawing"):
+        figure = plot(fields, kind, truth=true_field, smoothing=smoothing or None, **view)
+        save_figure(figure, output, overwrite)
+    click.echo(output)

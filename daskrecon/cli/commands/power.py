@@ -1,0 +1,126 @@
+"""`daskrecon power`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import say, stage
+from daskrecon.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from daskrecon.analysis.power import MeasuredPower
+
+_UNIT = "[(Mpc/h)^3]"
+
+
+@click.command("power")
+@click.argument("mesh", type=click.Path(path_type=Path))
+@click.argument("other", type=click.Path(path_type=Path), required=False)
+@click.option(
+    "--bins",
+    type=click.IntRange(1, 100_000),
+    metavar="N",
+    help="N equal bins up to the Nyquist wavenumber. By default they are one fundamental mode "
+    "wide, widening to 5% of k.",
+)
+@click.option(
+    "--scheme",
+    type=click.Choice(["ngp", "cic", "tsc", "pcs", "none"]),
+    help="Divide out this window of MESH, in place of the one that its file names.",
+)
+@click.option(
+    "--shot-noise",
+    type=float,
+    metavar="P",
+    help="Subtract this from the spectrum of MESH, in (Mpc/h)³, in place of volume/particles.",
+)
+@click.option(
+    "--dealias",
+    is_flag=True,
+    help="Also remove the power folded in from past the Nyquist wavenumber. Use it for a prior.",
+)
+@output_options("The table. By default it goes to stdout.", required=False)
+@cluster_options
+def command(
+    mesh: Path,
+    other: Path | None,
+    bins: int | None,
+    scheme: str | None,
+    shot_noise: float | None,
+    dealias: bool,
+    output: Path | None,
+    overwrite: bool,
+    chunks: tuple[int, int] | None,
+) -> None:
+    """Measure P(k) of a mesh file, or the cross spectrum of two.
+
+    Counts have their window divided out and their shot noise subtracted; a `delta` is taken as it
+    is. The table of an auto spectrum can be given to --power.
+    """
+    from daskrecon.analysis.fields import field_name, same_box
+    from daskrecon.analysis.power import measure_power
+    from daskrecon.analysis.tracers import tracer
+    from daskrecon.io.atomic import check_output
+    from daskrecon.io.meshes import read_meshes
+    from daskrecon.io.power_tables import write_table
+
+    if output:
+        check_output(output, overwrite)
+    files = [read_meshes(path, chunks=chunks) for path in (mesh, other) if path]
+    grid = files[0].grid
+    same_box(files[0], files[-1])
+    if files[-1].grid.shape != grid.shape:
+        raise InputError(
+            f"{mesh} has {grid.shape} cells and {other} has {files[-1].grid.shape}; "
+            "grid both on one mesh"
+        )
+    with stage("Measuring P(k)"):
+        tracers = [tracer(files[0], shot_noise), *map(tracer, files[1:])]
+        if scheme:
+            tracers[0] = replace(tracers[0], scheme=None if scheme == "none" else scheme)
+        notes = []
+        for file, own in zip(files, tracers, strict=True):
+            name = field_name(file)
+            notes.append(
+                f"{name} of {file.source}: window {own.scheme or 'none'}, "
+                f"shot noise {own.shot_noise:.6g}" + (", aliases removed" if dealias else "")
+            )
+            say(notes[-1])
+            if name == "counts" and "completeness" in file:
+                warn(f"{file.source} has a selection, whose window blurs the spectrum at low k")
+        try:
+            found = measure_power(
+                tracers[0].delta,
+                grid,
+                other=tracers[1].delta if other else None,
+                bins=bins,
+                scheme=[own.scheme for own in tracers],
+                shot_noise=[own.shot_noise for own in tracers],
+                dealias=dealias,
+            )
+        except InputError as error:
+            raise InputError(f"{' and '.join(file.source for file in files)}: {error}") from None
+    table = _table(found, notes)
+    if output:
+        write_table(output, table, overwrite)
+        click.echo(f"{output}: {found.k.size} bins, k from {found.k[0]:.3g} to {found.k[-1]:.3g}")
+    else:
+        click.echo(table, nl=False)
+
+
+def _table(found: "MeasuredPower", notes: list[str]) -> str:
+    from daskrecon.io.power_tables import format_table
+
+    columns = {"k [h/Mpc]": found.k, f"P {_UNIT}": found.power, "modes": found.modes}
+    if found.autos and found.correlation is not None:
+        columns |= {f"auto{i} {_UNIT}": auto.power for i, auto in enumerate(found.autos, 1)}
+        columns["correlation"] = found.correlation
+        return format_table(columns, ["Cross spectrum, measured by daskrecon", *notes])
+    columns[f"noise {_UNIT}"] = found.shot_noise
+    if drowned := (found.power <= 0).sum():
+        warn(f"{drowned} of {found.k.size} bins have no power above the shot noise")
+    return format_table(columns, ["Auto spectrum, measured by daskrecon", *notes])

@@ -1,0 +1,148 @@
+"""The one way in to every kind of figure."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from daskrecon.analysis.fields import same_box
+from daskrecon.chunks import Split
+from daskrecon.errors import InputError
+from daskrecon.io.meshes import Meshes, is_mesh_file, read_meshes
+from daskrecon.plots import curves, distributions, sky, slices
+from daskrecon.plots.overview import overview
+from daskrecon.spectra.power import PowerSpectrum
+
+_SLAB = ("axis", "position", "thickness")
+# What each kind takes besides its fields.
+_OPTIONS = {
+    "overview": ("truth", *_SLAB),
+    "slices": ("truth", *_SLAB),
+    "uncertainty": _SLAB,
+    "cell-to-cell": ("truth",),
+    "histograms": ("truth", "smoothing"),
+    "spectra": ("truth",),
+    "scores": ("truth",),
+    "selection": (),
+    "convergence": (),
+    "sky-slice": ("distance", "thickness"),
+    "wedge": ("latitude", "thickness"),
+}
+_NEED_TRUTH = ("cell-to-cell", "scores")
+_ONE_FIELD = ("overview", "uncertainty", "sky-slice", "wedge")
+
+
+def plot(
+    fields: Any,
+    kind: str = "overview",
+    *,
+    truth: Any = None,
+    axis: str | None = None,
+    position: float | None = None,
+    thickness: float | None = None,
+    smoothing: float | Sequence[float] | None = None,
+    distance: float | None = None,
+    latitude: float | None = None,
+) -> Figure:
+    """A matplotlib figure of one field, or of a list of them, or of a dict of them by label.
+
+    A field, and `truth`, is a mesh file's path, `Meshes`, or a result. `kind` is one of:
+
+    - "overview", "slices", "uncertainty": a slab across `axis` ("z"), at `position`, of `thickness`
+    - "cell-to-cell", "scores" (by distance): against `truth`
+    - "histograms": of ln(1+δ), a panel for each Gaussian radius in `smoothing`
+    - "spectra", which also takes P(k) tables; "selection"; "convergence"
+    - "sky-slice" at `distance`, and "wedge" at `latitude`, of `thickness`: for surveys
+
+    Lengths are Mpc/h. Computes, without gathering a mesh, and leaves pyplot alone. Raises
+    InputError for an option that the kind does not take, or a field that lacks what it shows.
+    """
+    options = {"truth": truth, "axis": axis, "position": position, "thickness": thickness}
+    options |= {"smoothing": smoothing, "distance": distance, "latitude": latitude}
+    given = [name for name, value in options.items() if value is not None]
+    named = labelled(fields, tables=kind == "spectra")
+    _check_request(kind, given, len(named))
+    first = next(iter(named.values()))
+    if truth is not None:
+        truth = _as_field(truth, tables=False)
+
+    match kind:
+        case "cell-to-cell":
+            return distributions.cell_to_cell(named, truth)
+        case "histograms":
+            radii = np.ravel(0.0 if smoothing is None else smoothing).tolist()
+            return distributions.histograms(named, truth, radii or [0.0])
+        case "spectra":
+            return curves.spectra(named, truth)
+        case "scores":
+            return curves.scores_by_distance(named, truth)
+        case "selection":
+            return curves.selection(named)
+        case "convergence":
+            return curves.convergence(named)
+        case "sky-slice":
+            return sky.sky_slice(first, distance=distance, thickness=thickness)
+        case "wedge":
+            return sky.wedge(first, latitude=latitude, thickness=thickness)
+    slab = slices.Slab.through(first, axis or "z", position, thickness)
+    if kind == "overview":
+        return overview(first, truth, slab if given else None)
+    if kind == "uncertainty":
+        return slices.uncertainty(first, slab)
+    shown = [*([] if truth is None else [("truth", truth)]), *named.items()]
+    for _, meshes in shown:
+        same_box(meshes, first)
+    return slices.slices(shown, slab)
+
+
+def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, Any]:
+    """The `fields` of `plot`, opened, by label: as given, or else the filter or the file's name."""
+    if isinstance(fields, Mapping):
+        return {str(label): _as_field(field, tables, chunks) for label, field in fields.items()}
+    listed = fields if isinstance(fields, list | tuple) else [fields]
+    opened = [_as_field(field, tables, chunks) for field in listed]
+    filters = [getattr(field, "attrs", {}).get("filter") for field in opened]
+    names = [Path(field.source).name for field in opened]
+    for labels in (
+        [str(own or name) for own, name in zip(filters, names, strict=True)],
+        names,
+        [field.source for field in opened],
+    ):
+        if len(set(labels)) == len(opened):
+            return dict(zip(labels, opened, strict=True))
+    return {f"{i + 1}: {names[i]}": field for i, field in enumerate(opened)}
+
+
+def _as_field(field: Any, tables: bool, chunks: Split = None) -> Any:
+    if isinstance(field, str | os.PathLike):
+        if tables and not is_mesh_file(field):
+            from daskrecon.io.spectra import read_power
+
+            return read_power(field)
+        return read_meshes(field, chunks=chunks)
+    if isinstance(field, Meshes) or (tables and isinstance(field, PowerSpectrum)):
+        return field
+    if hasattr(field, "meshes"):
+        return field.meshes()
+    raise InputError(
+        f"cannot plot a {type(field).__name__}; give a mesh file's path, a result, "
+        "or an array as Meshes(grid, {'delta': array})"
+    )
+
+
+def _check_request(kind: str, given: list[str], count: int) -> None:
+    if kind not in _OPTIONS:
+        raise InputError(f"the kind of plot must be one of {', '.join(_OPTIONS)}, got {kind!r}")
+    for name in given:
+        if name not in _OPTIONS[kind]:
+            takers = ", ".join(other for other, names in _OPTIONS.items() if name in names)
+            raise InputError(f"a {kind} plot takes no {name}; that is for {takers}")
+    if kind in _NEED_TRUTH and "truth" not in given:
+        raise InputError(f"a {kind} plot needs the true field; give --truth (truth=)")
+    if count == 0:
+        raise InputError("there is no field to plot; give at least one")
+    if kind in _ONE_FIELD and count > 1:
+        raise InputError(f"the {kind} shows one field, and got {count}; slices shows several")

@@ -1,0 +1,163 @@
+"""Slabs through meshes, side by side on one colour scale."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.patches import Patch
+
+from daskrecon import runtime
+from daskrecon.analysis.fields import observer, overdensity
+from daskrecon.analysis.reductions import not_finite
+from daskrecon.errors import InputError
+from daskrecon.grid import Grid
+from daskrecon.io.meshes import Meshes
+from daskrecon.plots import figures
+
+_AXES = "xyz"
+_SHARE_OF_BOX = 0.04
+_NEGATIVE_COLOUR = "#56B4E9"
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The cells across `axis` whose centres lie in `thickness` about `position` (Mpc/h)."""
+
+    axis: int
+    position: float
+    thickness: float
+
+    @classmethod
+    def through(
+        cls, meshes: Meshes, axis: str, position: float | None, thickness: float | None
+    ) -> "Slab":
+        """The slab asked for; by default through the observer, and 4% of the box thick."""
+        if axis not in tuple(_AXES):
+            raise InputError(f"the axis must be x, y or z, got {axis!r}")
+        index = _AXES.index(axis)
+        if thickness is None:
+            thickness = _SHARE_OF_BOX * meshes.grid.box[index]
+        if not 0 < thickness < math.inf:
+            raise InputError(f"the thickness must be positive and finite, got {thickness}")
+        if position is None:
+            centres = meshes.grid.centres(index)
+            position = float(np.clip(observer(meshes)[index], centres[0], centres[-1]))
+        return cls(index, position, thickness)
+
+    def cells(self, grid: Grid) -> slice:
+        """The slab's planes of `grid`: at least one. Raises InputError outside the box."""
+        start, size, n = grid.origin[self.axis], grid.cell_size[self.axis], grid.shape[self.axis]
+        if not start <= self.position <= start + grid.box[self.axis]:
+            raise InputError(
+                f"{_AXES[self.axis]} = {self.position:g} is outside the box, which runs from "
+                f"{start:g} to {start + grid.box[self.axis]:g} Mpc/h"
+            )
+        count = min(max(round(self.thickness / size), 1), n)
+        first = min(max(round((self.position - start) / size - count / 2), 0), n - count)
+        return slice(first, first + count)
+
+    def snapped(self, grid: Grid) -> "Slab":
+        """This slab moved onto whole cells of `grid`, which finer meshes then share."""
+        cells, size = self.cells(grid), grid.cell_size[self.axis]
+        middle = grid.origin[self.axis] + size * (cells.start + cells.stop) / 2
+        return Slab(self.axis, middle, size * (cells.stop - cells.start))
+
+    def average(self, mesh: da.Array, grid: Grid, name: str) -> np.ndarray:
+        """The 2-D mean of `mesh` through the slab. Computes. Raises InputError if not finite."""
+        part = mesh[(*(slice(None),) * self.axis, self.cells(grid))]
+        (image,) = runtime.compute(part.mean(axis=self.axis, dtype=np.float64))
+        if not np.isfinite(image).all():
+            raise not_finite(name)
+        return image
+
+    def __str__(self) -> str:
+        low, high = (self.position + side * self.thickness / 2 for side in (-1, 1))
+        return f"{low:.4g} < {_AXES[self.axis]} < {high:.4g} Mpc/h"
+
+
+def slices(fields: Sequence[tuple[str, Meshes]], slab: Slab) -> Figure:
+    """Each labelled field's 1 + δ, averaged through the slab. Computes."""
+    coarsest = min((meshes.grid for _, meshes in fields), key=lambda grid: grid.shape[slab.axis])
+    slab = slab.snapped(coarsest)
+    images = [
+        (label, 1 + slab.average(overdensity(meshes), meshes.grid, meshes.source))
+        for label, meshes in fields
+    ]
+    figure, panels = slab_figure(len(fields), coarsest, slab)
+    draw_densities(figure, panels, images, coarsest, slab, guide=images[0][1])
+    return figure
+
+
+def uncertainty(meshes: Meshes, slab: Slab) -> Figure:
+    """A posterior's mean, its standard deviation, and their ratio. Computes."""
+    if "delta_std" not in meshes or "delta_mean" not in meshes:
+        raise InputError(
+            f"{meshes.source} has no delta_mean and delta_std; `daskrecon sample` makes them"
+        )
+    grid, slab = meshes.grid, slab.snapped(meshes.grid)
+    mean, std = (
+        slab.average(meshes[name], grid, meshes.source) for name in ("delta_mean", "delta_std")
+    )
+    figure, panels = slab_figure(3, grid, slab, bars=3)
+    draw_densities(figure, panels[:1], [("posterior mean", 1 + mean)], grid, slab, 1 + mean)
+    ratio = np.divide(std, 1 + mean, out=np.zeros_like(std), where=mean > -1)
+    for axes, image, title, label in (
+        (panels[1], std, "standard deviation of a cell", "σ(δ)"),
+        (panels[2], ratio, "relative uncertainty of a cell", "σ(δ) / (1 + δ)"),
+    ):
+        logarithmic = image is std and image.min() > 0
+        norm = LogNorm() if logarithmic else Normalize(*np.percentile(image, [0.1, 99.9]))
+        drawn = _draw(axes, image, grid, slab, norm=norm, cmap=figures.UNCERTAINTY_COLOURS)
+        figures.set_title(axes, title)
+        figures.add_colour_bar(figure, drawn, [axes], label)
+    return figure
+
+
+def slab_figure(count: int, grid: Grid, slab: Slab, bars: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` labelled panels in the slab's proportions, and room for colour bars."""
+    across, up = (axis for axis in range(3) if axis != slab.axis)
+    aspect = float(np.clip(grid.box[up] / grid.box[across], 0.3, 1.6))
+    panel = (figures.PANEL_INCHES, figures.PANEL_INCHES * aspect + 0.2)
+    figure, panels = figures.new_panels(count, panel=panel, margin=(0.7 + 0.8 * bars, 0.4))
+    figures.label_outer(panels, *(f"{_AXES[axis]} {figures.LENGTH_UNIT}" for axis in (across, up)))
+    return figure, panels
+
+
+def draw_densities(
+    figure: Figure,
+    panels: list[Axes],
+    images: Sequence[tuple[str, np.ndarray]],
+    grid: Grid,
+    slab: Slab,
+    guide: np.ndarray,
+) -> None:
+    """Draw images of 1 + δ, with their titles, on the logarithmic scale that suits `guide`."""
+    low, high = np.percentile(guide[guide > 0] if (guide > 0).any() else 1.0, [0.5, 99.95])
+    norm = LogNorm(float(np.clip(low, 0.05, 0.9)), max(high, 1.1))
+    colours = colormaps[figures.DENSITY_COLOURS].with_extremes(bad=_NEGATIVE_COLOUR)
+    for axes, (title, image) in zip(panels, images, strict=True):
+        # A log scale would show empty and negative alike, and only the second is unphysical.
+        negative = image < -1e-6
+        shown = np.ma.masked_where(negative, np.maximum(image, norm.vmin))
+        drawn = _draw(axes, shown, grid, slab, norm=norm, cmap=colours)
+        figures.set_title(axes, title)
+        if negative.any():
+            key = Patch(color=_NEGATIVE_COLOUR, label="1 + δ < 0")
+            axes.legend(handles=[key], loc="lower left", fontsize=8, framealpha=0.9)
+    figures.add_colour_bar(figure, drawn, panels, f"{figures.DENSITY_LABEL},  {slab}")
+
+
+def _draw(axes: Axes, image: np.ndarray, grid: Grid, slab: Slab, **colouring: Any) -> AxesImage:
+    across, up = (axis for axis in range(3) if axis != slab.axis)
+    left, bottom = grid.origin[across], grid.origin[up]
+    extent = (left, left + grid.box[across], bottom, bottom + grid.box[up])
+    # Meshes are indexed [x, y] and pictures [row, column].
+    return axes.imshow(image.T, origin="lower", extent=extent, **colouring)
