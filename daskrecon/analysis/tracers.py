@@ -47,12 +47,13 @@ def tracer(meshes: Meshes, shot_noise: float | None = None) -> Tracer:
 
     if shot_noise is not None:
         return Tracer(delta, scheme, shot_noise)
-    # Σ weight² is the number of particles only where each weighs one.
+    # Σ weight² is the number of particles only where each weighs one, and nothing blurs them.
     particles = count if whole_numbers else meshes.attrs.get("particles", math.nan)
-    if "weights" in meshes.attrs or not math.isclose(particles, count, rel_tol=1e-4):
+    blurred = "smoothed_by" in meshes.attrs or ("coarsened_by" in meshes.attrs and scheme != "ngp")
+    if blurred or "weights" in meshes.attrs or not math.isclose(particles, count, rel_tol=1e-4):
         warn(
-            f"the counts of {meshes.source} are not those of unweighted particles, so their shot "
-            "noise is unknown; it is left in, unless you give it with --shot-noise"
+            f"the counts of {meshes.source} are weighted, blurred or of unknown origin, so their "
+            "shot noise is unknown; it is left in, unless you give it with --shot-noise"
         )
         return Tracer(delta, scheme)
     return Tracer(delta, scheme, grid.cell_volume * count / grid.size / scale**2)
