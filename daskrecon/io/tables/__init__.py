@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from daskrecon.io.tables.catalog import read_table_catalog as read_table_catalog
     from daskrecon.io.tables.small import SmallTable as SmallTable
     from daskrecon.io.tables.small import read_small_table as read_small_table
+    from daskrecon.io.tables.writing import check_table_output as check_table_output
     from daskrecon.io.tables.writing import write_with_columns as write_with_columns
 
 # Imported on first use: a P(k) table needs no dask, and a .npy file no Arrow.
 _HOMES = {
     "SmallTable": "small",
+    "check_table_output": "writing",
     "read_small_table": "small",
     "read_table_catalog": "catalog",
     "write_with_columns": "writing",

@@ -38,6 +38,7 @@ class FitsTable(Table):
 
     def _describe(self, hdu: Any) -> None:
         self.rows = hdu.header["NAXIS2"]
+        self.is_binary = isinstance(hdu, fits.BinTableHDU)
         needed, size = hdu.fileinfo()["datLoc"] + hdu.size, self.path.stat().st_size
         if size < needed and not is_compressed(self.path):
             raise InputError(
@@ -48,7 +49,7 @@ class FitsTable(Table):
         for column in hdu.columns:
             stored = hdu.columns.dtype[column.name]
             dtype = stored.base
-            if isinstance(hdu, fits.TableHDU):
+            if not self.is_binary:
                 dtype = np.dtype("S1" if column.format.startswith("A") else "f8")
             elif column.format.format in "LXPQ":
                 dtype = np.dtype(object)

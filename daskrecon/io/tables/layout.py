@@ -147,7 +147,8 @@ def _first_row(sample: Sample, rows: Sample, numeric: list[bool]) -> int:
     for i in reversed(above):
         cells = [cell for cell in sample[i] if cell]
         fits = len(sample[i]) == len(numeric) and share(sample[i]) >= 0.5
-        if not (fits or 2 * _numbers(cells) >= len(cells) > 0):
+        figures = sum(bool(re.match(r"[-+−]?[.,]?\d(?!\d*: ?[a-zA-Z])", cell)) for cell in cells)
+        if not (fits or 2 * figures >= len(cells) > 0):
             break
         first = i
     return first

@@ -69,4 +69,4 @@ def is_familiar(label: str) -> bool:
     """Whether a heading names a coordinate or a column of a spectrum or selection table."""
     name = split_label(label)[0]
     others = r"(log10|log|ln|lg)?[ _(]*(k(/?h)?|pk?|pow|power|r|w|nz?|nbar|distance)(?![a-z])"
-    return bool(role_of(name)[0] or re.match(others, name, re.IGNORECASE))
+    return bool(role_of(name)[0] or re.match(rf"(\d+:\s*)?{others}", label, re.I))

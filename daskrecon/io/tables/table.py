@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -77,7 +78,7 @@ def row_parts(rows: int) -> list[Part]:
     """`rows` rows in nearly equal ranges."""
     count = max(-(-rows // PART_ROWS), 1)
     edges = [rows * i // count for i in range(count + 1)]
-    return [Part(a, b, b - a) for a, b in zip(edges, edges[1:], strict=False)]
+    return [Part(a, b, b - a) for a, b in pairwise(edges)]
 
 
 def columns_of(

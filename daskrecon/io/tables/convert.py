@@ -1,0 +1,231 @@
+"""Writing a stream of batches, with new columns, in another format than they came in."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskrecon.errors import InputError
+from daskrecon.io.tables.additions import Additions
+from daskrecon.io.tables.batches import Batches
+from daskrecon.io.tables.extend import FITS_BLOCK, ecsv_entry, open_text_output, quoted
+from daskrecon.io.tables.names import VECTORS, plain, split_label
+
+_DELIMITERS = {"CSV": ",", "TSV": "\t", "text": " ", "ECSV": " "}
+
+
+def convert(batches: Batches, new: Additions, path: Path, format: str) -> None:
+    """Write every batch to `path`, one at a time."""
+    if format == "Parquet":
+        _write_parquet(batches, new, path)
+    elif format in _DELIMITERS:
+        _write_text(batches, new, path, format)
+    else:
+        _write_records(batches, new, path, format)
+
+
+def _widened(batches: Batches, new: Additions) -> Iterator[pa.Table]:
+    for batch in batches:
+        for name, values in new.take(len(batch)).items():
+            batch = batch.append_column(name, pa.array(values))
+        yield batch
+
+
+def _schema(batches: Batches, new: Additions) -> pa.Schema:
+    added = [pa.field(name, pa.from_numpy_dtype(dtype)) for name, dtype in new.dtypes.items()]
+    return pa.schema([*batches.schema, *added], batches.schema.metadata)
+
+
+def _name_and_unit(field: pa.Field) -> tuple[str, str]:
+    """For formats that keep units apart from names."""
+    if unit := (field.metadata or {}).get(b"unit"):
+        return field.name, unit.decode(errors="replace")
+    name, unit = split_label(field.name)
+    return (name, unit) if field.name.endswith("]") and unit else (field.name, "")
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+
+
+def _as_text(values: pa.Array, name: str) -> pa.Array:
+    try:
+        return values.cast(pa.string()).fill_null("")
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(
+            f"column {name!r}, of type {values.type}, has no form in this output format; "
+            "write to the table's own format, or to .parquet"
+        ) from None
+
+
+def _write_parquet(batches: Batches, new: Additions, path: Path) -> None:
+    import pyarrow.parquet as pq
+
+    with pq.ParquetWriter(path, _schema(batches, new)) as file:
+        for batch in _widened(batches, new):
+            file.write_table(batch)
+
+
+def _flat(name: str, values: pa.Array) -> Iterator[tuple[str, pa.Array]]:
+    """A vector as a column for each component."""
+    if not pa.types.is_fixed_size_list(values.type):
+        yield name, values
+        return
+    size = values.type.list_size
+    suffixes = "xyz" if size == 3 and plain(name) in VECTORS else range(size)
+    for index, suffix in enumerate(suffixes):
+        yield from _flat(f"{name}_{suffix}", pc.list_element(values, index))
+
+
+def _write_text(batches: Batches, new: Additions, path: Path, format: str) -> None:
+    gap, heads, entries = _DELIMITERS[format], [], []
+    for field in _schema(batches, new):
+        stem, unit = _name_and_unit(field)
+        for name, values in _flat(stem, pa.array([], field.type)):
+            kind = np.dtype(values.type.to_pandas_dtype()).name if _is_number(values.type) else ""
+            entries.append(ecsv_entry(name, kind or "string", unit))
+            heads.append(quoted(f"{name}[{unit}]" if unit and format != "ECSV" else name, gap))
+    top = ["# %ECSV 1.0", "# ---", "# datatype:", *entries] if format == "ECSV" else []
+    needs_quotes = r'^$|^#|[\s"]' if gap == " " else f'^#|["\r\n{gap}]'
+    with open_text_output(path) as file:
+        file.writelines(line + "\n" for line in [*top, "# " * (format == "text") + gap.join(heads)])
+        for batch in _widened(batches, new):
+            cells = []
+            for field, whole in zip(batch.schema, batch.columns, strict=True):
+                for name, values in _flat(field.name, whole):
+                    text = _as_text(values, name)
+                    if pa.types.is_boolean(values.type):
+                        text = pc.utf8_capitalize(text)
+                    inner = pc.replace_substring(text, '"', '""')
+                    wrapped = pc.binary_join_element_wise('"', inner, '"', "")
+                    cells.append(
+                        pc.if_else(pc.match_substring_regex(text, needs_quotes), wrapped, text)
+                    )
+            rows = pc.binary_join_element_wise(*cells, gap).to_pylist()
+            file.writelines(row + "\n" for row in rows)
+
+
+def _to_numpy(values: Any, name: str) -> np.ndarray:
+    """Text as UTF-8 bytes, and numbers with gaps as floats with NaN."""
+    if pa.types.is_fixed_size_list(values.type):
+        inner = _to_numpy(pc.list_flatten(values), name)
+        return inner.reshape(len(values), values.type.list_size, *inner.shape[1:])
+    if not _is_number(values.type):
+        return np.array(_as_text(values, name).cast(pa.binary()).to_pylist(), "S")
+    if values.null_count and not pa.types.is_floating(values.type):
+        try:
+            values = values.cast(pa.float64())
+        except pa.ArrowInvalid:
+            raise InputError(
+                f"column {name!r} has gaps among integers too long for a float; "
+                "write to .parquet or .csv, which can hold both"
+            ) from None
+    return values.to_numpy(zero_copy_only=False)
+
+
+def _record(batches: Batches, new: Additions) -> tuple[np.dtype, int]:
+    """The type that holds every row, and their number. It reads the table through."""
+    found: dict[int, tuple[np.dtype, tuple[int, ...]]] = {}
+    rows = 0
+    for batch in batches:
+        rows += len(batch)
+        for i, (name, values) in enumerate(zip(batch.column_names, batch.columns, strict=True)):
+            array = _to_numpy(values, name)
+            found[i] = np.result_type(array.dtype, *found.get(i, ())[:1]), array.shape[1:]
+    names = [_name_and_unit(field)[0].replace("/", "_") for field in batches.schema]
+    if len(set(names)) < len(names):
+        raise InputError(
+            "two columns have one name, which this output format cannot hold; write .csv"
+        )
+    fields = [(name, *found[i]) for i, name in enumerate(names)]
+    return np.dtype([*fields, *new.dtypes.items()]), rows
+
+
+def _write_records(batches: Batches, new: Additions, path: Path, format: str) -> None:
+    record, rows = _record(batches, new)
+    units = dict(
+        zip(record.names or (), (_name_and_unit(f)[1] for f in _schema(batches, new)), strict=True)
+    )
+
+    def blocks() -> Iterator[np.ndarray]:
+        for batch in _widened(batches, new):
+            block = np.empty(len(batch), record)
+            for name, values in zip(units, batch.columns, strict=True):
+                block[name] = _to_numpy(values, name)
+            yield block
+
+    if format == "FITS":
+        _write_fits(blocks(), record, rows, units, path)
+    elif format == ".npy":
+        with path.open("wb") as file:
+            header = {"descr": record.descr, "fortran_order": False, "shape": (rows,)}
+            np.lib.format.write_array_header_2_0(file, header)
+            file.writelines(block.tobytes() for block in blocks())
+    else:
+        _write_group(blocks(), record, rows, units, path, format)
+
+
+def _write_group(
+    blocks: Iterator[np.ndarray],
+    record: np.dtype,
+    rows: int,
+    units: dict[str, str],
+    path: Path,
+    format: str,
+) -> None:
+    with ExitStack() as stack:
+        if format == "HDF5":
+            import h5py
+
+            create = stack.enter_context(h5py.File(path, "w", track_order=True)).create_dataset
+        else:
+            import zarr
+
+            create = zarr.open_group(path, mode="w").create_array
+        # Zarr has no settled type for bytes of fixed length.
+        text = {name for name in units if format == "Zarr" and record[name].base.kind == "S"}
+        arrays = {}
+        for name, unit in units.items():
+            dtype = str if name in text else record[name].base
+            arrays[name] = create(name, shape=(rows, *record[name].shape), dtype=dtype)
+            if unit:
+                arrays[name].attrs["unit"] = unit
+        start = 0
+        for block in blocks:
+            for name, array in arrays.items():
+                values = np.char.decode(block[name], "utf-8") if name in text else block[name]
+                array[start : start + len(block)] = values
+            start += len(block)
+
+
+def _write_fits(
+    blocks: Iterator[np.ndarray], record: np.dtype, rows: int, units: dict[str, str], path: Path
+) -> None:
+    from astropy.io import fits
+
+    if not all(text.isascii() and text.isprintable() for item in units.items() for text in item):
+        raise InputError("FITS allows only ASCII in column names and units; write another format")
+    wider = {"i1": "i2", "f2": "f4"}
+    kinds = {
+        name: wider.get(record[name].base.str[1:], record[name].base.str[1:]) for name in units
+    }
+    stored = np.dtype([(name, ">" + kind, record[name].shape) for name, kind in kinds.items()])
+    header = fits.BinTableHDU(np.zeros(1, stored.newbyteorder("=")), uint=True).header
+    header["NAXIS2"] = rows
+    header.update({f"TUNIT{i}": unit for i, unit in enumerate(units.values(), 1) if unit})
+    with path.open("wb") as file:
+        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
+        for block in blocks:
+            block = block.astype(stored)
+            for name, kind in kinds.items():
+                if kind == "b1":
+                    block[name].view("S1")[...] = np.where(block[name], b"T", b"F")
+                elif kind in ("u2", "u4", "u8"):
+                    # FITS stores them as signed integers, less an offset of half their range.
+                    block[name] ^= 1 << (8 * int(kind[1]) - 1)
+            file.write(block.tobytes())
+        file.write(bytes(-file.tell() % FITS_BLOCK))

@@ -1,0 +1,184 @@
+"""Adding columns to a copy of a file in its own format, so that all else in it stays as it was."""
+
+import gzip
+import json
+import posixpath
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from daskrecon.io.tables.additions import Additions
+from daskrecon.io.tables.arrays import ArrayTable
+from daskrecon.io.tables.cells import split_line
+from daskrecon.io.tables.positions import Positions
+from daskrecon.io.tables.source import BLOCK_BYTES, open_bytes
+from daskrecon.io.tables.text import TextTable
+
+FITS_BLOCK = 2880
+
+
+def open_text_output(path: Path, encoding: str = "utf-8") -> IO[str]:
+    """A text file to write, gzipped if its name says so."""
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    return opener(path, "wt", encoding=encoding, errors="surrogateescape", newline="\n")
+
+
+def extend_text(table: TextTable, names: list[str], new: Additions, path: Path) -> None:
+    """Append to each row, in the file's own separator and decimal mark. `names` head the old."""
+    layout = table.layout
+    gap = layout.delimiter or " "
+    with open_text_output(path, "utf-8-sig" if table.source.begin else "utf-8") as file:
+        file.writelines(line + "\n" for line in _preamble(table, names, new))
+        for _, text, rows in table.blocks():
+            lines = text.split("\n")
+            cells = [
+                pa.array(values).cast(pa.string()).to_pylist()
+                for values in new.take(len(rows.lines)).values()
+            ]
+            spare = np.diff(rows.cells.offsets.to_numpy()) - layout.width
+            for line, extra, *values in zip(
+                rows.last_lines.tolist(), spare.tolist(), *cells, strict=True
+            ):
+                if layout.decimal == ",":
+                    quote = '"' * (gap == ",")
+                    values = [quote + value.replace(".", ",") + quote for value in values]
+                lines[line] = _appended(lines[line], values, layout.delimiter, extra)
+            file.write("\n".join(lines) + "\n" * bool(lines[-1]))
+
+
+def _appended(line: str, values: list[str], delimiter: str | None, spare: int) -> str:
+    """The line with more cells, put before any remark and in place of `spare` empty ones."""
+    if delimiter is not None:
+        return delimiter.join([line.rsplit(delimiter, spare)[0], *values])
+    cut = len(line)
+    if "#" in line:
+        cells = split_line(line, None)
+        marks = (i for i in range(1, cut) if line[i] == "#" and line[i - 1].isspace())
+        cut = next((i for i in marks if split_line(line[:i], None) == cells), cut)
+    return " ".join([line[:cut].rstrip(), *values, line[cut:]]).rstrip()
+
+
+def _preamble(table: TextTable, names: list[str], new: Additions) -> list[str]:
+    layout, lines = table.layout, list(table.layout.preamble)
+    gap, header = layout.delimiter or " ", layout.header_line
+    old = names if header is None or table.labels_in_doubt else list(layout.labels)
+    if layout.delimiter or table.format == "ECSV":
+        old = [quoted(label, gap) for label in old]
+    heading = gap.join([*old, *new.dtypes])
+    if table.labels_in_doubt and header is not None:
+        # A comment that held the names alone gives way; one with more to say stays.
+        said = re.sub(r"\W", "", lines[header])
+        if said == re.sub(r"\W", "", "".join(old)):
+            del lines[header]
+    if header is None or table.labels_in_doubt:
+        return [*lines, "# " + heading]
+    lines[header] = heading
+    # A row of units has joined the names, and a rule would now be too short.
+    lines[header + 1 :] = [
+        line if line.lstrip().startswith("#") or not line.strip() else "# " + line
+        for line in lines[header + 1 :]
+    ]
+    if table.format == "ECSV":
+        start = next(i for i, line in enumerate(lines) if line.startswith("# datatype:"))
+        end = next(i for i in range(start + 1, header + 1) if lines[i][:3] not in ("# -", "#  "))
+        lines[end:end] = [ecsv_entry(name, dtype.name) for name, dtype in new.dtypes.items()]
+    return lines
+
+
+def quoted(cell: str, delimiter: str) -> str:
+    """A cell as CSV writes it."""
+    plain = not any(mark in cell for mark in (delimiter, '"', "\n"))
+    return cell if plain else '"' + cell.replace('"', '""') + '"'
+
+
+def ecsv_entry(name: str, datatype: str, unit: str = "") -> str:
+    """The line that declares one column in an ECSV header. JSON is YAML too."""
+    return "# - " + json.dumps(
+        {"name": name, "datatype": datatype} | ({"unit": unit} if unit else {})
+    )
+
+
+def extend_fits(table: Any, new: Additions, path: Path) -> None:
+    """Widen the records of a binary table, and copy the other extensions and the heap."""
+    from astropy.io import fits
+
+    with fits.open(table.path) as file:
+        hdu = file[table.extension]
+        header, place = hdu.header.copy(), hdu.fileinfo()
+    width, heap = header["NAXIS1"], header["PCOUNT"]
+    added = {
+        name: "f4" if dtype == np.float32 else dtype.kind + "8"
+        for name, dtype in new.dtypes.items()
+    }
+    record = np.dtype([("", f"V{width}"), *((name, ">" + code) for name, code in added.items())])
+    for name, code in added.items():
+        header["TFIELDS"] += 1
+        header[f"TTYPE{header['TFIELDS']}"] = name
+        header[f"TFORM{header['TFIELDS']}"] = {"f4": "E", "f8": "D", "i8": "K"}[code]
+    header["NAXIS1"] = record.itemsize
+    if "THEAP" in header:
+        header["THEAP"] += table.rows * (record.itemsize - width)
+    for stale in ("CHECKSUM", "DATASUM"):
+        header.remove(stale, ignore_missing=True)
+
+    step = max(BLOCK_BYTES // width, 1)
+    with open_bytes(table.path) as source:
+        blocks = [source.read(place["hdrLoc"]), header.tostring().encode("ascii")]
+    with path.open("wb") as file:
+        file.writelines(blocks)
+        for data in _ranges(table.path, place["datLoc"], table.rows * width, step * width):
+            rows = np.empty(len(data) // width, record)
+            rows["f0"] = np.frombuffer(data, f"V{width}")
+            for name, values in new.take(len(rows)).items():
+                rows[name] = values
+            file.write(rows.tobytes())
+        file.writelines(_ranges(table.path, place["datLoc"] + table.rows * width, heap))
+        file.write(bytes(-file.tell() % FITS_BLOCK))
+        file.writelines(_ranges(table.path, place["datLoc"] + place["datSpan"], 1 << 62))
+
+
+def _ranges(path: Path, start: int, size: int, step: int = BLOCK_BYTES) -> Iterator[bytes]:
+    """Up to `size` bytes from `start`, `step` at a time."""
+    with open_bytes(path) as file:
+        file.seek(start)
+        while size and (data := file.read(min(step, size))):
+            size -= len(data)
+            yield data
+
+
+def extend_group(positions: Positions, new: Additions, path: Path) -> None:
+    """Copy an HDF5 file or a Zarr group, and put new arrays beside those of the positions."""
+    table = positions.table
+    assert isinstance(table, ArrayTable)
+    array = positions.columns[0].key[0]
+    shape, group = (table.lengths[array],), posixpath.dirname(array)
+    if table.format == "HDF5":
+        import h5py
+
+        shutil.copyfile(table.path, path)
+        with h5py.File(path, "r+") as file:
+            _fill(positions, new, file[group or "/"].create_dataset, shape)
+    else:
+        import zarr
+
+        # File by file, so that a read-only store does not make a read-only copy.
+        for source in (item for item in table.path.rglob("*") if item.is_file()):
+            target = path / source.relative_to(table.path)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, target)
+        root = zarr.open_group(path, mode="r+", use_consolidated=False)
+        _fill(positions, new, (root[group] if group else root).create_array, shape)
+        if zarr.open_group(path, mode="r").metadata.consolidated_metadata is not None:
+            zarr.consolidate_metadata(path)
+
+
+def _fill(positions: Positions, new: Additions, create: Any, shape: tuple[int]) -> None:
+    arrays = {name: create(name, shape=shape, dtype=dtype) for name, dtype in new.dtypes.items()}
+    for part in positions.table.parts(positions.columns):
+        for name, values in new.take(int(part.rows)).items():
+            arrays[name][part.start : part.stop] = values

@@ -1,0 +1,121 @@
+"""The user's table, written back with more columns."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from daskrecon.errors import InputError
+from daskrecon.io.atomic import PathLike, atomic_output, check_output
+from daskrecon.io.tables.additions import Additions, NewColumn
+from daskrecon.io.tables.batches import Batches, column_names
+from daskrecon.io.tables.columns import ColumnNames
+from daskrecon.io.tables.convert import convert
+from daskrecon.io.tables.extend import extend_fits, extend_group, extend_text
+from daskrecon.io.tables.formats import open_table, table_files
+from daskrecon.io.tables.positions import Positions, choose_positions
+from daskrecon.io.tables.table import Table
+from daskrecon.io.tables.text import TextTable
+
+_SUFFIXES = {
+    "CSV": (".csv",),
+    "TSV": (".tsv", ".tab"),
+    "text": (".txt", ".dat"),
+    "ECSV": (".ecsv",),
+    "FITS": (".fits", ".fit"),
+    "Parquet": (".parquet", ".pq"),
+    "HDF5": (".h5", ".hdf5"),
+    "Zarr": (".zarr",),
+    ".npy": (".npy",),
+}
+_TEXT_DELIMITERS = {"CSV": (",", ";"), "TSV": ("\t",), "text": (None, "\t"), "ECSV": ()}
+
+Sources = PathLike | Sequence[PathLike]
+
+
+def check_table_output(
+    source: Sources, output: PathLike, names: Iterable[str], overwrite: bool = False
+) -> None:
+    """Raise InputError now, before long work, if `write_with_columns` would refuse these."""
+    _check(_open(source), Path(output), names, overwrite)
+
+
+def write_with_columns(
+    source: Sources,
+    output: PathLike,
+    new: Mapping[str, NewColumn],
+    *,
+    columns: ColumnNames | None = None,
+    coordinates: str | None = None,
+    overwrite: bool = False,
+) -> int:
+    """Write every row and column of `source`, and the `new` columns, and return the row count.
+
+    A new column is an (n,) array, lazy or not, or a function of a block of (m, 3) positions as
+    `read_table_catalog` gives them for these `columns` and `coordinates`. The suffix of `output`
+    picks its format. In the source's own format, comments and metadata are kept as well.
+    Computes now, holding a few blocks of rows at a time. Raises InputError for an unusable source
+    or output, or a name that is taken, and ValueError for a column of another length.
+    """
+    tables = _open(source)
+    format = _check(tables, Path(output), new, overwrite)
+    files = [choose_positions(table, columns, coordinates) for table in tables]
+    additions = Additions(new, files)
+    with atomic_output(output, overwrite) as path:
+        if len(files) > 1 or not _extended(files[0], additions, path, format):
+            convert(Batches(files), additions, path, format)
+        additions.finish()
+    return additions.rows
+
+
+def _open(source: Sources) -> list[Table]:
+    paths = [source] if isinstance(source, str | os.PathLike) else source
+    return [open_table(file) for path in paths for file in table_files(Path(path))]
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _check(tables: list[Table], output: Path, names: Iterable[str], overwrite: bool) -> str:
+    """The output's format."""
+    format = next((name for name, ends in _SUFFIXES.items() if _suffix(output) in ends), None)
+    if format is None and tables[0].format == "text" and _suffix(output) == _suffix(tables[0].path):
+        format = "text"
+    if format is None or (output.suffix.lower() == ".gz" and format not in _TEXT_DELIMITERS):
+        raise InputError(
+            f"cannot tell a table format from the name {output}; end it in "
+            f"{', '.join(ends[0] for ends in _SUFFIXES.values())} (text may add .gz)"
+        )
+    check_output(output, overwrite)
+    taken = {c.name.rsplit("/", 1)[-1].casefold(): table for table in tables for c in table.columns}
+    for name in names:
+        if name.casefold() in taken:
+            raise InputError(
+                f"{taken[name.casefold()].path} already has a column {name!r}; "
+                "rename or remove it, or start from the table without it"
+            )
+    return format
+
+
+def _extended(file: Positions, new: Additions, path: Path, format: str) -> bool:
+    """Write a copy with the new columns, if the source is in this format, and say whether it is."""
+    table: Any = file.table
+    if isinstance(table, TextTable):
+        if "ECSV" in (format, table.format):
+            same = format == table.format
+        else:
+            same = format in _TEXT_DELIMITERS and (
+                table.layout.delimiter in _TEXT_DELIMITERS[format]
+                or (format == "text" and _suffix(path) == _suffix(table.path))
+            )
+        if same:
+            extend_text(table, column_names(file), new, path)
+        return same
+    if format == "FITS" and table.format.startswith("FITS") and table.is_binary:
+        extend_fits(table, new, path)
+    elif format == table.format and format in ("HDF5", "Zarr") and file.columns[0].key[0]:
+        extend_group(file, new, path)
+    else:
+        return False
+    return True
