@@ -19,6 +19,8 @@ from daskrecon.io.meshes import Meshes
 from daskrecon.plots import figures
 
 _PAIR_BINS = 48
+# A field that crosses 1 + δ = 0 has an endless tail, which would squeeze the rest.
+_LOWEST_LOGARITHM = -7
 
 
 def histograms(
@@ -38,6 +40,7 @@ def histograms(
             _draw_histogram(axes, found, label, colour)
         figures.set_title(axes, f"smoothed on {radius:g} Mpc/h" if radius else "unsmoothed")
         axes.set(xlabel="ln(1 + δ)", yscale="log")
+        axes.set_xlim(left=max(axes.get_xlim()[0], _LOWEST_LOGARITHM))
         figures.add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.18))
     panels[0].set_ylabel("probability density")
     return figure

@@ -113,8 +113,7 @@ def uncertainty(meshes: Meshes, slab: Slab) -> Figure:
         (panels[1], std, "standard deviation of a cell", "σ(δ)"),
         (panels[2], ratio, "relative uncertainty of a cell", "σ(δ) / (1 + δ)"),
     ):
-        logarithmic = image is std and image.min() > 0
-        norm = LogNorm() if logarithmic else Normalize(*np.percentile(image, [0.1, 99.9]))
+        norm = (LogNorm if image.min() > 0 else Normalize)(*np.percentile(image, [0.1, 99.9]))
         drawn = _draw(axes, image, grid, slab, norm=norm, cmap=figures.UNCERTAINTY_COLOURS)
         figures.set_title(axes, title)
         figures.add_colour_bar(figure, drawn, [axes], label)

@@ -1,0 +1,133 @@
+import subprocess
+import sys
+
+import dask.array as da
+import matplotlib
+import numpy as np
+import pytest
+
+import daskrecon as dr
+from daskrecon.cli.commands.plot import KINDS
+from daskrecon.plots import kinds
+
+GRID = dr.Grid((12, 10, 8), (24, 30, 16), origin=(-12, 0, 100))
+RNG = np.random.default_rng(0)
+DELTA = np.expm1(RNG.normal(size=GRID.shape))
+COUNTS = RNG.poisson(2 * (1 + DELTA))
+
+
+def meshes(attrs=None, **arrays):
+    lazy = {name: da.from_array(array, (5, 4, -1)) for name, array in arrays.items()}
+    return dr.Meshes(GRID, lazy, attrs or {})
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plots")
+    history = {"history_convolutions": [1, 9], "history_gradient": [1, 1e-5], "tol": 1e-4}
+    arrays = {"delta_mean": DELTA / 2, "delta_std": 1 + DELTA, "counts": COUNTS}
+    arrays["completeness"] = np.full(GRID.shape, 0.5)
+    dr.write_meshes(folder / "field.h5", GRID, arrays, history)
+    dr.write_meshes(folder / "survey.h5", GRID, arrays, {"frame": "galactic"})
+    dr.write_meshes(folder / "truth.h5", GRID, {"delta": DELTA})
+    return folder
+
+
+def test_the_command_offers_every_kind():
+    assert list(KINDS) == list(kinds._OPTIONS)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_is_written_with_labelled_axes(cli, folder, kind):
+    before = dict(matplotlib.rcParams.copy())
+    file = folder / ("survey.h5" if kind in ("sky-slice", "wedge") else "field.h5")
+    truth = ["--truth", folder / "truth.h5"] * ("truth" in kinds._OPTIONS[kind])
+    ran = cli("plot", file, "--kind", kind, *truth, "-o", folder / f"{kind}.svg")
+    assert ran.status == 0, ran.err
+    labels = {"cell-to-cell": "true 1 + δ", "histograms": "ln(1 + δ)", "spectra": "k [h/Mpc]"}
+    labels["convergence"] = "convolutions"
+    assert labels.get(kind, "Mpc/h") in (folder / f"{kind}.svg").read_text()
+    assert dict(matplotlib.rcParams.copy()) == before
+
+
+@pytest.mark.parametrize(
+    "axis, position, thickness, cells, extent",
+    [
+        ("z", 104, 4, np.s_[:, :, 1:3], [-12, 12, 0, 30]),
+        ("y", 30, 0.1, np.s_[:, 9:], [-12, 12, 100, 116]),
+        ("x", None, 1000, np.s_[:], [0, 30, 100, 116]),
+    ],
+)
+def test_a_slice_shows_the_right_cells(scheduler, axis, position, thickness, cells, extent):
+    delta = DELTA / 10
+    figure = dr.plot(
+        meshes(delta=delta), "slices", axis=axis, position=position, thickness=thickness
+    )
+    (image,) = figure.axes[0].images
+    expected = 1 + delta[cells].mean(axis="xyz".index(axis))
+    np.testing.assert_allclose(image.get_array(), np.maximum(expected, image.norm.vmin).T)
+    assert (list(image.get_extent()), image.origin) == (extent, "lower")
+
+
+def test_slices_share_a_scale_and_mark_only_negative_densities():
+    fields = {"empty": meshes(delta=0 * DELTA - 1), "negative": meshes(delta=0 * DELTA - 2)}
+    figure = dr.plot(fields, "slices", truth=meshes(delta=DELTA))
+    truth, empty, negative = (axes.images[0] for axes in figure.axes[:3])
+    assert truth.norm is empty.norm is negative.norm
+    assert not np.ma.getmaskarray(empty.get_array()).any()
+    assert np.ma.getmaskarray(negative.get_array()).all()
+
+
+def test_curves_show_what_was_measured():
+    field, truth = meshes(delta=DELTA / 2, counts=COUNTS), meshes(delta=DELTA)
+    powers, correlation = dr.plot([field, dr.demo_data().power], "spectra", truth=truth).axes
+    np.testing.assert_allclose(powers.lines[0].get_ydata(), 4 * powers.lines[1].get_ydata())
+    np.testing.assert_allclose(correlation.lines[0].get_ydata(), 1)
+    half = meshes({"nbar": 6}, counts=0 * COUNTS + 3, completeness=0 * DELTA + 0.5)
+    for line in dr.plot(half, "selection").axes[0].lines:
+        np.testing.assert_allclose(line.get_ydata(), 0.5)
+
+
+def test_a_partial_result_is_marked():
+    assert "Not converged" in dr.plot(meshes({"converged": False}, delta=DELTA)).get_suptitle()
+    assert not dr.plot(meshes({"converged": True}, delta=DELTA)).get_suptitle()
+
+
+@pytest.mark.parametrize("kind", ["slices", "spectra"])
+def test_labels_stay_text(cli, folder, tmp_path, kind):
+    label = r"_cost $\nonsense{$ 5%"
+    ran = cli(
+        "plot", folder / "truth.h5", "--kind", kind, "--label", label, "-o", tmp_path / "a.svg"
+    )
+    assert ran.status == 0
+    assert label in (tmp_path / "a.svg").read_text()
+
+
+def test_pyplot_is_never_loaded(folder):
+    script = f"""import sys, daskrecon as dr
+dr.plot({str(folder / "field.h5")!r}).savefig({str(folder / "plain.png")!r})
+sys.exit("matplotlib.pyplot" in sys.modules)"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        (["--kind", "cell-to-cell"], "--truth"),
+        (["--kind", "uncertainty"], "daskrecon sample"),
+        (["--kind", "convergence"], "no solver's history"),
+        (["--kind", "selection"], "no 'counts'"),
+        (["--kind", "wedge"], "sky catalogue"),
+        (["--kind", "spectra", "--axis", "x"], "takes no axis"),
+        (["--kind", "histograms", "--smoothing", "-1"], "not negative"),
+        (["--position", "7"], "outside the box"),
+        (["--thickness", "0"], "positive"),
+        (["--label", "a", "--label", "b"], "each of the 1 files"),
+        (["-o", "picture.txt"], ".png"),
+    ],
+)
+def test_bad_requests(cli, folder, tmp_path, flags, message):
+    ran = cli("plot", folder / "truth.h5", "-o", tmp_path / "a.png", *flags)
+    assert ran.status == 2
+    assert message in ran.err
+    assert not list(tmp_path.iterdir())
