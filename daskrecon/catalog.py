@@ -1,10 +1,11 @@
 """Particles and galaxies as lazy columns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
+import numpy as np
 
 from daskrecon.grid import Triple
 
@@ -31,3 +32,29 @@ class Catalog:
     origin: Triple | None = None
     source: str = "the catalogue"
     header: Mapping[str, Any] = field(default_factory=dict)
+    # The name of positions made by `rescaled`, the array that they were made from, and the factor.
+    _stored: tuple[str, da.Array, float] | None = field(default=None, repr=False, compare=False)
+
+
+def rescaled(catalog: Catalog, factor: float) -> Catalog:
+    """The catalogue with its positions times `factor`, in float64 so that none changes cell."""
+    if factor == 1:
+        return catalog
+    # Initial conditions lie exactly on cell edges. Rounding must not drop them into the cell below.
+    factor *= 1 + 2**-50
+    positions = catalog.positions.map_blocks(_times, factor, meta=np.empty((0, 0)))
+    return replace(
+        catalog, positions=positions, _stored=(positions.name, catalog.positions, factor)
+    )
+
+
+def as_stored(catalog: Catalog) -> tuple[Catalog, float]:
+    """`rescaled` undone, and its factor: a kernel that multiplies as it goes saves a whole pass."""
+    if catalog._stored is None or catalog._stored[0] != catalog.positions.name:
+        return catalog, 1.0
+    _, positions, factor = catalog._stored
+    return replace(catalog, positions=positions, _stored=None), factor
+
+
+def _times(positions: np.ndarray, factor: float) -> np.ndarray:
+    return np.multiply(positions, factor, dtype=np.float64)

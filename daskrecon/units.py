@@ -4,8 +4,6 @@ import math
 import re
 from dataclasses import dataclass
 
-import numpy as np
-
 from daskrecon.errors import InputError
 
 _MPC_IN_CM = 3.0856775814913673e24
@@ -66,9 +64,3 @@ def unit_from_cm(centimetres: float, per_h: bool) -> LengthUnit:
     size = centimetres / _MPC_IN_CM
     named = (known for known in _IN_MPC.values() if math.isclose(size, known, rel_tol=3e-4))
     return LengthUnit(next(named, size), per_h)
-
-
-def rescale(positions: np.ndarray, factor: float) -> np.ndarray:
-    """Positions times `factor`, in float64 so that none changes cell."""
-    # Initial conditions lie exactly on cell edges. Rounding must not drop them into the cell below.
-    return np.multiply(positions, factor * (1 + 2**-50), dtype=np.float64)

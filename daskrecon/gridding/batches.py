@@ -22,8 +22,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 from daskrecon import graph
 from daskrecon.catalog import Catalog
 from daskrecon.errors import InputError
-from daskrecon.grid import Grid
 from daskrecon.gridding import checks
+from daskrecon.gridding.kernels import Stencil
 
 Visitor = Callable[[int, np.ndarray, np.ndarray | None], None]
 
@@ -38,13 +38,13 @@ class Batch:
     partitions: list[tuple[Any, ...]]
     source: str
 
-    def visit(self, inputs: Sequence[Any], grid: Grid, visitor: Visitor) -> checks.Extent:
+    def visit(self, inputs: Sequence[Any], stencil: Stencil, visitor: Visitor) -> checks.Extent:
         """Call `visitor(index in the batch, positions, weights)` on each checked partition."""
 
         def use(index: int, first_row: float, positions: Any, weights: Any = None) -> checks.Extent:
             exact = np.float32 if positions.dtype == np.float32 else np.float64
             positions = np.ascontiguousarray(positions, exact)
-            extent = checks.measure(positions, grid, self.source, first_row)
+            extent = checks.measure(positions, stencil.scale, stencil.grid, self.source, first_row)
             if weights is not None:
                 weights = np.ascontiguousarray(weights, np.float64)
                 if weights.shape != positions.shape[:1]:

@@ -34,12 +34,14 @@ def combine(extents: Iterable[Extent]) -> Extent:
     return Extent(sum(e.rows for e in extents), tuple(low), tuple(high))
 
 
-def measure(positions: np.ndarray, grid: Grid, source: str, first_row: float) -> Extent:
-    """The extent of (m, 3) positions. `first_row` numbers them in messages, unless it is NaN.
+def measure(
+    positions: np.ndarray, scale: float, grid: Grid, source: str, first_row: float
+) -> Extent:
+    """The extent of (m, 3) positions times `scale`. Messages count from `first_row`, if not NaN.
 
     Raises InputError for a position that is not finite, or is far outside the box.
     """
-    low, high, poison = _bounds(positions.reshape(-1)).reshape(3, -1, 3)
+    low, high, poison = scale * _bounds(positions.reshape(-1)).reshape(3, -1, 3).astype(np.float64)
     if np.isnan(poison).any():
         check_finite(positions, source, first_row)
     extent = Extent(len(positions), tuple(low.min(0).tolist()), tuple(high.max(0).tolist()))

@@ -58,7 +58,7 @@ def _fold(
     else:
         mesh, extent = before[0].copy(), before[1]
     accumulator = _Accumulator(stencil, mesh, extent.rows)
-    added = batch.visit(inputs, stencil.grid, accumulator.add)
+    added = batch.visit(inputs, stencil, accumulator.add)
     return accumulator.mesh, checks.combine([extent, added])
 
 

@@ -18,17 +18,31 @@ SCHEMES = {"ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}
 # Rows are located a cache-sized run at a time, in a loop that the compiler can vectorise.
 _RUN = 512
 _LOOK_AHEAD = 6
+_CACHE_BYTES = 2**24
 _kernel = njit(nogil=True, cache=True, error_model="numpy")
 
 
 class Stencil:
-    """One scheme on one grid. A block is the part `region` of the mesh, in C order."""
+    """One scheme on one grid. A block is the part `region` of the mesh, in C order.
 
-    def __init__(self, grid: Grid, scheme: str) -> None:
-        self.grid, self.order = grid, SCHEMES[scheme]
+    Positions times `scale` are in Mpc/h.
+    """
+
+    def __init__(self, grid: Grid, scheme: str, scale: float = 1.0) -> None:
+        self.grid, self.order, self.scale = grid, SCHEMES[scheme], scale
 
     def scatter(self, block: np.ndarray, region: Any, positions: Any, weights: Any) -> None:
-        """Add the particles' shares to `block`, in place. Shares outside it are left out."""
+        """Add the particles' shares to `block`, in place.
+
+        Shares outside it are left out, except that with NGP every particle must lie inside.
+        """
+        if self.order == 1:
+            _count(block.reshape(-1), positions.reshape(-1), weights, *self._setting(region))
+            return
+        if block.nbytes > _CACHE_BYTES and self._is_shuffled(positions):
+            rows = self._rows_in_mesh_order(positions)
+            positions = positions.take(rows, axis=0)
+            weights = None if weights is None else weights.take(rows)
         _scatter(block.reshape(-1), positions.reshape(-1), weights, *self._setting(region))
 
     def gather(self, block: np.ndarray, region: Any, positions: np.ndarray) -> np.ndarray:
@@ -49,6 +63,19 @@ class Stencil:
         rows, ends = _sort_rows(positions.reshape(-1), p, q, *self._arguments(owners))
         return np.split(rows, ends[:-1])
 
+    def _is_shuffled(self, positions: np.ndarray) -> bool:
+        """Whether neighbouring rows are mostly far apart, so that each would miss the cache."""
+        if len(positions) < 2**16:
+            return False
+        steps = abs(positions[1::256] - positions[:-1:256]) * self.scale / self.grid.cell_size
+        return bool(np.median(steps.max(axis=1)) > 16)
+
+    def _rows_in_mesh_order(self, positions: np.ndarray) -> np.ndarray:
+        (nx, ny, nz), p, q = self.grid.shape, 64, 16
+        owners = [np.arange(nx) * p // nx, np.arange(ny) * q // ny, np.zeros(nz, int)]
+        geometry, table, margin, _ = self._arguments(owners)
+        return _sort_rows(positions.reshape(-1), p, q, geometry, table, margin, (0,))[0]
+
     def _setting(self, region: Any) -> tuple[Any, ...]:
         _, ny, nz = (part.stop - part.start for part in region)
         offsets = []
@@ -64,7 +91,7 @@ class Stencil:
         table = np.stack(
             [values.take(np.arange(-margin, 2 * margin), mode="wrap") for values in per_cell]
         )
-        geometry = np.tile(np.array([grid.origin, grid.shape, grid.box], np.float64), _RUN)
+        geometry = np.tile([(self.scale,) * 3, grid.origin, grid.shape, grid.box], _RUN)
         # A tuple's length is part of its type, so each scheme is compiled with its loops unrolled.
         return geometry, table, margin, (0,) * self.order
 
@@ -88,10 +115,10 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
 @_kernel
 def _locate(flat: Any, geometry: Any, margin: int, order: int, first: Any, offset: Any) -> int:
     """For each coordinate, the table index of the first cell touched and the offset from it."""
-    origin, cells, box = geometry[0], geometry[1], geometry[2]
+    scale, origin, cells, box = geometry[0, 0], geometry[1], geometry[2], geometry[3]
     for i in range(len(flat)):
         # Dividing last keeps a particle that lies exactly on a cell's edge in the upper cell.
-        u = (flat[i] - origin[i]) * cells[i] / box[i] - 0.5 * (order - 1)
+        u = (flat[i] * scale - origin[i]) * cells[i] / box[i] - 0.5 * (order - 1)
         whole = np.floor(u)
         first[i] = np.int32(whole + margin)
         offset[i] = u - whole
@@ -143,12 +170,11 @@ def _scatter(
     block: Any, flat: Any, weights: Any, geometry: Any, table: Any, margin: int, support: Any
 ) -> None:
     order = len(support)
-    ahead = 32 if order == 1 else _LOOK_AHEAD
     first, offset = np.empty(3 * _RUN, np.uint32), np.empty(3 * _RUN)
     for start in range(0, len(flat) // 3, _RUN):
         rows = _locate(flat[3 * start : 3 * (start + _RUN)], geometry, margin, order, first, offset)
         for row in range(rows):
-            _fetch_early(block, table, first, min(row + ahead, rows - 1), order)
+            _fetch_early(block, table, first, min(row + _LOOK_AHEAD, rows - 1), order)
             i = 3 * row
             xs, wx = _entries(table, 0, first[i], order), _shares(offset[i], order)
             ys, wy = _entries(table, 1, first[i + 1], order), _shares(offset[i + 1], order)
@@ -160,7 +186,7 @@ def _scatter(
                         continue
                     line, share = xs[a] + ys[b], weight * wx[a] * wy[b]
                     for c in range(order):
-                        block[np.uint64(line + zs[c])] += block.dtype.type(share * wz[c])
+                        block[np.uint64(line + zs[c])] += share * wz[c]
 
 
 @_kernel
@@ -205,7 +231,23 @@ def _find_cells(
 def add_to_cells(flat_block: Any, cells: Any, weights: Any) -> None:
     """Add a weight, or 1, at each of the flat indices `cells`, in place."""
     for row in range(len(cells)):
-        flat_block[cells[row]] += 1 if weights is None else weights[row]
+        flat_block[np.uint64(cells[row])] += 1 if weights is None else weights[row]
+
+
+@_kernel
+def _count(
+    block: Any, flat: Any, weights: Any, geometry: Any, table: Any, margin: int, support: Any
+) -> None:
+    first, offset = np.empty(3 * _RUN, np.uint32), np.empty(3 * _RUN)
+    cells = np.empty(_RUN, np.uint64)
+    for start in range(0, len(flat) // 3, _RUN):
+        rows = _locate(flat[3 * start : 3 * (start + _RUN)], geometry, margin, 1, first, offset)
+        for row in range(rows):
+            x, y, z = first[3 * row], first[3 * row + 1], first[3 * row + 2]
+            cells[row] = table[0, x] + table[1, y] + table[2, z]
+            _prefetch(block, cells[row])
+        for row in range(rows):
+            block[cells[row]] += 1 if weights is None else weights[start + row]
 
 
 @_kernel

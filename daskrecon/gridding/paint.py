@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon import graph
-from daskrecon.catalog import Catalog
+from daskrecon.catalog import Catalog, as_stored
 from daskrecon.chunks import Layout, Split, plan_layout
 from daskrecon.errors import DaskreconWarning, InputError, warn
 from daskrecon.grid import Grid
@@ -64,10 +64,11 @@ def _painting(
     scheme = check_scheme(scheme)
     layout = plan_layout(grid.shape, split=chunks)
     dtype = np.dtype(np.int64 if scheme == "ngp" and catalog.weights is None else np.float64)
+    catalog, scale = as_stored(catalog)
     plan = plan_painting(catalog, grid, scheme)
     build = paint_by_routing if plan.routed else paint_by_folding
     mesh, extents = build(
-        make_batches(catalog, plan.runs), plan, Stencil(grid, scheme), layout, dtype
+        make_batches(catalog, plan.runs), plan, Stencil(grid, scheme, scale), layout, dtype
     )
     return mesh, extents, layout, dtype
 

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon import graph
+from daskrecon.catalog import as_stored
 from daskrecon.chunks import Layout, Region, as_pencils, layout_of, regions
 from daskrecon.grid import Grid, check_shape
 from daskrecon.gridding.batches import Batch, make_batches
@@ -25,7 +26,9 @@ def readout(mesh: Any, grid: Grid, positions: Any, *, scheme: str = "ngp") -> da
     """
     check_shape(mesh, grid, "the mesh")
     catalog = dataclasses.replace(as_cartesian(positions), weights=None)
-    stencil, layout = Stencil(grid, check_scheme(scheme)), layout_of(mesh)
+    rows = catalog.positions.chunks[:1]
+    catalog, scale = as_stored(catalog)
+    stencil, layout = Stencil(grid, check_scheme(scheme), scale), layout_of(mesh)
     dtype = np.dtype(np.float32 if mesh.dtype == np.float32 else np.float64)
     blocks = graph.from_dask(as_pencils(mesh, layout).astype(dtype))
     plan = plan_readout(catalog, grid.size * dtype.itemsize)
@@ -43,7 +46,7 @@ def readout(mesh: Any, grid: Grid, positions: Any, *, scheme: str = "ngp") -> da
         else:
             found = graph.Node(_read_whole, whole, batch, inputs, stencil)
         values += [found.item(i) for i in range(len(batch.partitions))]
-    return graph.to_dask(graph.Field(values), catalog.positions.chunks[:1], dtype)
+    return graph.to_dask(graph.Field(values), rows, dtype)
 
 
 def _assemble(blocks: list[np.ndarray], places: list[Region], grid: Grid) -> np.ndarray:
@@ -61,7 +64,7 @@ def _read_whole(mesh: np.ndarray, batch: Batch, inputs: list[Any], stencil: Sten
     def read(index: int, positions: np.ndarray, _: Any) -> None:
         values[index] = stencil.gather(mesh, everywhere, positions).astype(mesh.dtype, copy=False)
 
-    batch.visit(inputs, stencil.grid, read)
+    batch.visit(inputs, stencil, read)
     return values
 
 
@@ -78,7 +81,7 @@ def _route(batch: Batch, inputs: list[Any], stencil: Stencil, layout: Layout) ->
             if len(rows):
                 piece.append((index, rows.copy(), positions.take(rows, axis=0)))
 
-    batch.visit(inputs, stencil.grid, sort)
+    batch.visit(inputs, stencil, sort)
     return [*pieces, lengths]
 
 

@@ -71,7 +71,7 @@ def _route(batch: Batch, inputs: list[Any], stencil: Stencil, layout: Layout, _:
                     where = stencil.cells(places[chunk], where)
                 pieces[chunk].append((where, None if weights is None else weights[rows]))
 
-    extent = batch.visit(inputs, stencil.grid, sort)
+    extent = batch.visit(inputs, stencil, sort)
     return [*(_joined(pieces.pop(0)) for _ in places), extent]
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import glob
 import logging
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon import units
-from daskrecon.catalog import Catalog
+from daskrecon.catalog import Catalog, rescaled
 from daskrecon.errors import InputError
 from daskrecon.grid import Grid, triple
 from daskrecon.io.atomic import PathLike
@@ -125,11 +124,8 @@ def _in_mpc_h(table: Catalog, unit: units.LengthUnit | None, hubble: float | Non
     factor = unit.in_mpc_h(hubble or table.header.get("hubble"), table.source)
     _log.info(f"lengths in {unit} ({reason})")
     table = dataclasses.replace(table, header={**table.header, "length_unit": str(unit)})
-    if math.isclose(factor, 1, rel_tol=1e-15):
-        return table
     return dataclasses.replace(
-        table,
-        positions=table.positions.map_blocks(units.rescale, factor, meta=np.empty((0, 0))),
+        rescaled(table, factor),
         box=table.box and triple(np.multiply(table.box, factor), "the box size"),
         origin=table.origin and triple(np.multiply(table.origin, factor), "the origin"),
     )

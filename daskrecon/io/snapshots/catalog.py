@@ -11,7 +11,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from daskrecon import units
-from daskrecon.catalog import PARTITION_ROWS, Catalog
+from daskrecon.catalog import PARTITION_ROWS, Catalog, rescaled
 from daskrecon.errors import InputError, warn
 from daskrecon.grid import Triple
 from daskrecon.gridding.checks import check_finite, check_weights
@@ -51,8 +51,8 @@ def snapshot_catalog(
     box = _settle_box(first, factor, box)
 
     parts = [part for kind in kinds for piece in pieces for part in _parts(piece, kind)]
-    dtype = np.result_type(*(piece.dtype for piece in pieces)) if factor == 1 else np.dtype(float)
-    positions = _column(_positions, parts, (3,), dtype, factor, dtype)
+    dtype = np.result_type(*(piece.dtype for piece in pieces))
+    positions = _column(_positions, parts, (3,), dtype, dtype)
     if by_mass:
         _check_masses(parts)
     facts = {name: getattr(first, name) for name in ("redshift", "omega_m", "omega_lambda")}
@@ -74,7 +74,7 @@ def snapshot_catalog(
         "types": kinds,
         "length_unit": str(unit),
     }
-    return Catalog(
+    catalog = Catalog(
         positions=positions,
         weights=_column(_masses, parts, (), np.dtype(float)) if by_mass else None,
         box=box,
@@ -82,6 +82,7 @@ def snapshot_catalog(
         source=source,
         header=header | facts,
     )
+    return rescaled(catalog, factor)
 
 
 def _choose_types(pieces: list[Piece], types: Any) -> list[int]:
@@ -142,11 +143,11 @@ def _column(
     return da.Array(tasks, name, (rows, *((n,) for n in width)), dtype=dtype)
 
 
-def _positions(piece: Piece, kind: int, rows: slice, factor: float, dtype: np.dtype) -> np.ndarray:
+def _positions(piece: Piece, kind: int, rows: slice, dtype: np.dtype) -> np.ndarray:
     with explain_damage(piece.path):
         positions = piece.read_positions(kind, rows)
     check_finite(positions, f"{piece.path}, type {kind}", rows.start)
-    return positions.astype(dtype, copy=False) if factor == 1 else units.rescale(positions, factor)
+    return positions.astype(dtype, copy=False)
 
 
 def _masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
