@@ -1,9 +1,60 @@
-"""Memory for new chunks."""
+"""Memory for new chunks.
+
+Tasks never change their inputs, so an iteration makes several new meshes and frees as many. Fresh
+memory costs a page fault and a clearing for every page, about as much as the arithmetic. During
+`recycling`, freed chunks are therefore kept for the next task that wants one of their size.
+"""
+
+import math
+import threading
+import weakref
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+_SMALLEST_RECYCLED = 2**18
+_idle: dict[int, list[np.ndarray]] = defaultdict(list)
+_users = 0
+_lock = threading.Lock()
+
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An uninitialised C-ordered array."""
-    return np.empty(shape, dtype)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if not _users or size < _SMALLEST_RECYCLED:
+        return np.empty(shape, dtype)
+    try:
+        memory = _idle[size].pop()
+    except IndexError:
+        memory = np.empty(size, np.uint8)
+    # Every view of the result has `lease` as its base, so the memory comes back after the last.
+    lease = np.frombuffer(memory.data, dtype)
+    weakref.finalize(lease, _give_back, memory).atexit = False
+    return lease.reshape(shape)
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Reuse freed chunks within this process. A cluster's workers are left to their own manager."""
+    global _users
+    with _lock:
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+        release()
+
+
+def release() -> None:
+    """Return idle memory to the system, before work that needs chunks of other sizes."""
+    _idle.clear()
+
+
+def _give_back(memory: np.ndarray) -> None:
+    if _users:
+        _idle[memory.size].append(memory)

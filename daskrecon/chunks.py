@@ -124,6 +124,17 @@ def layout_of(mesh: Any) -> Layout:
     return plan_layout(mesh.shape, float_type(mesh.dtype))
 
 
+def working_layout(mesh: Any, dtype: DTypeLike, split: Split = None) -> Layout:
+    """The layout for many passes over a mesh: `split`, or its own if reasonable, or the planner's."""
+    planned = plan_layout(mesh.shape, dtype, split)
+    if split is not None or not isinstance(mesh, da.Array):
+        return planned
+    own = layout_of(mesh)
+    count, best = math.prod(own.split), math.prod(planned.split)
+    small = math.prod(mesh.shape) * np.dtype(dtype).itemsize <= _SMALLEST_CHUNK
+    return own if best <= count <= 4 * best or (small and count <= _MOST_SLABS) else planned
+
+
 def as_pencils(mesh: Any, layout: Layout | None = None) -> da.Array:
     """A NumPy or dask mesh as a lazy dask array in `layout`, by default `layout_of(mesh)`."""
     chunks = (layout or layout_of(mesh)).chunks

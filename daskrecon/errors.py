@@ -1,6 +1,8 @@
 """The errors and the warning that daskrecon raises."""
 
+import math
 import warnings
+from numbers import Real
 from typing import Any
 
 
@@ -23,3 +25,10 @@ class DaskreconWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `DaskreconWarning`."""
     warnings.warn(message, DaskreconWarning, stacklevel=3)
+
+
+def positive(value: Any, name: str) -> float:
+    """`value` as a float. Raises InputError unless it is a finite number above zero."""
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{name} must be a positive number, got {value!r}")
+    return float(value)

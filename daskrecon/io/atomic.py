@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from daskrecon import runtime
 from daskrecon.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -29,6 +30,30 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
         probe.touch()
     probe.unlink()
     return path
+
+
+def unseen_by_workers(directory: Path) -> list[str]:
+    """The cluster's workers that do not share this writable directory with this process."""
+    client = runtime.current_client()
+    if client is None:
+        return []
+    probe = _beside(directory.absolute() / "probe")
+    probe.touch()
+    try:
+        # A worker that dies just now answers with an error, and does not count.
+        answers = client.run(os.path.exists, str(probe), on_error="ignore")
+    finally:
+        probe.unlink()
+    return sorted(worker for worker, seen in answers.items() if not seen)
+
+
+def check_shared(directory: Path) -> None:
+    """Raise InputError unless every worker of the cluster sees this directory."""
+    if unseen := unseen_by_workers(directory):
+        raise InputError(
+            f"the worker at {unseen[0]} cannot see {directory.absolute()}; workers write Zarr "
+            "stores themselves, so choose a place on a file system that all of them share"
+        )
 
 
 @contextmanager

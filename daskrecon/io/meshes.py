@@ -14,7 +14,7 @@ from daskrecon.chunks import Region, Split, as_pencils, plan_layout, regions
 from daskrecon.errors import InputError
 from daskrecon.grid import Grid, check_shape
 from daskrecon.io import hdf5_store, zarr_store
-from daskrecon.io.atomic import PathLike, atomic_output, check_output
+from daskrecon.io.atomic import PathLike, atomic_output, check_output, check_shared
 from daskrecon.version import __version__
 
 FORMAT_VERSION = 1
@@ -76,7 +76,10 @@ def check_mesh_output(path: PathLike, overwrite: bool) -> Path:
     """Raise InputError now, before long work, if `write_meshes` would refuse `path`."""
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: a mesh file's name must end in {', '.join(_SUFFIXES)}")
-    return check_output(path, overwrite)
+    path = check_output(path, overwrite)
+    if path.suffix.lower() == ".zarr":
+        check_shared(path.parent)
+    return path
 
 
 def write_meshes(
@@ -96,15 +99,26 @@ def write_meshes(
     store = _SUFFIXES[check_mesh_output(path, overwrite).suffix.lower()]
     for name, array in arrays.items():
         check_shape(array, grid, name)
-    header = {name: _plain(value) for name, value in (attrs or {}).items() if value is not None}
-    header |= {
+    with atomic_output(path, overwrite) as temporary:
+        pencils = {name: as_pencils(array) for name, array in arrays.items()}
+        store.write(temporary, pencils, _header(grid, attrs or {}))
+
+
+def write_scratch(
+    path: Path, grid: Grid, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]
+) -> None:
+    """`write_meshes` for a short-lived Zarr store: uncompressed, and `attrs` may hold any JSON."""
+    with atomic_output(path, overwrite=False) as temporary:
+        zarr_store.write(temporary, arrays, _header(grid, attrs), compress=False)
+
+
+def _header(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _plain(value) for name, value in attrs.items() if value is not None} | {
         "format_version": FORMAT_VERSION,
         "box_size": list(grid.box),
         "origin": list(grid.origin),
         "daskrecon_version": __version__,
     }
-    with atomic_output(path, overwrite) as temporary:
-        store.write(temporary, {name: as_pencils(a) for name, a in arrays.items()}, header)
 
 
 def _store_of(path: Path) -> ModuleType | None:

@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike
 
 from daskrecon.errors import InputError
 
+_FAR = 64.0
+
 
 class PowerSpectrum:
     """P(k) from a table: `k` in h/Mpc, rising, and `power` in (Mpc/h)³, both positive.
@@ -18,14 +20,17 @@ class PowerSpectrum:
         self.power = np.array(power, dtype=np.float64)
         self.source = source
         check_table(self.k, self.power, "P", source)
-
-    def __call__(self, k: ArrayLike) -> np.ndarray:
-        k = np.asarray(k, dtype=np.float64)
+        # A far knot at each end continues the table with no second pass over the wavenumbers.
         ln_k, ln_p = np.log(self.k), np.log(self.power)
         low, high = (np.diff(ln_p) / np.diff(ln_k))[[0, -1]]
-        x = np.log(np.where(k > 0, k, self.k[0]))
-        beyond = low * np.minimum(x - ln_k[0], 0) + high * np.maximum(x - ln_k[-1], 0)
-        return np.where(k > 0, np.exp(np.interp(x, ln_k, ln_p) + beyond), 0.0)
+        self._knots = (
+            np.r_[ln_k[0] - _FAR, ln_k, ln_k[-1] + _FAR],
+            np.r_[ln_p[0] - _FAR * low, ln_p, ln_p[-1] + _FAR * high],
+        )
+
+    def __call__(self, k: ArrayLike) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.exp(np.interp(np.log(k, dtype=np.float64), *self._knots, left=-np.inf))
 
     def __repr__(self) -> str:
         span = f"k from {self.k[0]:.3g} to {self.k[-1]:.3g} h/Mpc"

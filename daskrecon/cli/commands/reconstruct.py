@@ -1,0 +1,144 @@
+"""`daskrecon reconstruct`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.inputs import input_options, load_meshes
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import stage
+from daskrecon.cli.solving import inherited_attrs, local_bias, model_options, solve_progress
+from daskrecon.cli.spectra import load_power, power_options
+from daskrecon.errors import InputError, NotConvergedError
+
+_FOR_COUNTS = ["lognormal", "wiener", "gaussian", "inverse-weighting"]
+_FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
+
+
+@click.command("reconstruct", short_help="Recover the matter density from counts or a catalogue.")
+@input_options
+@power_options
+@click.option(
+    "--filter",
+    type=click.Choice(_FOR_COUNTS + _FOR_FIELDS),
+    default="lognormal",
+    show_default=True,
+    help="The first four are for counts, the rest for a mesh file's measured field `data`.",
+)
+@model_options
+@click.option("--bias-table", metavar="FILE", help="A bias b(k): columns k in h/Mpc, and b.")
+@click.option("--tracer-power", metavar="FILE", help="The tracers' P(k), for b(k) = √(P_g/P).")
+@click.option("--noise", type=float, metavar="SIGMA", help="Fields: the noise, if not a mesh.")
+@click.option("--beam", type=float, metavar="R", help="Fields: σ of a Gaussian beam, in Mpc/h.")
+@click.option("--smoothing", type=float, metavar="R", help="Smooth the result, with σ in Mpc/h.")
+@click.option(
+    "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
+)
+@click.option(
+    "--tol",
+    type=float,
+    default=1e-4,
+    show_default=True,
+    help="Stop when the gradient is this share of the first.",
+)
+@click.option("--max-convolutions", type=click.IntRange(1), default=5000, show_default=True)
+@click.option("--plot", type=click.Path(path_type=Path), metavar="PNG", help="Draw the result too.")
+@output_options("The result: a mesh file (.h5 or .zarr).")
+@cluster_options
+def command(
+    inputs: Any,
+    spectrum: Any,
+    bias: float | None,
+    bias_exponent: float | None,
+    bias_table: str | None,
+    tracer_power: str | None,
+    nbar: float | None,
+    noise: float | None,
+    beam: float | None,
+    bare_power: bool,
+    plot: Path | None,
+    output: Path,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
+    from daskrecon.io.meshes import check_mesh_output
+
+    check_mesh_output(output, overwrite)
+    if plot is not None:
+        from daskrecon.plots.figures import check_figure_output
+
+        check_figure_output(plot, overwrite)
+    name = options["filter"]
+    if name in _FOR_COUNTS and (noise is not None or beam is not None):
+        raise InputError(f"--noise and --beam are for the filters {', '.join(_FOR_FIELDS)}")
+    if name in _FOR_FIELDS and nbar is not None:
+        raise InputError(f"--nbar is for counts, and the filter {name} takes a measured field")
+    power = load_power(spectrum, required=name not in ("inverse-weighting", "flat"))
+    options["bias"] = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power, power)
+    meshes = load_meshes(inputs, options["chunks"])
+    failure = None
+    with solve_progress("reconstructing", options["tol"]) as progress:
+        options |= {"cell_average": not bare_power, "progress": progress}
+        try:
+            if name in _FOR_COUNTS:
+                result = _from_counts(meshes, power, nbar, options)
+            else:
+                result = _from_field(meshes, power, noise, beam, options)
+        except NotConvergedError as error:
+            result, failure = error.result, error
+    with stage("saving"):
+        result.save(output, overwrite=overwrite, attrs=inherited_attrs(meshes))
+    if failure is not None:
+        raise NotConvergedError(f"{failure}. {output} holds the partial result, marked as such")
+    click.echo(f"{output}: {name} filter, converged in {result.convolutions} convolutions")
+    if plot is not None:
+        _draw(output, plot, overwrite)
+
+
+def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -> Any:
+    from daskrecon.io.bias import read_bias
+    from daskrecon.io.spectra import read_power
+    from daskrecon.models.bias import ScaleDependentBias
+
+    if sum(given is not None for given in (local, table, tracer_power)) > 1:
+        raise InputError("give one of --bias, --bias-exponent, --bias-table and --tracer-power")
+    if table is not None:
+        return ScaleDependentBias(*read_bias(table), source=table)
+    if tracer_power is None:
+        return local
+    if power is None:
+        raise InputError("--tracer-power needs the matter spectrum too; give --power")
+    return ScaleDependentBias.from_spectra(read_power(tracer_power), power)
+
+
+def _from_counts(meshes: Any, power: Any, nbar: float | None, options: dict[str, Any]) -> Any:
+    from daskrecon.reconstruction.counts import reconstruct
+
+    nbar = meshes.attrs.get("nbar") if nbar is None else nbar
+    completeness = meshes.arrays.get("completeness")
+    return reconstruct(meshes["counts"], meshes.grid, power, completeness, nbar, **options)
+
+
+def _from_field(
+    meshes: Any, power: Any, noise: float | None, beam: float | None, options: dict[str, Any]
+) -> Any:
+    from daskrecon.reconstruction.fields import reconstruct_field
+
+    data = meshes["data"]
+    if noise is None and "noise" not in meshes:
+        raise InputError(f"{meshes.source} has no 'noise' mesh; add one, or give --noise SIGMA")
+    options |= {"noise": meshes["noise"] if noise is None else noise, "beam": beam}
+    return reconstruct_field(data, meshes.grid, power, mask=meshes.arrays.get("mask"), **options)
+
+
+def _draw(result: Path, picture: Path, overwrite: bool) -> None:
+    from daskrecon.io.meshes import read_meshes
+    from daskrecon.plots.figures import save_figure
+    from daskrecon.plots.overview import overview
+
+    with stage("drawing"):
+        save_figure(overview(read_meshes(result)), picture, overwrite)
+    click.echo(f"{picture}: its picture")

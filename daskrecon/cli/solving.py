@@ -1,0 +1,68 @@
+"""The flags and the progress bar of commands that run the solver."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.options import stack
+from daskrecon.cli.progress import say, stage
+from daskrecon.errors import InputError
+
+_SECONDS_BETWEEN_LINES = 30
+
+model_options = stack(
+    click.option("--bias", type=float, metavar="B", help="A constant linear bias.  [default: 1]"),
+    click.option("--bias-exponent", type=float, metavar="A", help="Tracers follow (1+δ)^A."),
+    click.option(
+        "--nbar",
+        type=float,
+        help="Mean count of a cell at completeness 1.  [default: the file's, or estimated]",
+    ),
+    click.option(
+        "--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
+    ),
+    click.option(
+        "--checkpoint",
+        type=click.Path(file_okay=False, path_type=Path),
+        metavar="DIR",
+        help="Keep the state here as the run goes; the same command resumes from it.",
+    ),
+)
+
+
+def local_bias(bias: float | None, exponent: float | None) -> Any:
+    """What `--bias` or `--bias-exponent` asks for, as the `bias` argument."""
+    from daskrecon.models.bias import PowerLawBias, split_bias
+
+    if bias is not None and exponent is not None:
+        raise InputError("give --bias or --bias-exponent, not both")
+    split_bias(bias)
+    return bias if exponent is None else PowerLawBias(exponent)
+
+
+def inherited_attrs(meshes: Any) -> dict[str, Any]:
+    """The attributes of an input that still hold for a result: not those of an earlier solve."""
+    earlier = ("history_", "prior_", "power", "cell_average", "tol", "dtype", "beam", "converged")
+    return {name: value for name, value in meshes.attrs.items() if not name.startswith(earlier)}
+
+
+@contextmanager
+def solve_progress(title: str, tol: float = 1e-4) -> Iterator[Callable[[Any], None]]:
+    """Yield a `progress` callback that moves a bar, and in a long solve prints a line at times."""
+    with stage(title, follow_tasks=False) as report:
+        last_line = time.monotonic()
+
+        def progress(step: Any) -> None:
+            nonlocal last_line
+            note = f"{step.convolutions} convolutions, gradient {step.gradient:.1e}"
+            report(math.log(min(max(step.gradient, tol), 1.0)) / math.log(tol), note)
+            if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+                last_line = time.monotonic()
+                say(f"{title}: {note}")
+
+        yield progress

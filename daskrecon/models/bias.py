@@ -1,0 +1,200 @@
+"""Bias: how the density of tracers, τ = 1 + B(δ), follows that of matter, ρ = 1 + δ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskrecon.errors import InputError, positive
+from daskrecon.models.priors import Jet, Link
+from daskrecon.spectra.power import PowerSpectrum, check_table
+
+Function = Callable[[np.ndarray], Any]
+
+
+@dataclass(frozen=True)
+class LinearBias:
+    """B(δ) = b·δ. Users give the number itself."""
+
+    b: float
+
+    def __str__(self) -> str:
+        return f"b = {self.b!r}"
+
+    def _tracers(self, density: np.ndarray) -> Jet:
+        return self.b * density + (1 - self.b), self.b, 0.0
+
+    def _rise(self, density: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        return self.b * rise
+
+    def _matter(self, tracers: np.ndarray) -> np.ndarray:
+        return (tracers - (1 - self.b)) / self.b
+
+
+@dataclass(frozen=True)
+class PowerLawBias:
+    """B(δ) = (1 + δ)^exponent − 1, and −1 where δ < −1. Raises InputError unless exponent > 0."""
+
+    exponent: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "exponent", positive(self.exponent, "the bias exponent"))
+
+    def __str__(self) -> str:
+        return f"exponent = {self.exponent!r}"
+
+    def _tracers(self, density: np.ndarray) -> Jet:
+        tracers = np.maximum(density, 0) ** self.exponent
+        inverse = np.where(density > 0, 1 / density, 0)
+        slope = self.exponent * tracers * inverse
+        return tracers, slope, (self.exponent - 1) * slope * inverse
+
+    def _rise(self, density: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        before, after = (np.maximum(d, 0) ** self.exponent for d in (density, density + rise))
+        close = before * np.expm1(self.exponent * np.log1p(rise / density))
+        return np.where(np.abs(rise) < density, close, after - before)
+
+    def _matter(self, tracers: np.ndarray) -> np.ndarray:
+        return np.maximum(tracers, 0) ** (1 / self.exponent)
+
+
+@dataclass(frozen=True)
+class LocalBias:
+    """A bias of your own: `function(δ)` is the tracers' overdensity, `derivative(δ)` its slope.
+
+    Both act cell by cell on a NumPy array, and the function must rise with δ. Under a Gaussian
+    prior they also meet δ < −1. Raises InputError if the derivative is not that of the function.
+    """
+
+    function: Function
+    derivative: Function
+
+    def __post_init__(self) -> None:
+        if not (callable(self.function) and callable(self.derivative)):
+            raise InputError("a LocalBias takes two functions of δ: the bias and its derivative")
+        delta, h = np.array([-0.47, 0.11, 2.3]), 1e-5
+        given = np.broadcast_to(self.derivative(delta), delta.shape)
+        found = (self.function(delta + h) - self.function(delta - h)) / (2 * h)
+        if not np.allclose(given, found, rtol=1e-3, atol=1e-6):
+            raise InputError(
+                f"the bias's derivative gives {given.round(4)} at δ = {delta}, "
+                f"but its function has the slopes {np.round(found, 4)}"
+            )
+
+    def __str__(self) -> str:
+        # Its values tell one function from another, as a checkpoint must; its name would not.
+        values = self.function(np.array([-0.9, 0.0, 1.0, 100.0]))
+        return "B(−0.9, 0, 1, 100) = " + ", ".join(f"{value:.8g}" for value in values)
+
+    def _tracers(self, density: np.ndarray) -> Jet:
+        delta = density.astype(np.float64) - 1
+        h = 1e-4 * np.maximum(np.abs(delta + 1), 1e-6)
+        bend = (self.derivative(delta + h) - self.derivative(delta - h)) / (2 * h)
+        return 1 + self.function(delta), self.derivative(delta), np.nan_to_num(bend)
+
+    def _rise(self, density: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        delta = density.astype(np.float64) - 1
+        small = np.abs(rise) < 1e-5 * np.abs(density)
+        difference = self.function(delta + rise) - self.function(delta)
+        return np.where(small, rise * self.derivative(delta + rise / 2), difference)
+
+    def _matter(self, tracers: np.ndarray) -> np.ndarray:
+        """By bisection in ln ρ. Fewer tracers than the function ever gives mean no matter."""
+        ln_density = np.zeros(tracers.shape)
+        for halving in range(56):
+            too_many = 1 + self.function(np.expm1(ln_density)) > tracers
+            ln_density += np.where(too_many, -16.0, 16.0) / 2**halving
+        return np.exp(ln_density)
+
+
+class ScaleDependentBias:
+    """B multiplies each Fourier mode of δ by b(k), a table with `k` in h/Mpc.
+
+    It is interpolated in ln k, and keeps its end values past the table, at k = 0 too. Raises
+    InputError unless k is positive and rising, and b positive.
+    """
+
+    def __init__(self, k: ArrayLike, b: ArrayLike, *, source: str = "the b(k) table") -> None:
+        self.k, self.b = np.array(k, dtype=np.float64), np.array(b, dtype=np.float64)
+        check_table(self.k, self.b, "b", source)
+
+    @classmethod
+    def from_spectra(cls, tracers: PowerSpectrum, matter: PowerSpectrum) -> "ScaleDependentBias":
+        """b = √(P_tracers / P_matter), over the wavenumbers that both tables cover."""
+        k = np.union1d(tracers.k, matter.k)
+        k = k[(k >= max(tracers.k[0], matter.k[0])) & (k <= min(tracers.k[-1], matter.k[-1]))]
+        if k.size < 2:
+            raise InputError(f"{tracers.source} and {matter.source} share no range of k")
+        return cls(k, np.sqrt(tracers(k) / matter(k)))
+
+    def __call__(self, k: ArrayLike) -> np.ndarray:
+        return np.interp(np.log(np.maximum(k, self.k[0])), np.log(self.k), self.b)
+
+    def __str__(self) -> str:
+        return f"b(k) in {self.k.size} rows with mean {self.b.mean():.10g}"
+
+
+Local = LinearBias | PowerLawBias | LocalBias
+Bias = float | PowerLawBias | LocalBias | ScaleDependentBias | None
+
+
+def split_bias(bias: Bias) -> tuple[Local, ScaleDependentBias | None]:
+    """A user's bias as its cell-by-cell part and its convolution. Raises InputError."""
+    if isinstance(bias, PowerLawBias | LocalBias):
+        return bias, None
+    if bias is None or isinstance(bias, ScaleDependentBias):
+        return LinearBias(1.0), bias
+    if not isinstance(bias, Real):
+        raise InputError(
+            "bias must be a number, a PowerLawBias, a LocalBias or a ScaleDependentBias; "
+            f"got a {type(bias).__name__}"
+        )
+    return LinearBias(positive(bias, "the bias")), None
+
+
+@dataclass(frozen=True)
+class Response:
+    """The density of tracers as a function of the unknown x, cell by cell. Serial."""
+
+    link: Link
+    bias: Local
+
+    @property
+    def linear(self) -> bool:
+        return isinstance(self.bias, LinearBias) and not self.link.exponential
+
+    @property
+    def exponent(self) -> float | None:
+        """α if τ = exp(α·(x + μ)), and otherwise None."""
+        if self.link.exponential and isinstance(self.bias, PowerLawBias):
+            return self.bias.exponent
+        return 1.0 if self.link.exponential and self.bias == LinearBias(1.0) else None
+
+    def tracers(self, x: np.ndarray) -> Jet:
+        """τ and its derivatives by x."""
+        density, slope, bend = self.link.density(x)
+        tracers, outer_slope, outer_bend = self.bias._tracers(density)
+        return tracers, outer_slope * slope, outer_bend * slope * slope + outer_slope * bend
+
+    def rise(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """τ(x + step) − τ(x), with no cancellation."""
+        return self.bias._rise(self.link.density(x)[0], self.link.rise(x, step))
+
+    def unknown(self, tracers: np.ndarray) -> np.ndarray:
+        """The x that has this density of tracers."""
+        return self.link.unknown(self.bias._matter(tracers))
+
+
+def mean_tracer_density(bias: Local, variance: float) -> float:
+    """The mean of τ over a lognormal field with σ₀² = `variance`, by Gauss–Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(96)
+    response = Response(Link(True, -variance / 2), bias)
+    with np.errstate(all="ignore"):
+        mean = weights @ response.tracers(nodes * math.sqrt(variance))[0] / weights.sum()
+    if not 0 < mean < math.inf:
+        raise InputError(f"the prior mean of 1 + B(δ) is {mean:.3g}; check the bias, or give nbar")
+    return float(mean)

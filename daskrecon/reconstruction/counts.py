@@ -1,0 +1,238 @@
+"""The filters for counts of tracers."""
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+from daskrecon.chunks import Split, as_pencils
+from daskrecon.errors import InputError, positive, warn
+from daskrecon.fourier.convolution import gaussian_kernel
+from daskrecon.graph import Field, Node, each, evaluate, total
+from daskrecon.grid import Grid
+from daskrecon.io.atomic import PathLike
+from daskrecon.io.checkpoints import Checkpoint, open_checkpoint
+from daskrecon.linalg import cellwise
+from daskrecon.models.bias import Bias, LinearBias, Response, mean_tracer_density, split_bias
+from daskrecon.models.cells import cell_energy
+from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of
+from daskrecon.models.noise import Gaussian, Poisson
+from daskrecon.models.priors import GaussianPrior
+from daskrecon.reconstruction import solving
+from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
+from daskrecon.reconstruction.direct import invert_bias, ratio
+from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.spectra.covariance import Power, check_power
+
+FILTERS = ("lognormal", "wiener", "gaussian", "inverse-weighting")
+_log = logging.getLogger(__name__)
+
+
+def reconstruct(
+    counts: Any,
+    grid: Grid,
+    power: Power | None,
+    completeness: Any = None,
+    nbar: float | None = None,
+    filter: str = "lognormal",
+    *,
+    bias: Bias = None,
+    smoothing: float | None = None,
+    cell_average: bool = True,
+    tol: float = 1e-4,
+    max_convolutions: int = 5000,
+    dtype: DTypeLike = "float32",
+    chunks: Split = None,
+    checkpoint: PathLike | None = None,
+    progress: solving.Progress | None = None,
+) -> Reconstruction:
+    """The most probable matter overdensity behind a mesh of counts. Computes, on dask's scheduler.
+
+    `counts` (NGP) and `completeness` (0 is unobserved; None means 1) are NumPy or dask arrays of
+    the grid's shape, with any chunks. `power` is the matter P(k): a PowerSpectrum, or a function
+    from k in h/Mpc to (Mpc/h)³. `nbar` is the mean count where the completeness is 1, by default
+    estimated. `filter` is "lognormal", "wiener", "gaussian" or "inverse-weighting", which needs no
+    `power`. `bias` is a number, PowerLawBias, ScaleDependentBias or LocalBias.
+
+    `smoothing` (Mpc/h) is the width of a Gaussian applied to the result. `cell_average=False` takes
+    the bare P(k) as the prior of the cells. The solve ends when the gradient is `tol` of the first.
+    `chunks` is (p, q), in place of the planner's choice. A `checkpoint` directory is written after
+    each Newton step, and resumed from. `progress` is called after each CG iteration with an entry
+    like those of the result's `history`.
+
+    Raises InputError for unusable input, and NotConvergedError, which carries the partial result,
+    if `max_convolutions` or rounding error ends the solve.
+    """
+    if filter not in FILTERS:
+        raise InputError(
+            f"filter must be one of {', '.join(FILTERS)}, got {filter!r}; "
+            "the filters for measured fields are in reconstruct_field"
+        )
+    stopping = solving.Stopping(tol, max_convolutions)
+    gaussian_kernel(smoothing or 0)
+    space = Workspace(counts, "counts", grid, dtype, chunks)
+    run = (space, counts, completeness, nbar, power, bias, cell_average)
+    if filter == "inverse-weighting":
+        return _inverse_weighting(*run, smoothing)
+    model = counts_model(*run, filter, checkpoint, {"tol": float(tol)})
+    prior, store = model.prior, model.checkpoint
+    outcome = solving.solve(prior, model.likelihood, space, stopping, store, progress)
+    if filter == "gaussian":
+        _warn_of_negative_densities(outcome.x, grid)
+    delta = each(cellwise, prior.link.delta, outcome.x)
+    settings = model.settings | {"smoothing": smoothing}
+    parts = {"filter": filter, "nbar": model.nbar, "settings": settings}
+    return solving.finish(delta, space, outcome, store, smoothing, model.inputs, **parts)
+
+
+@dataclass(frozen=True)
+class CountsModel:
+    """A posterior ready to solve or sample, with the `inputs` and `settings` that a file records."""
+
+    prior: GaussianPrior
+    likelihood: LocalLikelihood
+    nbar: float
+    inputs: dict[str, da.Array]
+    settings: dict[str, Any]
+    checkpoint: Checkpoint | None
+
+
+def counts_model(
+    space: Workspace,
+    counts: Any,
+    completeness: Any,
+    nbar: float | None,
+    power: Power | None,
+    bias: Bias,
+    cell_average: bool,
+    filter: str,
+    checkpoint: PathLike | None,
+    run_settings: dict[str, Any],
+) -> CountsModel:
+    """Check and hold the inputs, open the checkpoint and build the prior. Computes.
+
+    A checkpoint of other inputs, or other `run_settings`, raises InputError.
+    """
+    local, scale_dependent = split_bias(bias)
+    power = check_power(power, space.grid)
+    nbar = None if nbar is None else positive(nbar, "nbar")
+    settings = run_settings | {"bias": str(scale_dependent or local), "dtype": space.dtype.name}
+    identity = settings | {
+        "filter": filter,
+        "nbar": nbar,
+        "cell_average": bool(cell_average),
+        "power spectrum": solving.sampled(power, space),
+        "b(k)": solving.sampled(scale_dependent, space),
+    }
+    store = open_checkpoint(checkpoint, space.grid, space.layout, space.dtype, identity)
+    held, mean_count, largest = _hold(space, counts, completeness)
+    if store is not None:
+        held = store.bind(held)
+    prior = solving.build_prior(power, space, filter == "lognormal", cell_average)
+    if nbar is None:
+        variance = prior.variance if filter == "lognormal" else math.log1p(prior.variance)
+        nbar = _estimated(mean_count, bias, variance)
+    cell = cell_energy(Gaussian() if filter == "wiener" else Poisson(), Response(prior.link, local))
+    data = Data(held["counts"], held.get("completeness", 1.0), nbar)
+    kernel = space.kernel(scale_dependent) if scale_dependent else None
+    return CountsModel(
+        prior,
+        likelihood_of(cell, data, prior.variance, space.fft, kernel),
+        nbar,
+        _as_given(space, held, counts, largest),
+        settings | solving.prior_settings(prior, power, cell_average),
+        store,
+    )
+
+
+def _inverse_weighting(
+    space: Workspace,
+    counts: Any,
+    completeness: Any,
+    nbar: float | None,
+    power: Power | None,
+    bias: Bias,
+    cell_average: bool,
+    smoothing: float | None,
+) -> Reconstruction:
+    local, scale_dependent = split_bias(bias)
+    nbar = None if nbar is None else positive(nbar, "nbar")
+    held, mean_count, largest = _hold(space, counts, completeness)
+    if nbar is None and isinstance(local, LinearBias):
+        nbar = _estimated(mean_count, bias, 0.0)
+    elif nbar is None:
+        if power is None:
+            raise InputError("under a nonlinear bias, n̄ needs a P(k); give one, or give nbar")
+        prior = solving.build_prior(check_power(power, space.grid), space, True, cell_average)
+        nbar = _estimated(mean_count, bias, prior.variance)
+    data = Data(held["counts"], held.get("completeness", 1.0), nbar)
+    delta = invert_bias(ratio(data), local, data.weight)
+    if scale_dependent is not None:
+        delta = space.convolve(delta, lambda k: 1 / scale_dependent(k))
+    settings = {"bias": str(scale_dependent or local), "smoothing": smoothing}
+    parts = {"filter": "inverse-weighting", "nbar": nbar, "settings": settings}
+    inputs = _as_given(space, held, counts, largest)
+    return solving.finish(delta, space, None, None, smoothing, inputs, **parts)
+
+
+def _hold(
+    space: Workspace, counts: Any, completeness: Any
+) -> tuple[dict[str, Field], float, float]:
+    """The checked meshes, ΣN/Σw, and the largest count."""
+    n = space.field(counts, "counts")
+    held = {"counts": n}
+    faults = [Fault("counts are negative, infinite or NaN in {}", not_an_amount, (n,))]
+    if completeness is not None:
+        w = held["completeness"] = space.field(completeness, "completeness")
+        faults += [
+            Fault("completeness is negative, infinite or NaN in {}", not_an_amount, (w,)),
+            Fault(
+                "there are galaxies where the completeness is 0, in {}; "
+                "drop them, or widen the mask",
+                lambda n, w: (n > 0) & (w == 0),
+                (n, w),
+            ),
+        ]
+    sums = (total(each(np.sum, field, None, np.float64)) for field in held.values())
+    largest, galaxies, *weight = refuse(
+        faults, space, Node(max, list(each(np.max, n))), *sums, keep=held.values()
+    )
+    if galaxies == 0:
+        raise InputError("there are no galaxies: every count is 0")
+    return held, float(galaxies / (weight[0] if weight else space.grid.size)), float(largest)
+
+
+def _estimated(mean_count: float, bias: Bias, variance: float) -> float:
+    """n̄ is the count at the mean density of matter, which a nonlinear bias shifts from ΣN/Σw."""
+    local = split_bias(bias)[0]
+    nbar = mean_count / (
+        1 if isinstance(local, LinearBias) else mean_tracer_density(local, variance)
+    )
+    _log.info("nbar: %.6g a cell, estimated from the counts", nbar)
+    return nbar
+
+
+def _as_given(
+    space: Workspace, held: dict[str, Field], counts: Any, largest: float
+) -> dict[str, da.Array]:
+    """The inputs for the result. Held meshes spare a second painting, if they are exact."""
+    inputs = {name: space.array(field) for name, field in held.items()}
+    if counts.dtype.kind != "f":
+        exact = largest < 2 ** np.finfo(space.dtype).nmant
+        source = inputs["counts"] if exact else as_pencils(counts, space.layout)
+        inputs["counts"] = source.astype(counts.dtype)
+    return inputs
+
+
+def _warn_of_negative_densities(delta: Field, grid: Grid) -> None:
+    [below] = evaluate(total(each(np.count_nonzero, each(np.less, delta, -1))))
+    if below:
+        warn(
+            f"the Gaussian prior puts {below / grid.size:.1%} of the cells below δ = −1; "
+            "the lognormal filter keeps densities positive"
+        )

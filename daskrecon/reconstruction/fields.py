@@ -1,0 +1,161 @@
+"""The filters for a measured field with Gaussian noise: d = mask · (beam ∗ B(δ)) + noise."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from daskrecon.chunks import Split
+from daskrecon.errors import InputError
+from daskrecon.fourier.convolution import Kernel, gaussian_kernel
+from daskrecon.graph import Field, each, evaluate, total, unzip
+from daskrecon.grid import Grid
+from daskrecon.io.atomic import PathLike
+from daskrecon.io.checkpoints import open_checkpoint
+from daskrecon.linalg import cellwise
+from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, Response, split_bias
+from daskrecon.models.cells import cell_energy
+from daskrecon.models.likelihoods import Data, likelihood_of
+from daskrecon.models.noise import Gaussian
+from daskrecon.models.priors import FlatPrior, GaussianPrior, Link
+from daskrecon.reconstruction import solving
+from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
+from daskrecon.reconstruction.direct import invert_bias, ratio
+from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.spectra.covariance import Power, check_power
+
+FILTERS = ("lognormal-additive", "log-wiener", "flat")
+
+
+def reconstruct_field(
+    data: Any,
+    grid: Grid,
+    power: Power | None,
+    *,
+    noise: Any,
+    mask: Any = None,
+    beam: float | Kernel | None = None,
+    filter: str = "lognormal-additive",
+    bias: Bias = None,
+    smoothing: float | None = None,
+    cell_average: bool = True,
+    tol: float = 1e-4,
+    max_convolutions: int = 5000,
+    dtype: DTypeLike = "float32",
+    chunks: Split = None,
+    checkpoint: PathLike | None = None,
+    progress: solving.Progress | None = None,
+) -> Reconstruction:
+    """The most probable matter overdensity behind a measured field. Computes.
+
+    For `filter` "lognormal-additive", and "flat" which needs no `power`, `data` is an overdensity:
+    mask · (beam ∗ B(δ)) + noise. For "log-wiener" it is a positive density 1 + δ with multiplicative
+    noise, and the same model holds for its logarithm: mask, beam, bias and noise act on ln(1 + δ).
+
+    `noise` is a standard deviation: a number or a mesh. `mask` is a mesh, 0 where unobserved; data
+    and noise may be anything there. `beam` is the standard deviation of a Gaussian in Mpc/h, or a
+    function of |k| in h/Mpc. The other arguments and the errors are those of `reconstruct`.
+    """
+    if filter not in FILTERS:
+        raise InputError(f"filter must be one of {', '.join(FILTERS)}, got {filter!r}")
+    stopping = solving.Stopping(tol, max_convolutions)
+    gaussian_kernel(smoothing or 0)
+    space = Workspace(data, "data", grid, dtype, chunks)
+    local, scale_dependent = split_bias(bias)
+    fitted = _fitted_bias(filter, local)
+    kernel = _joint_kernel(beam, scale_dependent)
+    power = None if filter == "flat" else check_power(power, grid)
+    settings: dict[str, Any] = {"tol": float(tol), "bias": str(scale_dependent or local)}
+    identity = settings | {
+        "filter": filter,
+        "cell_average": bool(cell_average),
+        "power spectrum": solving.sampled(power, space),
+        "beam or b(k)": solving.sampled(kernel, space),
+    }
+    store = open_checkpoint(checkpoint, grid, space.layout, space.dtype, identity)
+    held = _hold(space, data, noise, mask, logarithm=filter == "log-wiener")
+    if store is not None:
+        held = store.bind(held)
+    prior: FlatPrior | GaussianPrior = FlatPrior()
+    if power is not None:
+        prior = solving.build_prior(power, space, True, cell_average)
+        settings |= solving.prior_settings(prior, power, cell_average)
+    link, offset = prior.link, None
+    if filter == "log-wiener":
+        # The filter is linear in x = s − μ, so what μ alone would give is taken off the data.
+        assert isinstance(fitted, LinearBias)
+        at_zero = float(np.ravel(kernel(np.zeros(1)))[0]) if kernel else 1.0
+        link, offset = Link(exponential=False), link.mean * fitted.b * at_zero
+    weighted = each(cellwise, _weigh, held["data"], held["noise"], held.get("mask", 1.0), offset)
+    observed, weight = unzip(weighted, 2)
+    evaluate(keep=[observed, weight])
+    outcome, terms = None, Data(observed, weight, 1.0)
+    if power is None and kernel is None:
+        delta = invert_bias(ratio(terms), local, weight)
+    else:
+        cell = cell_energy(Gaussian(), Response(link, fitted))
+        eigenvalues = space.kernel(kernel) if kernel else None
+        likelihood = likelihood_of(cell, terms, prior.variance, space.fft, eigenvalues)
+        outcome = solving.solve(prior, likelihood, space, stopping, store, progress)
+        delta = each(cellwise, prior.link.delta, outcome.x)
+        delta = invert_bias(delta, local) if power is None else delta
+    shown = "a function" if callable(beam) else beam
+    settings |= {"beam": shown, "smoothing": smoothing, "dtype": space.dtype.name}
+    inputs = {name: space.array(field) for name, field in held.items()}
+    parts = {"filter": filter, "nbar": None, "settings": settings}
+    return solving.finish(delta, space, outcome, store, smoothing, inputs, **parts)
+
+
+def _fitted_bias(filter: str, bias: Local) -> Local:
+    """The bias inside the solve. With no prior, a local one is simply undone afterwards."""
+    if filter == "flat":
+        return LinearBias(1.0)
+    if filter != "log-wiener" or isinstance(bias, LinearBias):
+        return bias
+    if isinstance(bias, LocalBias):
+        raise InputError(
+            "the log-Wiener filter is linear in ln(1+δ), so it takes a number, a power law or b(k) "
+            "as its bias; for a LocalBias use lognormal-additive"
+        )
+    return LinearBias(bias.exponent)
+
+
+def _joint_kernel(beam: float | Kernel | None, bias: Kernel | None) -> Kernel | None:
+    smooth = beam if callable(beam) else gaussian_kernel(beam) if beam else None
+    if smooth is None or bias is None:
+        return smooth or bias
+    return lambda k: smooth(k) * bias(k)
+
+
+def _hold(space: Workspace, data: Any, noise: Any, mask: Any, logarithm: bool) -> dict[str, Field]:
+    held = {"data": space.field(data, "data"), "noise": space.field(noise, "noise")}
+    response = space.field(1 if mask is None else mask, "mask")
+    if mask is not None:
+        held["mask"] = response
+    lowest, needed = (0, "positive, for its logarithm,") if logarithm else (-np.inf, "finite")
+    faults = [
+        Fault("the mask is negative, infinite or NaN in {}", not_an_amount, (response,)),
+        Fault(
+            f"data must be {needed} outside the mask's zeros, and is not in {{}}",
+            lambda d, m: (m > 0) & ~((d > lowest) & (d < np.inf)),
+            (held["data"], response),
+        ),
+        Fault(
+            "noise must be positive outside the mask's zeros, and is not in {}",
+            lambda sigma, m: (m > 0) & ~(sigma > 0),
+            (held["noise"], response),
+        ),
+    ]
+    [observed] = refuse(faults, space, total(each(np.count_nonzero, response)), keep=held.values())
+    if not observed:
+        raise InputError("the mask is 0 everywhere, so nothing was observed")
+    return held
+
+
+def _weigh(data: Any, noise: Any, mask: Any, offset: float | None) -> tuple[Any, Any]:
+    """The two numbers of `noise.Gaussian`. With an `offset`, for ln(data) less the masked offset."""
+    if offset is not None:
+        data = np.log(data) - mask * offset
+    weight = np.where(mask > 0, (mask / noise) ** 2, 0)
+    return np.where(weight > 0, weight * (1 + data / mask), 0), weight

@@ -1,0 +1,55 @@
+"""The chunks, precision and transforms that all the meshes of one run share."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+from daskrecon import graph
+from daskrecon.chunks import Region, Split, as_pencils, regions, working_layout
+from daskrecon.errors import InputError
+from daskrecon.fourier.convolution import Kernel, kernel_field, multiply_modes
+from daskrecon.fourier.pencils import PencilFFT
+from daskrecon.graph import Field
+from daskrecon.grid import Grid, check_shape
+
+
+class Workspace:
+    """Set up for `mesh`, called `name` in messages. Raises InputError for unusable arguments."""
+
+    def __init__(self, mesh: Any, name: str, grid: Grid, dtype: DTypeLike, chunks: Split) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid must be a Grid, got a {type(grid).__name__}")
+        check_shape(mesh, grid, name)
+        if dtype not in ("float32", "float64", np.float32, np.float64):
+            raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
+        self.grid, self.dtype = grid, np.dtype(dtype)
+        self.layout = working_layout(mesh, self.dtype, chunks)
+        self.fft = PencilFFT(self.layout)
+        self.regions: list[Region] = regions(self.layout.chunks)
+
+    @property
+    def convolutions(self) -> int:
+        """The pairs of transforms made so far."""
+        return self.fft.transforms // 2
+
+    def field(self, mesh: Any, name: str) -> Field:
+        """A user's mesh, or one number for all cells, in these chunks and this precision. Lazy."""
+        if isinstance(mesh, int | float | np.number):
+            mesh = da.full(self.grid.shape, mesh, chunks=self.layout.chunks)
+        check_shape(mesh, self.grid, name)
+        blocks = graph.from_dask(as_pencils(mesh, self.layout))
+        return graph.each(np.ascontiguousarray, blocks, self.dtype)
+
+    def array(self, field: Field) -> da.Array:
+        """A field as a dask array. Lazy."""
+        return graph.to_dask(field, self.layout.chunks, self.dtype)
+
+    def kernel(self, kernel: Kernel) -> Field:
+        """The eigenvalues of a convolution. Lazy."""
+        return kernel_field(kernel, self.grid, self.layout, self.dtype)
+
+    def convolve(self, field: Field, kernel: Kernel) -> Field:
+        """A convolution that is needed once. Lazy."""
+        return self.fft.convolve(field, multiply_modes, self.kernel(kernel))

@@ -1,0 +1,144 @@
+"""Preconditioned conjugate gradients, one task graph and one wait an iteration.
+
+This is the three-term form. It writes two meshes an iteration where the usual form writes four,
+and takes all its sums at one point of the graph.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.graph import Field, Node, each, evaluate, total, unzip
+from daskrecon.linalg import flat, kernel, like
+
+
+class Search(NamedTuple):
+    """A preconditioned residual z, and its image Hz = `partial` + (`diagonal` − `shift`)·z."""
+
+    direction: Field
+    partial: Field
+    diagonal: Field
+    shift: float
+
+
+def conjugate_gradients(
+    residual: Field,
+    precondition: Callable[[Field], Search],
+    reduction: float,
+    good_enough: float,
+    go_on: Callable[[int], bool],
+) -> tuple[Field, Field]:
+    """Solve Hx = `residual` roughly, from x = 0. Returns x and its residual, both still lazy.
+
+    It stops once the preconditioned norm of the residual has fallen by `reduction`, or its plain
+    norm to `good_enough`, or when `go_on(iterations so far)` says no.
+    """
+    now: tuple[Field | None, Field] = (None, residual)
+    before, momentum, iterations = now, 0.0, 0
+    first = last_size = last_length = 0.0
+    del residual
+    while True:
+        search, sums = iteration(now[1], precondition)
+        [(size, curvature, plain)] = evaluate(sums, keep=[*now, *search[:2]])
+        iterations += 1
+        length = size / curvature if curvature > 0 else 0.0
+        if iterations == 1:
+            first = size
+        elif length:
+            remainder = 1 - length / last_length * size / last_size / (1 + momentum)
+            # Only rounding makes this negative, and a plain descent step is always safe.
+            momentum = 1 / remainder - 1 if remainder > 0 else 0.0
+        momentum *= length > 0
+        now, before = advance(now, before, search, (1 + momentum) * length, momentum), now
+        last_size, last_length = size, length
+        # Nothing but the graph may refer to old meshes, if they are to be freed as it runs.
+        del search, sums
+        solved = size <= reduction**2 * first or plain <= good_enough**2
+        if not go_on(iterations) or solved or not length > 0:
+            assert now[0] is not None
+            return now[0], now[1]
+
+
+def iteration(residual: Field, precondition: Callable[[Field], Search]) -> tuple[Search, Node]:
+    """The next search, and r·z, z·Hz and r·r. Lazy."""
+    search = precondition(residual)
+    return search, total(each(_sums, residual, *search))
+
+
+def advance(
+    now: tuple[Field | None, Field],
+    before: tuple[Field | None, Field],
+    search: Search,
+    length: float,
+    momentum: float,
+) -> tuple[Field, Field]:
+    """The next solution and residual, from the last two of each. Lazy."""
+    solution, residual = unzip(each(_advance, *search, *now, *before, length, momentum), 2)
+    return solution, residual
+
+
+def _sums(
+    r: np.ndarray, z: np.ndarray, partial: np.ndarray, diagonal: np.ndarray, shift: float
+) -> tuple[float, float, float]:
+    return _sum_cells(*flat(r, z, partial, diagonal), z.dtype.type(shift))
+
+
+def _advance(
+    z: np.ndarray,
+    partial: np.ndarray,
+    diagonal: np.ndarray,
+    shift: float,
+    x: np.ndarray | None,
+    r: np.ndarray,
+    old_x: np.ndarray | None,
+    old_r: np.ndarray,
+    length: float,
+    momentum: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    new_x, new_r = like(z), like(z)
+    # A solution of None is zero: z stands in for it, with no weight.
+    of_x = 0.0 if x is None else 1 + momentum
+    of_old_x = 0.0 if old_x is None else -momentum
+    _advance_cells(
+        *flat(z, partial, diagonal, z if x is None else x, r, z if old_x is None else old_x, old_r),
+        *np.array([shift, length, momentum, of_x, of_old_x], z.dtype),
+        new_x.reshape(-1),
+        new_r.reshape(-1),
+    )
+    return new_x, new_r
+
+
+@kernel
+def _sum_cells(
+    r: np.ndarray, z: np.ndarray, partial: np.ndarray, diagonal: np.ndarray, shift: float
+) -> tuple[float, float, float]:
+    size = curvature = plain = 0.0
+    for i in range(r.size):
+        size += np.float64(r[i]) * z[i]
+        curvature += np.float64(partial[i] + (diagonal[i] - shift) * z[i]) * z[i]
+        plain += np.float64(r[i]) * r[i]
+    return size, curvature, plain
+
+
+@kernel
+def _advance_cells(
+    z: np.ndarray,
+    partial: np.ndarray,
+    diagonal: np.ndarray,
+    x: np.ndarray,
+    r: np.ndarray,
+    old_x: np.ndarray,
+    old_r: np.ndarray,
+    shift: float,
+    length: float,
+    momentum: float,
+    of_x: float,
+    of_old_x: float,
+    new_x: np.ndarray,
+    new_r: np.ndarray,
+) -> None:
+    for i in range(z.size):
+        image = partial[i] + (diagonal[i] - shift) * z[i]
+        new_x[i] = of_x * x[i] + of_old_x * old_x[i] + length * z[i]
+        new_r[i] = r[i] + momentum * (r[i] - old_r[i]) - length * image

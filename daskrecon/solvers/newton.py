@@ -1,0 +1,237 @@
+"""Inexact Newton minimisation of ½ xᵀAx + L(x).
+
+One step length for a whole mesh is held back by its worst cell. So where L is a sum over cells, x
+takes every step in full, and L is expanded about an anchor that follows x at a safe pace in each
+cell (a primal-dual step). Where L links cells, or if that ever stops making progress, the anchor is
+x itself and a line search makes sure that the energy falls.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon import buffers
+from daskrecon.graph import Field, each, evaluate, total
+from daskrecon.linalg import combine, flat, kernel, like
+from daskrecon.solvers.cg import conjugate_gradients
+from daskrecon.solvers.line_search import step_length
+from daskrecon.solvers.preconditioners import preconditioner
+from daskrecon.solvers.problem import Expansion, Likelihood, Prior
+
+# How far CG reduces each Newton system's residual. A parabola needs no second expansion.
+_REDUCTION, _QUADRATIC_REDUCTION = 0.2, 0.01
+# This bounds the work that a lost worker or a killed job must do again.
+_MOST_CG_ITERATIONS = 50
+# Ax is carried by a recurrence, and computed afresh when the gradient has fallen this far.
+_REFRESH = 0.005
+# Steps with no new lowest gradient before anchors give way to the line search.
+_PATIENCE = 10
+# How far above the tolerance a gradient that is nothing but rounding may be.
+_ROUNDING_ALLOWANCE = 10.0
+
+
+class Step(NamedTuple):
+    """Convolutions so far, and the norm of the gradient as a share of the first."""
+
+    convolutions: int
+    gradient: float
+
+
+@dataclass(frozen=True)
+class State:
+    """All that the next Newton step needs. `pull` is Ax; with no `anchor` it is a line search."""
+
+    x: Field
+    pull: Field
+    anchor: Field | None
+    first_gradient: float
+    refreshed_gradient: float
+    history: tuple[Step, ...]
+
+
+class Outcome(NamedTuple):
+    """The last x, held; the history; and why it did not converge, or None if it did."""
+
+    x: Field
+    history: tuple[Step, ...]
+    failure: str | None
+
+
+class _Point(NamedTuple):
+    """A held x with its expansion, the gradient's norm and two moments of the curvature."""
+
+    x: Field
+    pull: Field
+    expansion: Expansion
+    anchored: bool
+    norm: float
+    moments: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Newton:
+    """A problem of `cells` unknowns, and when to stop.
+
+    `convolutions()` counts the work so far. `report` hears of each CG iteration. `store` is given
+    the state after each Newton step, and returns it or an equal one with a shorter lineage.
+    """
+
+    prior: Prior
+    likelihood: Likelihood
+    cells: int
+    tol: float
+    max_convolutions: int
+    convolutions: Callable[[], int]
+    report: Callable[[Step], None] | None = None
+    store: Callable[[State], State] | None = None
+
+    def first_state(self) -> State:
+        """The start, whose gradient sets the scale for the tolerance. Computes."""
+        x = self.likelihood.start()
+        pull = self.likelihood.zeros() if x is None else self.prior.precision(x)
+        point = self._measure(x or pull, pull, None)
+        anchor = self.likelihood.first_anchor(point.x)
+        history = (Step(self.convolutions(), 1.0),)
+        return State(point.x, pull, anchor, point.norm, point.norm, history)
+
+    def minimise(self, state: State) -> Outcome:
+        """Step until the gradient is `tol` of the first. Computes."""
+        first, refreshed, history = state.first_gradient, state.refreshed_gradient, state.history
+        target, point = self.tol * first, self._measure(state.x, state.pull, state.anchor)
+        if first == 0:
+            return Outcome(point.x, history, None)
+        del state
+        while self.convolutions() < self.max_convolutions:
+            point, moved = self._step(point, target, history[-1].gradient)
+            claimed, at_rounding = point.norm, False
+            if claimed <= max(target, _REFRESH * refreshed):
+                point = self._refresh(point, final=claimed <= target)
+                at_rounding, refreshed = point.norm > 0.7 * refreshed, point.norm
+            history += (Step(self.convolutions(), point.norm / first),)
+            allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
+            if claimed <= target and point.norm <= allowed and not point.anchored:
+                return Outcome(point.x, history, None)
+            if at_rounding or not moved:
+                return Outcome(point.x, history, "rounding error hides any further progress")
+            if point.anchored and _stalled(history):
+                x = point.expansion.anchor
+                point = self._measure(x, self.prior.precision(x), None)
+            if self.store is not None:
+                point = self._stored(point, first, refreshed, history)
+        # An anchor is inside the domain even where x is not.
+        limit = f"it reached the limit of {self.max_convolutions} convolutions"
+        return Outcome(point.expansion.anchor, history, limit)
+
+    def _step(self, point: _Point, target: float, progress: float) -> tuple[_Point, bool]:
+        x, pull, expansion = point[:3]
+
+        def go_on(iterations: int) -> bool:
+            if self.report is not None:
+                self.report(Step(self.convolutions(), progress))
+            return iterations < _MOST_CG_ITERATIONS and self.convolutions() < self.max_convolutions
+
+        step, residual = conjugate_gradients(
+            each(combine, pull, expansion.gradient, -1.0, -1.0),
+            preconditioner(self.prior, expansion, *point.moments),
+            _QUADRATIC_REDUCTION if self.likelihood.quadratic else _REDUCTION,
+            0.7 * target,
+            go_on,
+        )
+        if expansion.coupling is None:
+            reached = each(_pull_after, expansion.gradient, expansion.curvature, step, residual)
+            step_pull = each(combine, reached, pull, 1.0, -1.0)
+        else:
+            step_pull = self.prior.precision(step)
+        if point.anchored:
+            x = each(combine, x, step, 1.0, 1.0)
+            del step, residual, step_pull
+            return self._measure(x, reached, expansion.anchor, follow=True), True
+        length = step_length(self.likelihood, x, pull, expansion.gradient, step, step_pull)
+        if length == 0:
+            return point, False
+        x, pull = each(combine, x, step, 1.0, length), each(combine, pull, step_pull, 1.0, length)
+        return self._measure(x, pull, None), True
+
+    def _refresh(self, point: _Point, final: bool) -> _Point:
+        """The same x with Ax computed afresh; if `final`, with the true gradient there too."""
+        buffers.release()
+        # A magnifies the rounding of a float32 FFT to about the default tolerance.
+        pull = self.prior.precision(each(np.asarray, point.x, np.float64))
+        pull = each(_cast_like, pull, point.x)
+        if final or not point.anchored:
+            exact = self._measure(point.x, pull, None)
+            if math.isfinite(exact.norm) or not point.anchored:
+                return exact
+        [square] = evaluate(
+            total(each(_square_of_sum, pull, point.expansion.gradient)), keep=[pull]
+        )
+        return point._replace(pull=pull, norm=math.sqrt(square))
+
+    def _stored(
+        self, point: _Point, first: float, refreshed: float, history: tuple[Step, ...]
+    ) -> _Point:
+        assert self.store is not None
+        anchor = point.expansion.anchor if point.anchored else None
+        state = self.store(State(point.x, point.pull, anchor, first, refreshed, history))
+        if state.x is point.x:
+            return point
+        return self._measure(state.x, state.pull, state.anchor)
+
+    def _measure(self, x: Field, pull: Field, anchor: Field | None, follow: bool = False) -> _Point:
+        expansion = self.likelihood.expand(x, anchor, follow)
+        meshes = [x, pull, expansion.anchor, expansion.gradient, expansion.curvature]
+        square, sums = evaluate(
+            total(each(_square_of_sum, pull, expansion.gradient)),
+            expansion.sums,
+            keep=[*meshes, *expansion.held],
+        )
+        mean, mean_square = (float(value) / self.cells for value in sums)
+        return _Point(
+            x, pull, expansion, anchor is not None, math.sqrt(square), (mean, mean_square)
+        )
+
+
+def _stalled(history: tuple[Step, ...]) -> bool:
+    # The first entry is the start's own gradient, not an anchored one.
+    norms = [step.gradient for step in history[1:]]
+    return not math.isfinite(norms[-1]) or len(norms) - 1 - np.argmin(norms) >= _PATIENCE
+
+
+def _pull_after(
+    gradient: np.ndarray, curvature: np.ndarray, step: np.ndarray, residual: np.ndarray
+) -> np.ndarray:
+    """A(x + step), from the Newton system's own residual."""
+    out = like(step)
+    _pull_cells(*flat(gradient, curvature, step, residual), out.reshape(-1))
+    return out
+
+
+def _cast_like(block: np.ndarray, model: np.ndarray) -> np.ndarray:
+    return block.astype(model.dtype, copy=False)
+
+
+def _square_of_sum(a: np.ndarray, b: np.ndarray) -> float:
+    return _square_cells(*flat(a, b))
+
+
+@kernel
+def _pull_cells(
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    step: np.ndarray,
+    residual: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for i in range(out.size):
+        out[i] = -(residual[i] + gradient[i] + curvature[i] * step[i])
+
+
+@kernel
+def _square_cells(a: np.ndarray, b: np.ndarray) -> float:
+    result = 0.0
+    for i in range(a.size):
+        result += np.float64(a[i] + b[i]) ** 2
+    return result

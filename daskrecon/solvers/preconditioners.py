@@ -1,0 +1,62 @@
+"""Approximate inverses of the Hessian A + D, where A is a convolution and D is diagonal."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from daskrecon.graph import Field, each
+from daskrecon.linalg import combine, flat, kernel, like
+from daskrecon.solvers.cg import Search
+from daskrecon.solvers.problem import Expansion, Prior
+
+Preconditioner = Callable[[Field], Search]
+
+
+def preconditioner(
+    prior: Prior, expansion: Expansion, mean: float, mean_square: float
+) -> Preconditioner:
+    """The one that should take fewer convolutions, given two moments of the curvature D."""
+    if not mean > 0:
+        return shifted(prior, expansion, prior.stiffness or 1.0)
+    # Peaks that are stiffer than the prior leave a tail of large eigenvalues under any one shift.
+    if expansion.coupling is None and mean_square / mean - mean > 2 * prior.stiffness:
+        return _scaled(prior, expansion.curvature, mean, 0.5 * prior.stiffness)
+    # The mean suits an even D. Where a few peaks dominate it, most cells lie far below.
+    return shifted(prior, expansion, mean * max(mean**2 / mean_square, 0.1))
+
+
+def shifted(prior: Prior, expansion: Expansion, shift: float) -> Preconditioner:
+    """z = (A + shift)⁻¹r. Then Az = r − shift·z is free, so an iteration is one convolution."""
+
+    def precondition(residual: Field) -> Search:
+        z = prior.shifted_inverse(residual, shift)
+        if expansion.coupling is not None:
+            residual = each(combine, residual, expansion.coupling(z), 1.0, 1.0)
+        return Search(z, residual, expansion.curvature, shift)
+
+    return precondition
+
+
+def _scaled(prior: Prior, diagonal: Field, shift: float, stiffness: float) -> Preconditioner:
+    """z = W(A + shift)⁻¹W·r, where W is small in stiff cells. Az costs a second convolution."""
+
+    def precondition(residual: Field) -> Search:
+        z = prior.shifted_inverse(each(_weigh, residual, diagonal, shift, stiffness), shift)
+        z = each(_weigh, z, diagonal, shift, stiffness)
+        return Search(z, prior.precision(z), diagonal, 0.0)
+
+    return precondition
+
+
+def _weigh(x: np.ndarray, diagonal: np.ndarray, shift: float, stiffness: float) -> np.ndarray:
+    out, number = like(x), x.dtype.type
+    _weigh_cells(*flat(x, diagonal), number(stiffness + shift), number(stiffness), out.reshape(-1))
+    return out
+
+
+@kernel
+def _weigh_cells(
+    x: np.ndarray, diagonal: np.ndarray, typical: float, stiffness: float, out: np.ndarray
+) -> None:
+    for i in range(x.size):
+        out[i] = x[i] * np.sqrt(typical / (stiffness + diagonal[i]))

@@ -1,0 +1,61 @@
+"""What a solver sees of a model: E(x) = ½ xᵀAx + L(x), with its gradient and curvature."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from daskrecon.graph import Field, Node
+
+
+class Prior(Protocol):
+    """The parabola ½ xᵀAx, where A is a convolution. Methods are lazy."""
+
+    @property
+    def stiffness(self) -> float:
+        """The diagonal of A."""
+
+    def precision(self, x: Field) -> Field:
+        """Ax."""
+
+    def shifted_inverse(self, x: Field, shift: float) -> Field:
+        """(A + shift)⁻¹x."""
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A parabola that stands in for L: it touches L at `anchor`, and has `gradient` at x.
+
+    Its Hessian is diag(`curvature`), which is nowhere negative, plus the operator `coupling` if L
+    links cells. `sums` gives Σ and Σ of squares of that Hessian's diagonal, or of an estimate.
+    """
+
+    anchor: Field
+    gradient: Field
+    curvature: Field
+    sums: Node
+    coupling: Callable[[Field], Field] | None = None
+    # What `coupling` draws on, to be held while it is in use.
+    held: tuple[Field, ...] = ()
+
+
+class Likelihood(Protocol):
+    """L(x). Methods are lazy. Outside L's domain, energies and gradients are not finite."""
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether L is itself a parabola."""
+
+    def start(self) -> Field | None:
+        """A point in the domain, or None if x = 0 will do."""
+
+    def zeros(self) -> Field:
+        """x = 0."""
+
+    def first_anchor(self, x: Field) -> Field | None:
+        """A guess at each cell of the solution from its own data; None if there are no anchors."""
+
+    def expand(self, x: Field, anchor: Field | None = None, follow: bool = False) -> Expansion:
+        """The parabola at `anchor`, by default x. With `follow` the anchor first moves towards x."""
+
+    def change(self, x: Field, step: Field, length: float) -> Node:
+        """L(x + length·step) − L(x), formed cell by cell and not from two totals."""

@@ -1,0 +1,155 @@
+"""The eigenvalues of S and S_L on a mesh, built chunk by chunk in the spectral layout."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon.chunks import Region, regions
+from daskrecon.errors import InputError, warn
+from daskrecon.fourier.kernels import complex_type
+from daskrecon.fourier.modes import multiplicity, wavevectors
+from daskrecon.fourier.pencils import PencilFFT
+from daskrecon.graph import Field, Node, each, evaluate, generate, total, unzip
+from daskrecon.grid import Grid
+from daskrecon.spectra.power import PowerSpectrum
+
+Power = Callable[[np.ndarray], np.ndarray]
+# Eigenvalues are raised to this share of the variance of a cell.
+_FLOOR = 1e-3
+_TILE_MODES = 2**14
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Held eigenvalues; the diagonal of the matrix and of its inverse; the share of modes raised."""
+
+    eigenvalues: Field
+    variance: float
+    stiffness: float
+    raised: float
+
+
+def covariance(
+    power: Power,
+    grid: Grid,
+    fft: PencilFFT,
+    dtype: np.dtype,
+    *,
+    lognormal: bool,
+    cell_average: bool = True,
+) -> Covariance:
+    """S, the covariance of δ, or with `lognormal` S_L = ln(1 + S), that of ln(1 + δ). Computes.
+
+    `power` gives P in (Mpc/h)³ at k > 0 in h/Mpc. Without `cell_average` the eigenvalues of S are
+    the bare P(k)/V_cell. Raises InputError for a P that is negative or not finite, or that no
+    lognormal field can have.
+    """
+    places = generate(tuple, regions(fft.layout.spectral_chunks))
+    values = each(_eigenvalues, places, power, grid, dtype, cell_average)
+    variance = total(each(_share_of_mean, values, places, grid))
+    if lognormal:
+        correlation = fft.inverse(each(np.asarray, values, complex_type(dtype)))
+        source = getattr(power, "source", "the power spectrum")
+        values = each(_real_part, fft.forward(each(_log_correlation, correlation, source)))
+        variance = Node(np.log1p, variance)
+    longest = total(each(_longest_mode, values, places, grid))
+    values, sums = unzip(each(_floored, values, places, grid, longest, variance), 2)
+    [summary] = evaluate(total(sums), keep=[values])
+    return Covariance(values, *summary.tolist())
+
+
+def check_power(power: Power | None, grid: Grid) -> Power:
+    """`power`, if it is a function of k, or InputError. Warns if a table stops short of `grid`."""
+    if not callable(power):
+        raise InputError(
+            f"power must be a PowerSpectrum or a function of k, got a {type(power).__name__}; "
+            "read a table with read_power"
+        )
+    nyquist = np.pi / min(grid.cell_size)
+    if isinstance(power, PowerSpectrum) and nyquist > power.k[-1]:
+        warn(
+            f"{power.source} ends at k = {power.k[-1]:.3g} h/Mpc, short of the mesh's Nyquist "
+            f"wavenumber {nyquist:.3g}; it is continued as a power law"
+        )
+    return power
+
+
+def _eigenvalues(
+    region: Region, power: Power, grid: Grid, dtype: np.dtype, cell_average: bool
+) -> np.ndarray:
+    kx, ky, kz = (k.ravel() for k in wavevectors(grid, region))
+    nx = kx.size
+    # A chunk holds whole x lines, which are even in kx: half of each is enough.
+    axes = zip((np.abs(kx[: nx // 2 + 1]), ky, kz), grid.cell_size, strict=True)
+    (x2, x_window), (y2, y_window), (z2, z_window) = (_images(*a, cell_average) for a in axes)
+    half = np.zeros((x2.shape[1], ky.size, kz.size))
+    rows = max(_TILE_MODES // (ky.size * kz.size), 1)
+    for j, k in itertools.product(range(len(y2)), range(len(z2))):
+        across = y2[j][:, None] + z2[k]
+        window = y_window[j][:, None] * z_window[k] / grid.cell_volume
+        for i, start in itertools.product(range(len(x2)), range(0, len(half), rows)):
+            tile = slice(start, start + rows)
+            term = _power_at(power, np.sqrt(x2[i, tile, None, None] + across))
+            half[tile] += term * window * x_window[i, tile, None, None]
+    if not (half.min() >= 0 and half.max() < np.finfo(dtype).max):
+        raise InputError("the power spectrum must be finite and not negative at every k")
+    return half.astype(dtype)[np.minimum(np.arange(nx), nx - np.arange(nx))]
+
+
+def _images(k: np.ndarray, cell: float, cell_average: bool) -> tuple[np.ndarray, np.ndarray]:
+    """k² and the squared window of a cell, with a row for each alias of the modes on one axis."""
+    if not cell_average:
+        return k[None] ** 2, np.ones((1, k.size))
+    aliases = k + 2 * np.pi / cell * np.arange(-1, 2)[:, None]
+    return aliases**2, np.sinc(aliases * cell / (2 * np.pi)) ** 2
+
+
+def _power_at(power: Power, k: np.ndarray) -> np.ndarray:
+    # Only a tile's first mode can be k = 0, where P is 0 whatever the function says.
+    if k.flat[0] > 0:
+        return power(k)
+    return np.where(k > 0, power(np.where(k > 0, k, 1.0)), 0.0)
+
+
+def _share_of_mean(values: np.ndarray, region: Region, grid: Grid) -> float:
+    """This chunk's part of the mean over the full spectrum."""
+    planes = values.sum(axis=(0, 1), dtype=np.float64)
+    return float(planes @ multiplicity(grid, region)) / grid.size
+
+
+def _log_correlation(correlation: np.ndarray, source: str) -> np.ndarray:
+    if correlation.min() <= -1:
+        raise InputError(
+            f"no lognormal field has the spectrum of {source}: its correlation function on this "
+            f"mesh falls to {correlation.min():.3g}, and must stay above −1; check its units and "
+            "amplitude, or use a filter with a Gaussian prior"
+        )
+    return np.log1p(correlation)
+
+
+def _real_part(modes: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(modes.real)
+
+
+def _longest_mode(values: np.ndarray, region: Region, grid: Grid) -> float:
+    """The eigenvalue of the box's longest mode if this chunk holds it, and otherwise 0."""
+    axis = np.argmax([side * (n > 1) for side, n in zip(grid.box, grid.shape, strict=True)])
+    index = tuple(int(a == axis) - part.start for a, part in enumerate(region))
+    inside = all(0 <= i < n for i, n in zip(index, values.shape, strict=True))
+    return float(values[index]) if inside else 0.0
+
+
+def _floored(
+    values: np.ndarray, region: Region, grid: Grid, longest: float, variance: float
+) -> tuple[np.ndarray, tuple[float, float, float]]:
+    values, floor = values.copy(), _FLOOR * float(variance)
+    if not floor > 0:
+        raise InputError("the power spectrum is zero on every mode of this mesh")
+    if all(part.start == 0 for part in region):
+        values[0, 0, 0] = longest
+    raised = _share_of_mean(values < floor, region, grid)
+    np.maximum(values, floor, out=values)
+    means = (_share_of_mean(values, region, grid), _share_of_mean(1 / values, region, grid))
+    return values, (*means, raised)
