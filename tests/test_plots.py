@@ -88,6 +88,21 @@ def test_curves_show_what_was_measured():
         np.testing.assert_allclose(line.get_ydata(), 0.5)
 
 
+def test_a_flat_field_has_no_spectrum_to_draw():
+    with pytest.raises(dr.InputError, match="no power"):
+        dr.plot(meshes(delta=0 * DELTA), "spectra")
+
+
+def test_a_result_is_drawn_as_its_file_is(tmp_path):
+    result = dr.reconstruct(COUNTS, GRID, dr.read_power(dr.demo_data().power), filter="wiener")
+    result.save(tmp_path / "field.h5")
+    ours, stored = (
+        dr.plot(x, "convergence").axes[0].lines for x in (result, tmp_path / "field.h5")
+    )
+    assert [line.get_label() for line in ours] == ["wiener", "tolerance 0.0001"]
+    assert np.array_equal(ours[0].get_xydata(), stored[0].get_xydata())
+
+
 def test_a_partial_result_is_marked():
     assert "Not converged" in dr.plot(meshes({"converged": False}, delta=DELTA)).get_suptitle()
     assert not dr.plot(meshes({"converged": True}, delta=DELTA)).get_suptitle()

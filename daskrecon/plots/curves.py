@@ -92,6 +92,8 @@ def spectra(fields: Mapping[str, Meshes | PowerSpectrum], truth: Meshes | None) 
             near = (table.k >= low) & (table.k <= high)
             draw(table.k[near], table.power[near], label=label, linestyle="--")
 
+    if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+        raise InputError("there is no power above the shot noise to draw")
     axes.set(xscale="log", yscale="log", xlabel=_K_LABEL, ylabel="P(k) [(Mpc/h)³]")
     figures.add_legend(axes)
     if crossed:

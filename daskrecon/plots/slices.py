@@ -140,12 +140,13 @@ def draw_densities(
 ) -> None:
     """Draw images of 1 + δ, with their titles, on the logarithmic scale that suits `guide`."""
     low, high = np.percentile(guide[guide > 0] if (guide > 0).any() else 1.0, [0.5, 99.95])
-    norm = LogNorm(float(np.clip(low, 0.05, 0.9)), max(high, 1.1))
+    low = float(np.clip(low, 0.05, 0.9))
+    norm = LogNorm(low, max(high, 1.1))
     colours = colormaps[figures.DENSITY_COLOURS].with_extremes(bad=_NEGATIVE_COLOUR)
     for axes, (title, image) in zip(panels, images, strict=True):
         # A log scale would show empty and negative alike, and only the second is unphysical.
         negative = image < -1e-6
-        shown = np.ma.masked_where(negative, np.maximum(image, norm.vmin))
+        shown = np.ma.masked_where(negative, np.maximum(image, low))
         drawn = _draw(axes, shown, grid, slab, norm=norm, cmap=colours)
         figures.set_title(axes, title)
         if negative.any():

@@ -59,8 +59,14 @@ def command(
     matter = density(source)
     with stage("Drawing galaxies"):
         try:
-            options = {"radial_scale": radial_scale, "bias_exponent": bias_exponent}
-            drawn = mock(matter, source.grid, galaxies, seed=seed, **options)
+            drawn = mock(
+                matter,
+                source.grid,
+                galaxies,
+                seed=seed,
+                radial_scale=radial_scale,
+                bias_exponent=bias_exponent,
+            )
         except InputError as error:
             raise InputError(f"cannot draw from {mesh}: {error}") from None
         attrs = {**drawn.attrs, "source": str(mesh)}

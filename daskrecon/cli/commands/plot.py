@@ -74,6 +74,12 @@ def command(
     fields = labelled(named, tables=kind == "spectra", chunks=chunks)
     true_field = read_meshes(truth, chunks=chunks) if truth else None
     with stage("Drawing"):
-        figure = plot(fields, kind, truth=true_field, smoothing=smoothing or None, **view)
+        try:
+            figure = plot(fields, kind, truth=true_field, smoothing=smoothing or None, **view)
+        except InputError as error:
+            names = [str(path) for path in (*files, truth) if path]
+            if any(name in str(error) for name in names):
+                raise
+            raise InputError(f"cannot plot {', '.join(names)}: {error}") from None
         save_figure(figure, output, overwrite)
     click.echo(output)
