@@ -125,7 +125,7 @@ def layout_of(mesh: Any) -> Layout:
 
 
 def working_layout(mesh: Any, dtype: DTypeLike, split: Split = None) -> Layout:
-    """The layout for many passes over a mesh: `split`, or its own if reasonable, or the planner's."""
+    """The layout for many passes over a mesh: `split`, its own if reasonable, or the plan."""
     planned = plan_layout(mesh.shape, dtype, split)
     if split is not None or not isinstance(mesh, da.Array):
         return planned

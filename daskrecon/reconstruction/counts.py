@@ -92,7 +92,7 @@ def reconstruct(
 
 @dataclass(frozen=True)
 class CountsModel:
-    """A posterior ready to solve or sample, with the `inputs` and `settings` that a file records."""
+    """A posterior ready to solve or sample, with the `inputs` and `settings` for its file."""
 
     prior: GaussianPrior
     likelihood: LocalLikelihood

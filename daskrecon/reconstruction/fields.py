@@ -50,8 +50,8 @@ def reconstruct_field(
     """The most probable matter overdensity behind a measured field. Computes.
 
     For `filter` "lognormal-additive", and "flat" which needs no `power`, `data` is an overdensity:
-    mask · (beam ∗ B(δ)) + noise. For "log-wiener" it is a positive density 1 + δ with multiplicative
-    noise, and the same model holds for its logarithm: mask, beam, bias and noise act on ln(1 + δ).
+    mask · (beam ∗ B(δ)) + noise. For "log-wiener" it is a positive density 1 + δ, and the same
+    model holds for its logarithm: mask, beam, bias and noise act on ln(1 + δ).
 
     `noise` is a standard deviation: a number or a mesh. `mask` is a mesh, 0 where unobserved; data
     and noise may be anything there. `beam` is the standard deviation of a Gaussian in Mpc/h, or a
@@ -154,7 +154,7 @@ def _hold(space: Workspace, data: Any, noise: Any, mask: Any, logarithm: bool) -
 
 
 def _weigh(data: Any, noise: Any, mask: Any, offset: float | None) -> tuple[Any, Any]:
-    """The two numbers of `noise.Gaussian`. With an `offset`, for ln(data) less the masked offset."""
+    """The two numbers of `noise.Gaussian`. With an `offset`, for ln(data) − mask·offset."""
     if offset is not None:
         data = np.log(data) - mask * offset
     weight = np.where(mask > 0, (mask / noise) ** 2, 0)

@@ -8,7 +8,7 @@ x itself and a line search makes sure that the energy falls.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np

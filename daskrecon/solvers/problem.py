@@ -55,7 +55,7 @@ class Likelihood(Protocol):
         """A guess at each cell of the solution from its own data; None if there are no anchors."""
 
     def expand(self, x: Field, anchor: Field | None = None, follow: bool = False) -> Expansion:
-        """The parabola at `anchor`, by default x. With `follow` the anchor first moves towards x."""
+        """The parabola at `anchor`, by default x. With `follow` it first moves towards x."""
 
     def change(self, x: Field, step: Field, length: float) -> Node:
         """L(x + length·step) − L(x), formed cell by cell and not from two totals."""

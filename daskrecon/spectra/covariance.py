@@ -23,7 +23,7 @@ _TILE_MODES = 2**14
 
 @dataclass(frozen=True)
 class Covariance:
-    """Held eigenvalues; the diagonal of the matrix and of its inverse; the share of modes raised."""
+    """Held eigenvalues; the diagonals of the matrix and its inverse; the share of modes raised."""
 
     eigenvalues: Field
     variance: float
