@@ -1,7 +1,7 @@
 """New columns, handed out a few rows at a time to whoever writes them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -10,7 +10,7 @@ from daskrecon import runtime
 from daskrecon.errors import InputError
 from daskrecon.io.tables.positions import Positions
 
-NewColumn = Callable[[np.ndarray], Any] | da.Array | np.ndarray
+NewColumn: TypeAlias = Callable[[np.ndarray], Any] | da.Array | np.ndarray
 
 _BLOCKS_AT_ONCE = 8
 

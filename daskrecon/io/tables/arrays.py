@@ -55,10 +55,14 @@ class ArrayTable(Table):
     def fields(self, part: Part, keys: Any) -> dict[Key, np.ndarray]:
         """Whole fields of one part. Each array is read once."""
         with reading(self.path, self.format), self.open() as root:
-            blocks = {
-                name: (root[name] if name else root)[part.start : part.stop]
-                for name in {name for name, _ in keys}
-            }
+            blocks = {}
+            for name in {name for name, _ in keys}:
+                array = root[name] if name else root
+                wanted = [field for owner, field in keys if owner == name and field is not None]
+                # HDF5 can leave the other fields of wide records on disk.
+                if wanted and self.format == "HDF5":
+                    array = array.fields(wanted)
+                blocks[name] = array[part.start : part.stop]
             return {
                 (name, field): np.asarray(blocks[name] if field is None else blocks[name][field])
                 for name, field in keys

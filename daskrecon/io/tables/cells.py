@@ -97,6 +97,7 @@ def split_rows(text: str, delimiter: str | None, width: int) -> Rows:
             cells = pc.ascii_split_whitespace(bare)
         rows = Rows(cells, kept, kept)
     _check_widths(rows, delimiter, width)
+    _check_summary(rows)
     return rows
 
 
@@ -127,6 +128,8 @@ def why_not_a_number(cell: str, decimal: str) -> str:
         return f"is {shown}, not a finite number; mend or remove the row"
     if re.fullmatch(r"[-+]?\d+[: h]\d+[: m]\d+[.,]?\d*s?", cell):
         return f"is {shown}, a sexagesimal angle; convert the column to decimal degrees"
+    if re.fullmatch(r"-?\d{1,3}([ ',.]\d{3})+([.,]\d+)?", cell) and not looks_numeric(cell):
+        return f"is {shown}; save the file with no thousands separators"
     if looks_numeric(cell) and ("," if decimal == "." else ".") in cell:
         return (
             f"is {shown}, but this file's decimal mark is {decimal!r}; "
@@ -181,3 +184,13 @@ def _check_widths(rows: Rows, delimiter: str | None, width: int) -> None:
             f"{shown[:60]!r} has {widths[row]} column{'s' * int(widths[row] != 1)} where the "
             f"table has {width}; mend it, or start the line with # if it holds no data{hint}",
         )
+
+
+def _check_summary(rows: Rows) -> None:
+    """A spreadsheet's closing row of sums would pass for one more galaxy."""
+    for cell in rows.cells[-1].as_py() if len(rows.lines) else []:
+        if re.fullmatch(r"(?i)\s*((grand |sub)?totals?|sum|mean|average):?\s*", cell):
+            raise BadLine(
+                rows.lines[-1],
+                f"the row {cell.strip()!r} sums up the others; remove it, or start the line with #",
+            )

@@ -12,7 +12,7 @@ from daskrecon.io.tables.table import Column, Table
 
 ColumnNames = str | Sequence[str | int]
 
-_ANGLES = {"radec": [("ra", "dec"), ("lon", "lat")], "galactic": [("l", "b"), ("lon", "lat")]}
+_FRAMES = {("ra", "dec"): "radec", ("l", "b"): "galactic", ("lon", "lat"): "galactic"}
 _SKY_ROLES = {"ra", "dec", "l", "b", "lon", "lat", "cz", "redshift"}
 _SKY_WORDS = re.compile(r"(?i)(?<![a-z])(ra|dec|cz|g?lat|g?long?|latitude|longitude)(?![a-z])")
 _SAY_WHAT = f"say what they are with --coordinates {'|'.join(COORDINATES)}"
@@ -114,13 +114,16 @@ def _by_name(table: Table, coordinates: str | None) -> list[Column] | None:
         if all(column.component in (0, 1, 2) for column in vectors):
             box = [[column for column in vectors if column.component == i] for i in range(3)]
 
-    pairs = _ANGLES.get(frame, []) if frame else [("ra", "dec"), *_ANGLES["galactic"]]
-    angles = next(([having(a), having(b)] for a, b in pairs if having(a) and having(b)), [[]])
+    # A bare longitude and latitude serve either frame.
+    pairs = [pair for pair, own in _FRAMES.items() if frame in ("", own) or pair[0] == "lon"]
+    angles: list[list[Column]] = next(
+        ([having(a), having(b)] for a, b in pairs if having(a) and having(b)), [[]]
+    )
     # Beside x and y, a z is more likely their third than the redshift, if another column can be.
     redshifts = having("redshift") if having("x") and having("y") else []
     redshifts = redshifts or having("redshift", "z")
     depths = {"z": redshifts, "cz": having("cz")}.get(radial, redshifts or having("cz"))
-    sky = [*angles, depths]
+    sky = [*angles, depths] if frame != "xyz" else [[]]
 
     if all(box) and all(sky):
         raise InputError(
@@ -144,6 +147,7 @@ def _by_place(table: Table, coordinates: str | None) -> list[Column]:
     prose = table.labels_in_doubt and not any(map(_role, table.columns))
     unnamed = labels == {""} or one_array or prose
     if unnamed and (len(numeric) == 3 or (len(numeric) > 3 and coordinates)):
+        _check_unmatched_header(table)
         if len(numeric) > 3 and _counts_rows(table.sample(numeric[:1])[0]):
             raise InputError(
                 f"{table.path}: the first column looks like a row number or an ID; "
@@ -163,9 +167,20 @@ def _by_place(table: Table, coordinates: str | None) -> list[Column]:
     )
 
 
+def _check_unmatched_header(table: Table) -> None:
+    """A line that lists the coordinates in another order counts, though it fits no columns."""
+    for line in table.comments:
+        roles = [role for word in re.findall(r"\w+", line) if (role := role_of(word)[0])]
+        in_order = roles[:3] == ["x", "y", "z"] or roles[:2] in map(list, _FRAMES)
+        if len(set(roles)) >= 3 and not in_order:
+            raise InputError(
+                f"{table.path}: the line {line[:60]!r} does not give one name for each of the "
+                f"{len(table.columns)} columns; mend it, or give numbers (from 0) with --columns"
+            )
+
+
 def _coordinates_of(table: Table, chosen: list[Column], roles: list[str]) -> tuple[str, str]:
-    frames = {("ra", "dec"): "radec", ("l", "b"): "galactic", ("lon", "lat"): "galactic"}
-    frame = frames.get((roles[0], roles[1]))
+    frame = _FRAMES.get((roles[0], roles[1]))
     radial = {"z": "z", "redshift": "z", "cz": "cz"}.get(roles[2])
     if frame and radial:
         note = f"taken as galactic; if they are equatorial, pass --coordinates radec-{radial}"

@@ -66,7 +66,7 @@ class FitsTable(Table):
         fields = self.fields(part, {column.key for column in columns})
         for key, values in fields.items():
             if np.ma.is_masked(values):
-                fields[key] = values.astype(np.float64).filled(np.nan)
+                fields[key] = np.ma.filled(values.astype(np.float64), np.nan)
         return pick(fields, columns)
 
     def fields(self, part: Part, keys: Any) -> dict[str, np.ndarray]:

@@ -7,16 +7,13 @@ from itertools import islice
 
 from daskrecon.errors import InputError
 from daskrecon.io.tables.cells import is_comment, looks_numeric, split_line
+from daskrecon.io.tables.headers import UNIT_CELL, find_header
 from daskrecon.io.tables.names import is_familiar
 from daskrecon.io.tables.source import TextSource
 
 _SAMPLE_LINES = 300
 # A comma may be a decimal mark and a blank may be part of a name, so they are tried last.
 _DELIMITERS = (";", "|", "\t", ",", None)
-_UNIT_CELL = re.compile(
-    r"[\[(].*[\])]|-*|deg(rees?)?|rad|mag|km ?/ ?s|km s-1|(h/|1/)?\(?[kM]pc.*|h:m:s|d:m:s", re.I
-)
-_RULE = re.compile(r"[-=+|;,:\s]*")
 
 Sample = dict[int, list[str]]
 
@@ -66,7 +63,7 @@ def find_layout(source: TextSource) -> Layout:
     numeric = [2 * _numbers(column) > sum(map(bool, column)) for column in columns]
     used = [any(column) for column in columns]
     first = _first_row(sample, rows, numeric)
-    labels, header_line = _find_header(lines[:first], delimiter, used)
+    labels, header_line = find_header(lines[:first], delimiter, used)
     while not used[width - 1] and not (labels and labels[width - 1]):
         width -= 1
     return Layout(
@@ -101,6 +98,14 @@ def _split_sample(lines: dict[int, str]) -> tuple[str | None, Sample]:
         delimiter: [i for i, cells in sample.items() if _numbers(cells) >= 2]
         for delimiter, sample in samples.items()
     }
+    if ";" in samples:
+        # Numbers with thousands separators count too, lest the comma in them be cut at.
+        spelt = re.compile(r"[-+]?\d[\d .,']*").fullmatch
+        rows[";"] = [
+            i
+            for i, cells in samples[";"].items()
+            if sum(bool(looks_numeric(cell) or spelt(cell)) for cell in cells) >= 2
+        ]
     most = max(map(len, rows.values()))
     for delimiter, sample in samples.items():
         if not rows[delimiter] or 2 * len(rows[delimiter]) < most:
@@ -142,7 +147,7 @@ def _first_row(sample: Sample, rows: Sample, numeric: list[bool]) -> int:
         cells = sample[i]
         if not _numbers(cells) and sum(map(is_familiar, cells)) >= 2:
             # All that follows a header is data, but for its units and a rule.
-            rest = (j for j in above if j > i and not all(map(_UNIT_CELL.fullmatch, sample[j])))
+            rest = (j for j in above if j > i and not all(map(UNIT_CELL.fullmatch, sample[j])))
             return next((j for j in rest if any(map(str.isdigit, "".join(sample[j])))), first)
     for i in reversed(above):
         cells = [cell for cell in sample[i] if cell]
@@ -156,77 +161,6 @@ def _first_row(sample: Sample, rows: Sample, numeric: list[bool]) -> int:
 
 def _uncommented(line: str) -> str:
     return re.sub(r"^\s*(#+|%|!|//)?|[\s,;]+$", "", line).strip()
-
-
-def _find_header(
-    preamble: list[str], delimiter: str | None, used: list[bool]
-) -> tuple[list[str], int | None]:
-    """The line above the data that best names its columns: the most familiar, then the last."""
-    found = []
-    for index, line in enumerate(preamble):
-        if _RULE.fullmatch(line.lstrip("# ")) or line.startswith("sep="):
-            continue
-        if labels := _labels(line, delimiter, used):
-            found.append((index, labels))
-    if not found:
-        return [], None
-    if preamble[0].startswith("# %ECSV"):
-        return found[-1][::-1]
-    index, labels = max(
-        found,
-        key=lambda item: (
-            sum(map(is_familiar, item[1])),
-            not all(map(_UNIT_CELL.fullmatch, item[1])),
-            not is_comment(preamble[item[0]]),
-            item[0],
-        ),
-    )
-    units = dict(found).get(index + 1)
-    if units and all(map(_UNIT_CELL.fullmatch, units)):
-        bare = [re.sub(r"^\[(.*)\]$|^\((.*)\)$|^-+$", r"\1\2", unit) for unit in units]
-        labels = [f"{a} [{b}]" if b else a for a, b in zip(labels, bare, strict=True)]
-    return labels, index
-
-
-def _labels(line: str, delimiter: str | None, used: list[bool]) -> list[str]:
-    """One label for each column, if the line can be cut so."""
-    width = len(used)
-    text = re.sub(r"(?i)^\s*(#+|%|!|//) *((columns?|fields|format) *[:=] *)?", "", line)
-    words = _words(text)
-    cuts = [split_line(text, delimiter)] if delimiter else []
-    if "," in text:
-        cuts.append(split_line(text, ","))
-    cuts += [words, re.split(r"\s{2,}|\t", text.strip())]
-    if len(words) > width and all(map(is_familiar, words[:width])):
-        # A remark may follow the names, but not further names.
-        cuts += [] if is_familiar(words[width]) else [words[:width]]
-    for cells in cuts:
-        named = [cell for cell in cells if cell]
-        if len(named) < 2:
-            continue
-        if len(cells) >= width and not any(cells[width:]) and all(cells[:width]):
-            return cells[:width]
-        if len(named) == sum(used):
-            return [named.pop(0) if filled else "" for filled in used]
-        if len(cells) == width:
-            return cells
-    return []
-
-
-def _words(text: str) -> list[str]:
-    """Cut at blanks, keeping together what belongs together: `x [Mpc / h]`, `log10 k`."""
-    if '"' in text:
-        return split_line(text, None)
-    words: list[str] = []
-    for word in text.split():
-        last = words[-1] if words else ""
-        unclosed = sum(map(last.count, "([")) > sum(map(last.count, ")]"))
-        unit = word[0] in "([" and last and last[0] not in "(["
-        if unclosed or unit or last.lower() in ("log", "log10", "ln", "lg"):
-            words[-1] += " " + word
-        else:
-            words.append(word)
-    return words
 
 
 def _decimal_mark(source: TextSource, rows: Sample, delimiter: str | None) -> str:

@@ -69,7 +69,8 @@ class ParquetTable(Table):
 
 
 def _columns(field: pa.Field) -> list[Column]:
-    kind, shape = field.type, ()
+    kind = field.type
+    shape: tuple[int, ...] = ()
     if pa.types.is_fixed_size_list(kind):
         kind, shape = kind.value_type, (kind.list_size,)
     elif (pa.types.is_list(kind) or pa.types.is_large_list(kind)) and plain(field.name) in VECTORS:

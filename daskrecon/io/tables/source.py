@@ -81,7 +81,7 @@ class TextSource:
             )
         if sum(map(text.count, "\0\1\2\3\4\5\6\7")) > len(text) // 200 + 1:
             raise InputError(
-                f"{path} is neither text nor a binary format that is read here; "
+                f"{path} is neither text nor a binary format that can be used here; "
                 "check the name, or convert the file"
             )
         newline = "\r" if "\r" in text and "\n" not in text else "\n"
