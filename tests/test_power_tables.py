@@ -120,7 +120,7 @@ def test_a_measured_table_may_be_short_and_have_empty_bins(tmp_path):
         (["--power", "pk.txt", "--cosmology", "paper"], "keep one"),
         (["--power", "pk.txt", "--redshift", 0], "--redshift applies only with --cosmology"),
         (["--cosmology", "paper", "--power-h", 0.7], "--power-h applies only with --power"),
-        (["--cosmology", "wmap"], "unknown cosmology 'wmap'; choose paper, planck18"),
+        (["--cosmology", "wmap"], "unknown cosmology 'wmap'; choose planck18, paper"),
         (["--cosmology", "paper,w=-1"], "cannot use 'w=-1'"),
         (["--cosmology", "paper,h=73"], "h must be between"),
         (["--cosmology", "paper,omega_m=0.1,omega_b=0.15"], "no dark matter"),
@@ -140,17 +140,17 @@ def test_without_camb(monkeypatch):
 def test_camb_gives_the_shipped_table_and_the_growth_of_linear_theory():
     pytest.importorskip("camb")
     k = np.geomspace(1e-3, 20, 50)
-    takahashi = from_flags("--cosmology", "paper")
+    takahashi = from_flags("--cosmology", "millennium")
     np.testing.assert_allclose(takahashi(k), dr.read_power(dr.demo_data().power)(k), rtol=0.01)
 
     # Takahashi et al. revised Smith's fit because it falls short at small scales.
-    smith = dr.camb_power("paper", halofit="smith")
+    smith = dr.camb_power("paper", halofit="smith", omega_m=0.25)
     assert smith(0.01) == pytest.approx(takahashi(0.01), rel=0.01)
     assert 0.6 < smith(5.0) / takahashi(5.0) < 0.9
 
     def growth(a):
         def rate(a):
-            return np.sqrt(0.25 / a**3 + 0.75)
+            return np.sqrt(0.24 / a**3 + 0.76)
 
         return rate(a) * quad(lambda a: (a * rate(a)) ** -3, 0, a)[0]
 

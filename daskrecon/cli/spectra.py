@@ -41,8 +41,8 @@ _FLAGS = stack(
     click.option(
         "--cosmology",
         metavar="NAME[,KEY=VALUE...]",
-        help="Compute P(k) with CAMB, in place of --power: planck18 or paper, with any changes "
-        f"to {', '.join(_PARAMETERS)}.",
+        help="Compute P(k) with CAMB, in place of --power: planck18, paper or millennium, with "
+        f"any changes to {', '.join(_PARAMETERS)}.",
     ),
     click.option(
         "--redshift", type=float, metavar="Z", help="Redshift of CAMB's P(k).  [default: 0]"

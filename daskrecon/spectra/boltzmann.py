@@ -1,7 +1,6 @@
 """P(k) from a cosmology, through CAMB."""
 
 import logging
-import math
 
 from daskrecon.errors import InputError
 from daskrecon.spectra.power import PowerSpectrum
@@ -9,15 +8,11 @@ from daskrecon.spectra.power import PowerSpectrum
 _log = logging.getLogger(__name__)
 
 # Flat ΛCDM. The paper gives neither σ8 nor Ω_b: those are the Millennium run's, which it uses.
+_PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "sigma8", "m_nu")
 _COSMOLOGIES = {
-    "paper": {
-        **{"omega_m": 0.25, "omega_b": 0.045, "h": 0.73},
-        **{"n_s": 1.0, "sigma8": 0.9, "m_nu": 0.0},
-    },
-    "planck18": {
-        **{"omega_m": 0.3153, "omega_b": 0.0493, "h": 0.6736},
-        **{"n_s": 0.9649, "sigma8": 0.8111, "m_nu": 0.06},
-    },
+    "planck18": (0.3153, 0.0493, 0.6736, 0.9649, 0.8111, 0.06),
+    "paper": (0.24, 0.045, 0.73, 1.0, 0.9, 0.0),
+    "millennium": (0.25, 0.045, 0.73, 1.0, 0.9, 0.0),
 }
 _RANGES = {
     "omega_m": (0.05, 1.0),
@@ -47,9 +42,9 @@ def camb_power(
 ) -> PowerSpectrum:
     """The matter spectrum of a flat ΛCDM cosmology, from k = 1e-4 to 50 h/Mpc. Takes seconds.
 
-    cosmology: "planck18", or "paper" for Kitaura, Jasche & Metcalf (2010), with the σ8 = 0.9 and
-        Ω_b = 0.045 of the Millennium run. The other options replace its values: `sigma8` is the
-        linear one at z = 0, and `m_nu` the sum of the neutrino masses in eV.
+    cosmology: "planck18", "millennium", or "paper" for Kitaura, Jasche & Metcalf (2010), with
+        the σ8 = 0.9 and Ω_b = 0.045 of the Millennium run. The other options replace its values:
+        `sigma8` is the linear one at z = 0, and `m_nu` the sum of the neutrino masses in eV.
     halofit: "takahashi" (2012), "smith" (2003, the paper's), "mead" (HMcode 2020) or "linear".
 
     Raises InputError for an unknown name or an unlikely value, and if CAMB is not installed.
@@ -62,7 +57,8 @@ def camb_power(
             raise InputError(f"unknown {what} {name!r}; choose {', '.join(known)}")
     given = {"omega_m": omega_m, "omega_b": omega_b, "h": h, "n_s": n_s, "sigma8": sigma8}
     given |= {"m_nu": m_nu, "redshift": redshift}
-    values = _COSMOLOGIES[cosmology] | {k: v for k, v in given.items() if v is not None}
+    values = dict(zip(_PARAMETERS, _COSMOLOGIES[cosmology], strict=True))
+    values |= {k: v for k, v in given.items() if v is not None}
     for name, (low, high) in _RANGES.items():
         if not low <= values[name] <= high:
             raise InputError(f"{name} must be between {low:g} and {high:g}, not {values[name]:g}")
@@ -96,7 +92,7 @@ def _run_camb(values: dict[str, float], halofit: str | None, source: str) -> Pow
         settings.set_matter_power(redshifts, kmax=1.1 * _K_RANGE[1] * h, silent=True)
         results = camb.get_results(settings)
         # Halofit depends on the amplitude, so σ8 is set before it; the transfer functions stay.
-        amplitude *= math.pow(values["sigma8"] / results.get_sigma8_0(), 2)
+        amplitude *= (values["sigma8"] / results.get_sigma8_0()) ** 2
         results.Params.InitPower.set_params(As=amplitude, ns=values["n_s"])
         if halofit:
             results.Params.NonLinear = camb.model.NonLinear_pk

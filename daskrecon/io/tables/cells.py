@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 # A row that starts with a spreadsheet's error value is a bad row, not a comment.
 _SHEET_ERROR = r"#(N/A|VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!|#+[,;\t]+[-\d])"
@@ -16,6 +17,7 @@ _NUMBER = re.compile(
     r"|\d*\.\d+[-+]\d{3}|nan|inf|infinity)",
     re.IGNORECASE,
 )
+_SUMMARY = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|mean|average):?\s*")
 _PLAIN_NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)$"
 
 
@@ -37,7 +39,9 @@ class Rows:
 
     def column(self, index: int) -> pa.Array:
         """The text of one column, trimmed."""
-        return pc.utf8_trim_whitespace(pc.list_element(self.cells, index))
+        return pc.utf8_trim_whitespace(
+            self.cells.values.take(self.cells.offsets.to_numpy()[:-1] + index)
+        )
 
 
 def is_comment(line: str) -> bool:
@@ -99,6 +103,41 @@ def split_rows(text: str, delimiter: str | None, width: int) -> Rows:
     _check_widths(rows, delimiter, width)
     _check_summary(rows)
     return rows
+
+
+def clean_numbers(
+    text: str, delimiter: str | None, decimal: str, width: int, indices: list[int]
+) -> np.ndarray | None:
+    """Some columns of a flawless delimited block, by Arrow's CSV parser, which is faster.
+
+    Gives None for any other block: `split_rows` and `to_numbers` read those, or name the fault.
+    """
+    last_line = text[-4096:].rstrip().rpartition("\n")[2]
+    if delimiter is None or "#" in text or _SUMMARY.search(last_line):
+        return None
+    names = [str(index) for index in range(width)]
+    wanted = [names[index] for index in indices]
+    data = text.encode("utf-8", "replace")
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(data),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=len(data) + 1, column_names=names
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(
+                include_columns=list(set(wanted)),
+                column_types=dict.fromkeys(wanted, pa.float64()),
+                decimal_point=decimal,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # An unclosed quote may have swallowed rows.
+    if '"' in text and len(table) != data.count(b"\n") + (not text.endswith("\n")):
+        return None
+    values = np.array([table[name].to_numpy() for name in wanted])
+    return values if np.isfinite(values).all() else None
 
 
 def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +228,7 @@ def _check_widths(rows: Rows, delimiter: str | None, width: int) -> None:
 def _check_summary(rows: Rows) -> None:
     """A spreadsheet's closing row of sums would pass for one more galaxy."""
     for cell in rows.cells[-1].as_py() if len(rows.lines) else []:
-        if re.fullmatch(r"(?i)\s*((grand |sub)?totals?|sum|mean|average):?\s*", cell):
+        if _SUMMARY.fullmatch(cell):
             raise BadLine(
                 rows.lines[-1],
                 f"the row {cell.strip()!r} sums up the others; remove it, or start the line with #",

@@ -8,7 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.io.tables.cells import BadLine, Rows, split_rows, to_numbers, why_not_a_number
+from daskrecon.io.tables.cells import (
+    BadLine,
+    Rows,
+    clean_numbers,
+    split_rows,
+    to_numbers,
+    why_not_a_number,
+)
 from daskrecon.io.tables.layout import find_layout
 from daskrecon.io.tables.source import TextSource, is_compressed, unix_lines
 from daskrecon.io.tables.table import Column, Part, Table, reading
@@ -55,22 +62,23 @@ class TextTable(Table):
         return [Part(a, b, math.nan) for a, b in zip(starts, [*starts[1:], None], strict=True)]
 
     def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        layout, indices = self.layout, [column.key for column in columns]
         blocks = [np.empty((len(columns), 0))]
-        for offset, _, rows in self.blocks(part):
-            blocks.append(np.array([self.numbers(offset, rows, column) for column in columns]))
+        for offset, text in self._texts(part):
+            values = clean_numbers(text, layout.delimiter, layout.decimal, layout.width, indices)
+            if values is None:
+                rows = self._rows(offset, text)
+                values = np.array([self.numbers(offset, rows, column) for column in columns])
+            blocks.append(values)
         return list(np.concatenate(blocks, axis=1))
 
     def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
         return self.read(Part(self.layout.offset, self.layout.offset + 65536, math.nan), columns)
 
-    def blocks(self, part: Part | None = None) -> Iterator[tuple[int, str, Rows]]:
-        """The offset, text and rows of each block of a part, or of the whole table."""
-        start, stop, _ = part or (self.layout.offset, None, None)
-        for offset, text in self.source.blocks(start, stop, mid_line=start > self.layout.offset):
-            text = unix_lines(text)
-            with self._naming_lines(offset):
-                rows = split_rows(text, self.layout.delimiter, self.layout.width)
-            yield offset, text, rows
+    def blocks(self) -> Iterator[tuple[int, str, Rows]]:
+        """The offset, text and rows of each block of the whole table."""
+        for offset, text in self._texts(Part(self.layout.offset, None, math.nan)):
+            yield offset, text, self._rows(offset, text)
 
     def numbers(
         self, offset: int, rows: Rows, column: Column, *, finite: bool = True
@@ -87,6 +95,15 @@ class TextTable(Table):
             with self._naming_lines(offset):
                 raise BadLine(rows.lines[row], f"column {name} {cause}")
         return values
+
+    def _texts(self, part: Part) -> Iterator[tuple[int, str]]:
+        mid_line = part.start > self.layout.offset
+        for offset, text in self.source.blocks(part.start, part.stop, mid_line=mid_line):
+            yield offset, unix_lines(text)
+
+    def _rows(self, offset: int, text: str) -> Rows:
+        with self._naming_lines(offset):
+            return split_rows(text, self.layout.delimiter, self.layout.width)
 
     @contextmanager
     def _naming_lines(self, offset: int) -> Iterator[None]:
