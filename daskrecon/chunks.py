@@ -23,7 +23,7 @@ Split = Sequence[int | Sequence[int]] | None
 _SMALLEST_CHUNK = 2**20
 _LARGEST_CHUNK = 2**28
 # A task holds up to ten chunks, and all of a worker's threads must fit well below its spill mark.
-_CHUNKS_PER_THREAD_MEMORY = 48
+_CHUNKS_PER_THREAD_MEMORY = 36
 # Slabs exchange P² pieces, pencils 2·P^1.5 but move every byte twice.
 _MOST_SLABS = 64
 
@@ -104,7 +104,8 @@ def _sizes(entry: Any, length: int, axis: str) -> tuple[int, ...]:
 def _best_split(shape: Shape, itemsize: int, resources: runtime.Resources) -> tuple[int, int]:
     mesh_bytes = math.prod(shape) * itemsize
     threads = resources.workers * resources.threads
-    roomy = resources.memory / resources.threads / _CHUNKS_PER_THREAD_MEMORY
+    room = max(resources.memory - runtime.PROCESS_BYTES / runtime.PAUSE, 0)
+    roomy = max(room / resources.threads / _CHUNKS_PER_THREAD_MEMORY, _SMALLEST_CHUNK)
     needed = math.ceil(mesh_bytes / min(roomy, _LARGEST_CHUNK))
     # Threads share memory, so a second chunk each evens out their load at no cost in traffic.
     wanted = threads if resources.distributed or threads == 1 else 2 * threads

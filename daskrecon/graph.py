@@ -88,8 +88,13 @@ def from_dask(array: da.Array) -> Field:
     """The chunks of a dask array. Lazy."""
     keys = list(flatten(array.__dask_keys__()))
     field = Field(Node(None, home=i / len(keys)) for i in range(len(keys)))
+    top = getattr(array.dask.layers.get(array.name), "mapping", {})
     for node, key in zip(field, keys, strict=True):
-        node.key, node.source = key, array
+        # A second key for a future would have its worker count the chunk twice, and spill it twice.
+        if hasattr(held := top.get(key), "client") and isinstance(held, TaskRef):
+            node.value = held
+        else:
+            node.key, node.source = key, array
     return field
 
 
@@ -146,11 +151,23 @@ def _run_here(kept: list[Node]) -> None:
 def _submit(kept: list[Node]) -> None:
     client = runtime.current_client()
     graph, homes = _whole_graph(kept)
+    _pass_homes_down(graph, homes)
     workers = sorted(client.nthreads())
     placed = {key: [workers[int(home * len(workers))]] for key, home in homes.items() if workers}
     # A preference only: the chunks of a lost worker go to the others.
     with dask.annotate(workers=defaultdict(list, placed).__getitem__, allow_other_workers=True):
         _hold(kept, client.get(graph, [node.key for node in kept], sync=False))
+
+
+def _pass_homes_down(graph: dict[Any, Any], homes: dict[Any, float]) -> None:
+    """Have a dask array's chunk made, or read, on the worker that wants it."""
+    pending = list(homes)
+    while pending:
+        key = pending.pop()
+        needs = getattr(graph.get(key), "dependencies", ())
+        if len(needs) == 1 and (need := next(iter(needs))) in graph and need not in homes:
+            homes[need] = homes[key]
+            pending.append(need)
 
 
 def _hold(nodes: list[Node], values: Sequence[Any]) -> None:

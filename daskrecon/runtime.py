@@ -1,10 +1,12 @@
 """Where graphs run: the user's scheduler or Client, or the calling thread inside a task."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -13,6 +15,11 @@ import dask.threaded
 import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
+
+# What a process takes once it has loaded our libraries, before any chunk.
+PROCESS_BYTES = 240 * 2**20
+# Shares of its limit. dask holds a spilling worker between 0.6 and 0.7, and pauses it at 0.8.
+SPILL, PAUSE = 0.62, 0.8
 
 _serial = ContextVar("serial", default=False)
 
@@ -65,16 +72,43 @@ def persist(*collections: Any) -> tuple[Any, ...]:
 
 def resources() -> Resources:
     """The resources of the current scheduler. For a cluster, those of its smallest worker."""
-    memory = psutil.virtual_memory().total
-    client = current_client()
+    here, client = local_resources(), current_client()
     if client is None:
-        if scheduler() is dask.local.get_sync:
-            return Resources(1, 1, memory)
-        return Resources(1, dask.config.get("num_workers", None) or CPU_COUNT, memory)
+        return Resources(1, 1, here.memory) if scheduler() is dask.local.get_sync else here
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    limits = (worker["memory_limit"] or here.memory for worker in workers)
     return Resources(
         workers=max(len(workers), 1),
         threads=min((worker["nthreads"] for worker in workers), default=1),
-        memory=min((worker["memory_limit"] or memory for worker in workers), default=memory),
+        memory=min(limits, default=here.memory),
         distributed=True,
     )
+
+
+def local_resources() -> Resources:
+    """The threads and memory that this process may use."""
+    return Resources(1, dask.config.get("num_workers", None) or CPU_COUNT, _memory_here())
+
+
+@functools.cache
+def _memory_here() -> int:
+    """The machine's memory, or less under a batch job's or a container's control group."""
+    # distributed.system knows this too, but importing it would slow every command on threads.
+    limits = [psutil.virtual_memory().total]
+    for file in _limit_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _limit_files(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> Iterator[Path]:
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            if not controllers:
+                yield root / level / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield root / "memory" / level / "memory.limit_in_bytes"

@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -34,17 +34,23 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
 
 def unseen_by_workers(directory: Path) -> list[str]:
     """The cluster's workers that do not share this writable directory with this process."""
-    client = runtime.current_client()
-    if client is None:
+    if runtime.current_client() is None:
         return []
     probe = _beside(directory.absolute() / "probe")
     probe.touch()
     try:
-        # A worker that dies just now answers with an error, and does not count.
-        answers = client.run(os.path.exists, str(probe), on_error="ignore")
+        return sorted(_unseen([probe]))
     finally:
         probe.unlink()
-    return sorted(worker for worker, seen in answers.items() if not seen)
+
+
+def check_visible(*paths: Path) -> None:
+    """Raise InputError unless every worker of the cluster can read these inputs."""
+    for worker, path in sorted(_unseen(paths).items()):
+        raise InputError(
+            f"the worker at {worker} cannot see {path}; workers read inputs themselves, so keep "
+            "them under the same path on a file system that all of them share"
+        )
 
 
 def check_shared(directory: Path) -> None:
@@ -87,6 +93,20 @@ def explain_os_errors(path: PathLike) -> Iterator[None]:
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"cannot write {path}: {error.strerror}") from error
         raise
+
+
+def _unseen(paths: Sequence[Path]) -> dict[str, str]:
+    """For each worker that cannot read all of `paths`, the first that it cannot."""
+    client = runtime.current_client()
+    if client is None or not paths:
+        return {}
+    # A worker that dies just now answers with an error, and does not count.
+    answers = client.run(_first_unreadable, [str(p.absolute()) for p in paths], on_error="ignore")
+    return {worker: path for worker, path in answers.items() if path}
+
+
+def _first_unreadable(paths: list[str]) -> str | None:
+    return next((path for path in paths if not os.access(path, os.R_OK)), None)
 
 
 def _is_store(path: Path) -> bool:

@@ -8,6 +8,7 @@ lost chunk is then made again from the last checkpoint, not from the start of th
 import logging
 import shutil
 import tempfile
+import time
 import weakref
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,9 +22,10 @@ from daskrecon.errors import InputError, warn
 from daskrecon.graph import Field
 from daskrecon.grid import Grid
 from daskrecon.io.atomic import PathLike, explain_os_errors, unseen_by_workers
-from daskrecon.io.meshes import Meshes, check_mesh_output, read_meshes, write_scratch
+from daskrecon.io.meshes import check_mesh_output, read_description, read_field, write_scratch
 
 CHECKPOINT_VERSION = 1
+_SECONDS_BETWEEN_CUTS = 10.0
 _log = logging.getLogger(__name__)
 _WAY_OUT = "remove it, or name another directory"
 
@@ -51,11 +53,11 @@ class Checkpoint:
             self.directory.mkdir(parents=True, exist_ok=True)
         check_mesh_output(self._inputs, overwrite=True)
         if self._inputs.exists():
-            self._check_settings(self._read(self._inputs))
+            self._check_settings(self._read(self._inputs)[1]["settings"])
         elif self._steps():
             raise InputError(f"the checkpoint {directory} has lost its inputs.zarr; {_WAY_OUT}")
-        for pattern in (".partial-*-step-*.zarr", ".partial-*-inputs.zarr"):
-            for remains in self.directory.glob(pattern):
+        for name in ("inputs", "step-*", "sample-*"):
+            for remains in self.directory.glob(f".partial-*-{name}.zarr"):
                 shutil.rmtree(remains, ignore_errors=True)
 
     def bind(self, inputs: Mapping[str, Field]) -> dict[str, Field]:
@@ -64,7 +66,7 @@ class Checkpoint:
         Raises InputError if they differ.
         """
         if self._inputs.exists():
-            self._check_inputs(inputs, self._fields(self._read(self._inputs)))
+            self._check_inputs(inputs, self._read(self._inputs)[0])
         else:
             self._write(self._inputs, inputs, {"settings": self._settings})
         fields = self._read_back(self._inputs, inputs)
@@ -75,9 +77,9 @@ class Checkpoint:
         """The latest state's lazy meshes and its other values, or None if there is none."""
         if not (steps := self._steps()):
             return None
-        meshes = self._read(steps[-1])
+        fields, attrs = self._read(steps[-1])
         _log.info("resuming from %s", steps[-1])
-        return self._fields(meshes), meshes.attrs["state"]
+        return fields, attrs["state"]
 
     def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]:
         """Store held meshes and JSON values in place of the last. Returns equal meshes.
@@ -92,6 +94,18 @@ class Checkpoint:
             shutil.rmtree(step, ignore_errors=True)
         return self._read_back(path, fields)
 
+    def archive(self, name: str, field: Field) -> Field:
+        """Store a mesh that later states leave in place. Returns it as read from there, lazy."""
+        path = self.directory / f"{name}.zarr"
+        # A run that was killed may have stored it after its last state.
+        shutil.rmtree(path, ignore_errors=True)
+        self._write(path, {"mesh": field}, {})
+        return self.archived(name)
+
+    def archived(self, name: str) -> Field:
+        """What `archive` stored under this name. Lazy. Raises InputError if it is gone."""
+        return self._read(self.directory / f"{name}.zarr")[0]["mesh"]
+
     def _steps(self) -> list[Path]:
         return sorted(self.directory.glob(f"step-{'[0-9]' * 6}.zarr"))
 
@@ -99,26 +113,24 @@ class Checkpoint:
         arrays = {n: graph.to_dask(f, self._layout.chunks, self._dtype) for n, f in fields.items()}
         write_scratch(path, self._grid, arrays, attrs | {"checkpoint_version": CHECKPOINT_VERSION})
 
-    def _read(self, path: Path) -> Meshes:
-        meshes = read_meshes(path)
-        version = meshes.attrs.get("checkpoint_version")
+    def _read(self, path: Path) -> tuple[dict[str, Field], dict[str, Any]]:
+        grid, types, attrs = read_description(path)
+        version = attrs.get("checkpoint_version")
         if version != CHECKPOINT_VERSION:
             raise InputError(
                 f"{path} has checkpoint version {version}, and this daskrecon reads "
                 f"{CHECKPOINT_VERSION}; upgrade daskrecon, or name another directory"
             )
-        if meshes.grid != self._grid:
-            self._refuse([f"the grid is {self._grid}, and was {meshes.grid}"])
-        return read_meshes(path, chunks=self._layout.chunks[:2])
-
-    def _fields(self, meshes: Meshes) -> dict[str, Field]:
-        return {name: graph.from_dask(array) for name, array in meshes.arrays.items()}
+        if grid != self._grid:
+            self._refuse([f"the grid is {self._grid}, and was {grid}"])
+        fields = {name: read_field(path, name, kind, self._layout) for name, kind in types.items()}
+        return fields, attrs
 
     def _read_back(self, path: Path, fields: Mapping[str, Field]) -> dict[str, Field]:
-        return dict(fields) if runtime.current_client() is None else self._fields(self._read(path))
+        return dict(fields) if runtime.current_client() is None else self._read(path)[0]
 
-    def _check_settings(self, stored: Meshes) -> None:
-        before, differences = stored.attrs["settings"], []
+    def _check_settings(self, before: Mapping[str, Any]) -> None:
+        differences = []
         for name in sorted(before.keys() | self._settings.keys()):
             now, then = self._settings.get(name), before.get(name)
             if isinstance(now, list) and isinstance(then, list):
@@ -142,6 +154,22 @@ class Checkpoint:
             )
 
 
+class _Temporary(Checkpoint):
+    """Only there to cut a cluster's lineage, so quick steps need not each be stored."""
+
+    def __init__(self, directory: Path, *args: Any) -> None:
+        super().__init__(directory, *args)
+        self._stored_at = time.monotonic()
+        weakref.finalize(self, shutil.rmtree, directory, ignore_errors=True)
+
+    def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]:
+        if time.monotonic() - self._stored_at < _SECONDS_BETWEEN_CUTS:
+            return dict(fields)
+        stored = super().save(fields, state)
+        self._stored_at = time.monotonic()
+        return stored
+
+
 def open_checkpoint(
     directory: PathLike | None, grid: Grid, layout: Layout, dtype: np.dtype, settings: Any
 ) -> Checkpoint | None:
@@ -161,9 +189,7 @@ def open_checkpoint(
             "worker restarts the run; pass --checkpoint (checkpoint=) on a shared file system"
         )
         return None
-    checkpoint = Checkpoint(temporary, grid, layout, dtype, settings)
-    weakref.finalize(checkpoint, shutil.rmtree, temporary, ignore_errors=True)
-    return checkpoint
+    return _Temporary(temporary, grid, layout, dtype, settings)
 
 
 def _unequal(a: np.ndarray, b: np.ndarray) -> int:

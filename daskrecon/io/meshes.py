@@ -10,11 +10,11 @@ import dask.array as da
 import numpy as np
 
 from daskrecon import graph
-from daskrecon.chunks import Region, Split, as_pencils, plan_layout, regions
+from daskrecon.chunks import Layout, Region, Split, as_pencils, plan_layout, regions
 from daskrecon.errors import InputError
 from daskrecon.grid import Grid, check_shape
 from daskrecon.io import hdf5_store, zarr_store
-from daskrecon.io.atomic import PathLike, atomic_output, check_output, check_shared
+from daskrecon.io.atomic import PathLike, atomic_output, check_output, check_shared, check_visible
 from daskrecon.version import __version__
 
 FORMAT_VERSION = 1
@@ -53,23 +53,35 @@ def read_meshes(path: PathLike, *, chunks: Split = None) -> Meshes:
     """Open a mesh file. Lazy: only its header is read here.
 
     `chunks` is (p, q), or None for the planner's choice. Raises InputError for a file that is
-    missing, damaged, not a mesh file, or of a later format.
+    missing, damaged, not a mesh file, of a later format, or hidden from a cluster's workers.
     """
     path = Path(path)
+    grid, types, attrs = read_description(path)
+    check_visible(path)
+    layout = plan_layout(grid.shape, split=chunks)
+    lazy = {
+        name: graph.to_dask(read_field(path, name, dtype, layout), layout.chunks, dtype)
+        for name, dtype in types.items()
+    }
+    return Meshes(grid, lazy, attrs, str(path))
+
+
+def read_description(path: Path) -> tuple[Grid, dict[str, np.dtype], dict[str, Any]]:
+    """A mesh file's grid, the type of each array, and its attributes. Raises as `read_meshes`."""
     if not path.exists():
         raise InputError(f"{path}: no such file")
     store = _store_of(path)
     if store is None:
         raise InputError(f"{path} is not a mesh file: it is neither HDF5 nor Zarr")
     attrs, arrays = _read_header(store, path)
-    grid = _take_grid(attrs, arrays, path)
-    layout = plan_layout(grid.shape, split=chunks)
-    lazy = {}
-    for name, (_, dtype) in arrays.items():
-        args = (store.read_region, path.absolute(), name, dtype.newbyteorder("="))
-        blocks = graph.generate(_read_block, regions(layout.chunks), *args)
-        lazy[name] = graph.to_dask(blocks, layout.chunks, args[-1])
-    return Meshes(grid, lazy, attrs, str(path))
+    types = {name: dtype.newbyteorder("=") for name, (_, dtype) in arrays.items()}
+    return _take_grid(attrs, arrays, path), types, attrs
+
+
+def read_field(path: Path, name: str, dtype: np.dtype, layout: Layout) -> graph.Field:
+    """One array of a mesh file that `read_description` has accepted. Lazy."""
+    read = (_store_of(path) or zarr_store).read_region
+    return graph.generate(_read_block, regions(layout.chunks), read, path.absolute(), name, dtype)
 
 
 def check_mesh_output(path: PathLike, overwrite: bool) -> Path:

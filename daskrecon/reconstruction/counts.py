@@ -22,6 +22,7 @@ from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import GaussianPrior
+from daskrecon.planning import check_fit
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio
@@ -120,6 +121,7 @@ def counts_model(
     """
     local, scale_dependent = split_bias(bias)
     power = check_power(power, space.grid)
+    check_fit(space.layout, space.dtype)
     nbar = None if nbar is None else positive(nbar, "nbar")
     settings = run_settings | {"bias": str(scale_dependent or local), "dtype": space.dtype.name}
     identity = settings | {

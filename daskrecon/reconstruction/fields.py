@@ -18,6 +18,7 @@ from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, likelihood_of
 from daskrecon.models.noise import Gaussian
 from daskrecon.models.priors import FlatPrior, GaussianPrior, Link
+from daskrecon.planning import check_fit
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio
@@ -66,6 +67,8 @@ def reconstruct_field(
     fitted = _fitted_bias(filter, local)
     kernel = _joint_kernel(beam, scale_dependent)
     power = None if filter == "flat" else check_power(power, grid)
+    if power is not None or kernel is not None:
+        check_fit(space.layout, space.dtype)
     settings: dict[str, Any] = {"tol": float(tol), "bias": str(scale_dependent or local)}
     identity = settings | {
         "filter": filter,

@@ -65,6 +65,7 @@ def command(
 ) -> None:
     """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
     from daskrecon.io.meshes import check_mesh_output
+    from daskrecon.planning import check_cells
 
     check_mesh_output(output, overwrite)
     if plot is not None:
@@ -78,6 +79,8 @@ def command(
         raise InputError(f"--nbar is for counts, and the filter {name} takes a measured field")
     power = load_power(spectrum, required=name not in ("inverse-weighting", "flat"))
     options["bias"] = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power, power)
+    if inputs.mesh and name not in ("inverse-weighting", "flat"):
+        check_cells(inputs.mesh, options["dtype"], options["chunks"])
     meshes = load_meshes(inputs, options["chunks"])
     failure = None
     with solve_progress("reconstructing", options["tol"]) as progress:

@@ -1,0 +1,1 @@
+"""Starting, joining and watching dask clusters, with messages for what goes wrong."""
