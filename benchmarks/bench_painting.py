@@ -102,12 +102,14 @@ def snapshot_on_disk(quick: bool, side: int = 1000) -> Iterator[Row]:
     yield Row(f"{name}, peak memory", memory / GB, "GB", at_most=2)
 
 
-def mesh_beyond_memory(quick: bool, cells: int = 1024, side: int = 512) -> Iterator[Row]:
+def mesh_beyond_memory(
+    quick: bool, cells: int = 1024, side: int = 512, gib: float = 1.5
+) -> Iterator[Row]:
     """An 8 GiB mesh of counts, written to Zarr by two workers of 1.5 GiB."""
     from distributed import Client, LocalCluster
 
     grid, side = dr.Grid(64 if quick else cells, BOX), 64 if quick else side
-    limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": int(1.5 * GIB)}
+    limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": int(gib * GIB)}
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(**limits, host="127.0.0.1", dashboard_address=None) as cluster,
@@ -115,7 +117,10 @@ def mesh_beyond_memory(quick: bool, cells: int = 1024, side: int = 512) -> Itera
     ):
         path, workers = Path(folder, "mesh.zarr"), set(client.nthreads())
         with peak_memory() as peak:
-            counts = dr.paint(_lattice(side, side**3), grid)
+            # Random positions, so that every partition sends particles to every chunk.
+            shape, chunks = (side**3, 3), (PARTITION_ROWS, 3)
+            unit = da.random.default_rng(0).random(shape, np.float32, chunks=chunks)
+            counts = dr.paint(unit * np.float32(BOX), grid)
             time = seconds(lambda: dr.write_meshes(path, grid, {"counts": counts}))
         _require(set(client.nthreads()) == workers, "a worker was restarted")
         stored = graph.from_dask(dr.read_meshes(path)["counts"])
@@ -123,7 +128,7 @@ def mesh_beyond_memory(quick: bool, cells: int = 1024, side: int = 512) -> Itera
         _require(total == side**3, f"the store holds {total} of {side**3} particles")
     name = f"{side}³ particles onto {grid.shape[0]}³ in Zarr, two workers"
     yield Row(f"{name}, exact total", time, "s")
-    yield Row(f"{name}, peak memory of a worker", peak.child / GIB, "GiB", at_most=1.5)
+    yield Row(f"{name}, peak memory of a worker", peak.child / GIB, "GiB", at_most=gib)
 
 
 def _measure(make_catalog, count: int) -> tuple[float, int]:

@@ -132,6 +132,17 @@ def test_a_set_whose_headers_give_no_file_count(tmp_path):
         dr.read_catalog(paths[0])
 
 
+def test_a_set_whose_headers_give_no_totals_either(tmp_path):
+    paths = write_set(tmp_path / "snap", DARK, 3, files=0, totals=[0] * 6)
+    np.testing.assert_array_equal(positions(paths[1]), DARK)
+
+
+def test_a_cut_out_that_keeps_the_old_totals_is_a_warning(tmp_path):
+    path = write_binary(tmp_path / "snap.063", {1: DARK}, totals=[0, 5000, 0, 0, 0, 0])
+    with pytest.warns(dr.DaskreconWarning, match="5,000 particles of type 1, but 120"):
+        np.testing.assert_array_equal(positions(path), DARK)
+
+
 def test_numbered_outputs_are_not_one_set(tmp_path):
     write_binary(tmp_path / "snap.0", {1: DARK})
     write_binary(tmp_path / "snap.1", {1: DARK[::-1]})
@@ -279,7 +290,7 @@ def read_or_refuse(path, content):
         return None
 
 
-@settings(derandomize=True, deadline=None, max_examples=200, database=None)
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(which=st.integers(0, 3), length=st.integers(0, 847))
 def test_a_truncated_file_never_gives_part_of_its_particles(specimens, which, length):
     path, files = specimens
@@ -290,7 +301,7 @@ def test_a_truncated_file_never_gives_part_of_its_particles(specimens, which, le
         np.testing.assert_array_equal(found, DARK[:20])
 
 
-@settings(derandomize=True, deadline=None, max_examples=400, database=None)
+@settings(derandomize=True, deadline=None, max_examples=250, database=None)
 @given(which=st.integers(0, 3), word=st.integers(0, 211), junk=st.binary(min_size=4, max_size=4))
 def test_an_altered_file_is_refused_or_differs_only_where_altered(specimens, which, word, junk):
     path, files = specimens

@@ -12,8 +12,8 @@ from daskrecon.gridding.batches import Batch
 from daskrecon.gridding.kernels import Stencil
 from daskrecon.gridding.planning import Plan
 
-# Counts take half the cache in 32 bits, which is exact until a lane has seen this many rows.
-_MOST_NARROW_ROWS = 2**32 - 1
+# Counts take half the memory and cache in 32 bits, so they are widened only if a cell needs it.
+_LARGEST_NARROW_COUNT = 2**32 - 1
 
 
 def paint_by_folding(
@@ -39,12 +39,15 @@ def paint_by_folding(
 class _Accumulator:
     stencil: Stencil
     mesh: np.ndarray
-    rows: int
+    # No cell has more particles than this.
+    bound: int
 
     def add(self, _: int, positions: np.ndarray, weights: np.ndarray | None) -> None:
-        self.rows += len(positions)
-        if self.mesh.dtype == np.uint32 and self.rows > _MOST_NARROW_ROWS:
-            self.mesh = self.mesh.astype(np.int64)
+        self.bound += len(positions)
+        if self.mesh.dtype == np.uint32 and self.bound > _LARGEST_NARROW_COUNT:
+            self.bound = int(self.mesh.max()) + len(positions)
+            if self.bound > _LARGEST_NARROW_COUNT:
+                self.mesh = self.mesh.astype(np.int64)
         whole = tuple(slice(0, n) for n in self.mesh.shape)
         self.stencil.scatter(self.mesh, whole, positions, weights)
 

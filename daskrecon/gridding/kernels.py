@@ -125,7 +125,7 @@ def _locate(flat: Any, geometry: Any, margin: int, order: int, first: Any, offse
     return len(flat) // 3
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _shares(t: float, order: int) -> tuple[float, float, float, float]:
     """The B-spline's weight in each cell touched."""
     s = 1.0 - t
@@ -140,7 +140,7 @@ def _shares(t: float, order: int) -> tuple[float, float, float, float]:
     return sixth * s * s * s, inner_t, inner_s, sixth * t * t * t
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _entries(table: Any, axis: int, first: Any, order: int) -> tuple[Any, Any, Any, Any]:
     """The table's entry for each cell touched."""
     i = np.uint64(first)
@@ -152,7 +152,7 @@ def _entries(table: Any, axis: int, first: Any, order: int) -> tuple[Any, Any, A
     )
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _fetch_early(block: Any, table: Any, first: Any, row: int, order: int) -> None:
     """Shuffled particles miss the cache on every line, unless it is asked for in advance."""
     xs, ys = (
@@ -165,6 +165,20 @@ def _fetch_early(block: Any, table: Any, first: Any, row: int, order: int) -> No
             _prefetch(block, xs[a] + ys[b] + z)
 
 
+@njit(forceinline=True)
+def _footprint(table: Any, first: Any, offset: Any, row: int, order: int) -> tuple[Any, ...]:
+    """One row's table entries along x, y and z, and then its weights along each."""
+    i = 3 * row
+    return (
+        _entries(table, 0, first[i], order),
+        _entries(table, 1, first[i + 1], order),
+        _entries(table, 2, first[i + 2], order),
+        _shares(offset[i], order),
+        _shares(offset[i + 1], order),
+        _shares(offset[i + 2], order),
+    )
+
+
 @_kernel
 def _scatter(
     block: Any, flat: Any, weights: Any, geometry: Any, table: Any, margin: int, support: Any
@@ -175,10 +189,7 @@ def _scatter(
         rows = _locate(flat[3 * start : 3 * (start + _RUN)], geometry, margin, order, first, offset)
         for row in range(rows):
             _fetch_early(block, table, first, min(row + _LOOK_AHEAD, rows - 1), order)
-            i = 3 * row
-            xs, wx = _entries(table, 0, first[i], order), _shares(offset[i], order)
-            ys, wy = _entries(table, 1, first[i + 1], order), _shares(offset[i + 1], order)
-            zs, wz = _entries(table, 2, first[i + 2], order), _shares(offset[i + 2], order)
+            xs, ys, zs, wx, wy, wz = _footprint(table, first, offset, row, order)
             weight = 1.0 if weights is None else weights[start + row]
             for a in range(order):
                 for b in range(order):
@@ -198,10 +209,7 @@ def _gather(block: Any, flat: Any, geometry: Any, table: Any, margin: int, suppo
         rows = _locate(flat[3 * start : 3 * (start + _RUN)], geometry, margin, order, first, offset)
         for row in range(rows):
             _fetch_early(block, table, first, min(row + _LOOK_AHEAD, rows - 1), order)
-            i = 3 * row
-            xs, wx = _entries(table, 0, first[i], order), _shares(offset[i], order)
-            ys, wy = _entries(table, 1, first[i + 1], order), _shares(offset[i + 1], order)
-            zs, wz = _entries(table, 2, first[i + 2], order), _shares(offset[i + 2], order)
+            xs, ys, zs, wx, wy, wz = _footprint(table, first, offset, row, order)
             value = 0.0
             for a in range(order):
                 for b in range(order):

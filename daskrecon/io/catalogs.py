@@ -98,11 +98,11 @@ def read_catalog(
 
 def _expand(paths: Sequence[PathLike]) -> list[PathLike]:
     """Globs as their matches. What matches nothing stays, for the reader to report."""
-    return [
-        match
-        for path in paths
-        for match in (not Path(path).exists() and sorted(glob.glob(str(path)))) or [path]  # noqa: PTH207
-    ]
+    expanded: list[PathLike] = []
+    for path in paths:
+        matches = [] if Path(path).exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+        expanded.extend(matches or [path])
+    return expanded
 
 
 def _refuse(source: str, kind: str, **options: Any) -> None:

@@ -3,6 +3,7 @@
 from daskrecon.errors import warn
 from daskrecon.grid import Triple
 from daskrecon.io.snapshots.piece import Piece
+from daskrecon.io.snapshots.sets import explain_damage
 from daskrecon.units import KPC_H, MPC_H, LengthUnit
 
 # In Gadget's mass unit of 1e10 Msun/h, per (Mpc/h)³.
@@ -40,10 +41,10 @@ def infer_unit(pieces: list[Piece], box: Triple | None) -> tuple[LengthUnit, str
 
 def _reach(pieces: list[Piece]) -> float:
     """The largest coordinate among the first rows of each type in a few pieces."""
-    samples = (
-        piece.read_positions(kind, slice(0, min(count, 2**16)))
-        for piece in pieces[:: max(len(pieces) // 8, 1)]
-        for kind, count in enumerate(piece.counts)
-        if count
-    )
-    return max((float(sample.max()) for sample in samples), default=0.0)
+    reach = 0.0
+    for piece in pieces[:: max(len(pieces) // 8, 1)]:
+        for kind in (kind for kind, count in enumerate(piece.counts) if count):
+            with explain_damage(piece.path):
+                sample = piece.read_positions(kind, slice(0, min(piece.counts[kind], 2**16)))
+            reach = max(reach, float(sample.max()))
+    return reach

@@ -58,7 +58,9 @@ def explain_damage(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (FileNotFoundError, PermissionError) as error:
+    except FileNotFoundError as error:
+        raise InputError(f"{path} is missing; on a cluster, every worker must see it") from error
+    except PermissionError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from error
@@ -69,6 +71,8 @@ def _candidates(path: Path) -> list[Path]:
         return [path]
     if path.is_dir():
         return sorted(file for file in path.iterdir() if file.is_file() and file.name[0] != ".")
+    if path.exists():
+        return []
     matches = sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207  The pattern may be absolute.
     if matches:
         return [file for match in matches if match.exists() for file in _candidates(match)]
@@ -120,7 +124,9 @@ def _pieces_behind(index: Piece) -> list[Path]:
 def _whole_set(first: Piece, found: list[Path]) -> dict[Path, Path]:
     """The set's files in order, by their resolved names."""
     match = _NUMBERED.fullmatch(first.path.name)
-    if first.files <= 1 and (not match or not _shortfall([first])):
+    # Where the number of files is missing or wrong, the totals tell a piece from a whole snapshot.
+    partial = _shortfall([first]) or not (first.files or any(first.totals))
+    if first.files <= 1 and not (match and partial and len(_numbered(_base(first.path))) > 1):
         files = [first.path]
     elif not match:
         files = found
