@@ -11,11 +11,11 @@ import click
 
 from daskrecon.cli.options import stack
 from daskrecon.cli.progress import say, stage
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, MeshValueError
 
 _SECONDS_BETWEEN_LINES = 30
 
-model_options = stack(
+data_options = stack(
     click.option("--bias", type=float, metavar="B", help="A constant linear bias.  [default: 1]"),
     click.option("--bias-exponent", type=float, metavar="A", help="Tracers follow (1+δ)^A."),
     click.option(
@@ -26,6 +26,9 @@ model_options = stack(
     click.option(
         "--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
     ),
+)
+model_options = stack(
+    data_options,
     click.option(
         "--checkpoint",
         type=click.Path(file_okay=False, path_type=Path),
@@ -49,6 +52,15 @@ def inherited_attrs(meshes: Any) -> dict[str, Any]:
     """The attributes of an input that still hold for a result: not those of an earlier solve."""
     earlier = ("history_", "prior_", "power", "cell_average", "tol", "dtype", "beam", "converged")
     return {name: value for name, value in meshes.attrs.items() if not name.startswith(earlier)}
+
+
+@contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Name the input file in a complaint about its cells."""
+    try:
+        yield
+    except MeshValueError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.graph import Field, Node, each, evaluate, total, unzip
-from daskrecon.linalg import cellwise, dot, filled, product
+from daskrecon.linalg import cellwise, combine, dot, filled, product
 from daskrecon.models.cells import CellEnergy, ExponentialPoisson
 from daskrecon.models.noise import Poisson
 from daskrecon.solvers.problem import Expansion
@@ -58,6 +58,10 @@ class LocalLikelihood:
     def change(self, x: Field, step: Field, length: float) -> Node:
         return total(each(cellwise, _change, x, step, length, self.cell, *self.data))
 
+    def gradient(self, x: Field, shift: float) -> Field:
+        """∇L − shift·x, with no curvature: all that a leapfrog step needs."""
+        return each(cellwise, _gradient, x, shift, self.cell, *self.data)
+
 
 @dataclass(frozen=True)
 class ConvolvedLikelihood(LocalLikelihood):
@@ -88,6 +92,9 @@ class ConvolvedLikelihood(LocalLikelihood):
     def change(self, x: Field, step: Field, length: float) -> Node:
         rise = self._convolve(each(cellwise, _rise, x, step, length, self.cell))
         return total(each(cellwise, _outer_change, self._seen(x), rise, self.cell, *self.data))
+
+    def gradient(self, x: Field, shift: float) -> Field:
+        return each(combine, self.expand(x).gradient, x, 1.0, -shift)
 
     def _seen(self, x: Field) -> Field:
         return self._convolve(each(cellwise, _overdensity, x, self.cell))
@@ -130,6 +137,12 @@ def _expand(
     curvature = np.maximum(curvature, 0)
     gradient = slope if anchor is None else slope + curvature * (x - anchor)
     return gradient, curvature, *_moments(curvature), *[anchor] * follow
+
+
+def _gradient(
+    x: Any, shift: float, cell: CellEnergy, observed: Any, weight: Any, scale: float
+) -> Any:
+    return cell.derivatives(x, observed, scale * weight)[0] - shift * x
 
 
 def _change(

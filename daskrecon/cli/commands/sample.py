@@ -1,0 +1,101 @@
+"""`daskrecon sample`."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.inputs import input_options, load_meshes
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import say, stage
+from daskrecon.cli.solving import inherited_attrs, local_bias, model_options
+from daskrecon.cli.spectra import load_power, power_options
+
+_SECONDS_BETWEEN_LINES = 30
+
+
+def _count(flag: str, least: int, default: int | None, text: str) -> Any:
+    kind = click.IntRange(least)
+    return click.option(flag, type=kind, default=default, show_default=True, metavar="N", help=text)
+
+
+@click.command("sample", short_help="Give every cell a posterior mean and an error bar.")
+@input_options
+@power_options
+@click.option(
+    "--filter",
+    type=click.Choice(["lognormal", "wiener", "gaussian"]),
+    default="lognormal",
+    show_default=True,
+)
+@model_options
+@click.option(
+    "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
+)
+@click.option("--seed", type=int, required=True, metavar="S", help="Fixes the random draws.")
+@_count("--samples", 4, 150, "Trajectories that count, in each chain.")
+@_count("--warmup", 1, 50, "Trajectories before those, which set the step size.")
+@_count("--chains", 1, 2, "Chains, whose agreement R-hat measures.")
+@_count("--keep-every", 1, None, "Also save every Nth sample of each chain whole.")
+@output_options("The result: a mesh file (.h5 or .zarr).")
+@cluster_options
+def command(
+    inputs: Any,
+    spectrum: Any,
+    bias: float | None,
+    bias_exponent: float | None,
+    nbar: float | None,
+    bare_power: bool,
+    output: Path,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Sample the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot.
+
+    The result holds delta_mean and delta_std. It takes some hundred times as long as `reconstruct`.
+    With --checkpoint, the same command with more --samples extends a finished run.
+    """
+    from daskrecon.io.meshes import check_mesh_output
+    from daskrecon.noise import check_seed
+    from daskrecon.sampling.sample import sample
+
+    check_mesh_output(output, overwrite)
+    check_seed(options["seed"])
+    options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
+    power = load_power(spectrum)
+    meshes = load_meshes(inputs, options["chunks"])
+    nbar = meshes.attrs.get("nbar") if nbar is None else nbar
+    data = (meshes["counts"], meshes.grid, power, meshes.arrays.get("completeness"), nbar)
+    with _progress("sampling") as progress:
+        result = sample(*data, progress=progress, **options)
+    with stage("saving"):
+        result.save(output, overwrite=overwrite, attrs=inherited_attrs(meshes))
+    click.echo(
+        f"{output}: {options['chains']} × {options['samples']} samples in "
+        f"{result.convolutions} convolutions, {'mixed' if result.mixed else 'NOT MIXED'}\n"
+        f"acceptance         {result.acceptance:.2f}, with steps of {result.step_size:.3g}\n"
+        f"divergences        {result.divergences}\n"
+        f"effective samples  {result.effective_samples:.0f} in a typical cell, "
+        f"{result.least_effective_samples:.0f} at worst\n"
+        f"R-hat              {result.r_hat:.3f} at worst"
+    )
+
+
+@contextmanager
+def _progress(title: str) -> Iterator[Callable[[Any], None]]:
+    with stage(title, follow_tasks=False) as report:
+        last_line = time.monotonic()
+
+        def progress(news: Any) -> None:
+            nonlocal last_line
+            note = f"trajectory {news.done} of {news.total}" + ", warming up" * news.warming_up
+            report(news.done / news.total, note)
+            if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+                last_line = time.monotonic()
+                say(f"{title}: {note}")
+
+        yield progress

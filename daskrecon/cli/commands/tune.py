@@ -1,0 +1,114 @@
+"""`daskrecon tune`."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.inputs import input_options, load_meshes
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import stage
+from daskrecon.cli.solving import data_options, inherited_attrs, local_bias, solve_progress
+from daskrecon.cli.spectra import load_power, power_options
+from daskrecon.errors import NotConvergedError
+
+_OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed")
+
+
+def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
+    def split(context: click.Context, option: click.Parameter, value: str) -> list[Any]:
+        try:
+            return [kind(item.strip()) for item in value.split(",")]
+        except ValueError:
+            raise click.BadParameter(f"give numbers between commas, not {value!r}") from None
+
+    shown = {"show_default": True, "metavar": "A,B,...", "help": text}
+    return click.option(flag, default=default, callback=split, **shown)
+
+
+@click.command("tune", short_help="Choose the filter and its settings, with no truth at hand.")
+@input_options
+@power_options
+@_list_option(
+    "--filters", str, "lognormal,wiener", "Any of lognormal, wiener, gaussian, inverse-weighting."
+)
+@_list_option("--amplitudes", float, "0.25,0.5,1,2,4", "Factors on P(k).")
+@_list_option("--smoothings", float, "0", "σ of a Gaussian on the result, in Mpc/h.")
+@click.option(
+    "--folds",
+    type=click.IntRange(2),
+    default=5,
+    show_default=True,
+    help="Deal the galaxies at random into this many shares.",
+)
+@click.option(
+    "--rounds", type=click.IntRange(1), help="Hold out only this many in turn.  [default: all]"
+)
+@click.option("--seed", type=int, default=0, show_default=True, help="Fixes the deal.")
+@data_options
+@click.option(
+    "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
+)
+@click.option("--tol", type=float, default=1e-4, show_default=True, help="That of each solve.")
+@click.option("--json", "as_json", is_flag=True, help='Print JSON: "best" and "candidates".')
+@output_options("Also reconstruct from all the galaxies with the best settings.", required=False)
+@cluster_options
+def command(
+    inputs: Any,
+    spectrum: Any,
+    bias: float | None,
+    bias_exponent: float | None,
+    nbar: float | None,
+    bare_power: bool,
+    as_json: bool,
+    output: Path | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Rank settings by how well they predict galaxies held out of INPUT.
+
+    The score is the Poisson log-likelihood per held-out galaxy, above that of a uniform field.
+    """
+    from daskrecon.io.meshes import check_mesh_output
+    from daskrecon.tuning.search import tune
+
+    if output is not None:
+        check_mesh_output(output, overwrite)
+    search = {name: options.pop(name) for name in _OF_THE_SEARCH}
+    options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
+    power = load_power(spectrum, required=set(search["filters"]) != {"inverse-weighting"})
+    meshes = load_meshes(inputs, options["chunks"])
+    options["nbar"] = meshes.attrs.get("nbar") if nbar is None else nbar
+    options |= {"counts": meshes["counts"], "grid": meshes.grid}
+    options["completeness"] = meshes.arrays.get("completeness")
+    with stage("tuning", follow_tasks=False) as report:
+        search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
+        result = tune(power=power, **search, **options)
+    rows = [asdict(candidate) for candidate in result.candidates]
+    click.echo(json.dumps({"best": rows[0], "candidates": rows}) if as_json else result)
+    if output is not None:
+        _refit(result.best, power, options, output, overwrite, inherited_attrs(meshes))
+        click.echo(f"{output}: the field with the best settings", err=as_json)
+
+
+def _refit(
+    best: Any, power: Any, options: dict[str, Any], output: Path, overwrite: bool, attrs: Any
+) -> None:
+    from daskrecon.reconstruction.counts import reconstruct
+
+    settings = {"filter": best.filter, "smoothing": best.smoothing or None}
+    settings["power"] = power and power.scaled(best.amplitude or 1.0)
+    attrs = attrs | {"power_amplitude": best.amplitude}
+    try:
+        with solve_progress("reconstructing", options["tol"]) as progress:
+            result = reconstruct(progress=progress, **settings, **options)
+    except NotConvergedError as error:
+        error.result.save(output, overwrite=overwrite, attrs=attrs)
+        raise NotConvergedError(
+            f"{error}. {output} holds the partial result, marked as such"
+        ) from None
+    with stage("saving"):
+        result.save(output, overwrite=overwrite, attrs=attrs)

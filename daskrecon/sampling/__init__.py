@@ -1,0 +1,1 @@
+"""Draws from the posterior: error bars for every cell."""

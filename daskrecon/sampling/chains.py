@@ -1,0 +1,164 @@
+"""Running the chains. They take turns, so they share a step size and a run can be extended."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import NamedTuple
+
+from daskrecon import buffers, noise
+from daskrecon.errors import InputError
+from daskrecon.graph import Field, each, evaluate, generate
+from daskrecon.linalg import cellwise
+from daskrecon.reconstruction import solving
+from daskrecon.reconstruction.counts import CountsModel
+from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.sampling import moments
+from daskrecon.sampling.monitors import Monitor
+from daskrecon.sampling.state import State, Tally
+from daskrecon.solvers.hmc import Dynamics, Proposal
+
+_MOMENTUM, _CHOICES = int.from_bytes(b"kick"), int.from_bytes(b"dice")
+# This bounds the work that is lost with a job, and the lineage that a cluster remembers.
+_CONVOLUTIONS_BETWEEN_STORES = 200
+# The mass is the prior's precision plus this many times the likelihood's mean curvature. A
+# heavier one allows little longer steps, and the long modes of unobserved regions then crawl.
+_MASS_PER_CURVATURE = 0.15
+# The optimum is only a place to start from.
+_START = solving.Stopping(tol=1e-3, max_convolutions=1000)
+
+
+class Advance(NamedTuple):
+    """What `progress` hears after each trajectory."""
+
+    done: int
+    total: int
+    warming_up: bool
+    step_size: float
+    convolutions: int
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long each chain runs. Raises InputError for values out of range."""
+
+    samples: int
+    warmup: int
+    chains: int
+    keep_every: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", noise.check_seed(self.seed))
+        for name, least in {"samples": 4, "warmup": 1, "chains": 1, "keep_every": 1}.items():
+            value = getattr(self, name)
+            if value is None and name == "keep_every":
+                continue
+            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+                raise InputError(f"{name} must be a whole number from {least} up, got {value!r}")
+            object.__setattr__(self, name, int(value))
+        if self.keep_every and self.keep_every > self.samples:
+            raise InputError(
+                f"keeping one in {self.keep_every} of {self.samples} samples keeps none; "
+                "lower --keep-every (keep_every=)"
+            )
+
+    @property
+    def rounds(self) -> int:
+        return self.warmup + self.samples
+
+    @property
+    def kept(self) -> int:
+        """How many draws are kept whole, over all chains."""
+        return self.samples // self.keep_every * self.chains if self.keep_every else 0
+
+
+class Chains:
+    """The chains of one model."""
+
+    def __init__(self, model: CountsModel, space: Workspace, schedule: Schedule) -> None:
+        self._model, self._space, self._schedule = model, space, schedule
+        self._monitor = Monitor(space, model.prior.link, schedule.seed)
+
+    def run(self, progress: Callable[[Advance], None] | None) -> State:
+        """Go on from the checkpoint, or start at the optimum, to the last round. Computes."""
+        schedule, space, checkpoint = self._schedule, self._space, self._model.checkpoint
+        state = self._resumed() or self._started()
+        tally, stored_at = state.tally, space.convolutions
+        with buffers.recycling():
+            while tally.rounds < schedule.rounds:
+                for chain in range(schedule.chains):
+                    self._advance(state, chain)
+                    if progress is not None:
+                        progress(self._news(tally, chain))
+                tally.rounds += 1
+                if tally.rounds == schedule.warmup:
+                    tally.pace, tally.warmup_convolutions = tally.pace.settled(), space.convolutions
+                due = space.convolutions - stored_at >= _CONVOLUTIONS_BETWEEN_STORES
+                if checkpoint is not None and (due or tally.rounds == schedule.rounds):
+                    state.store(checkpoint, stored_at := space.convolutions)
+        return state
+
+    def _resumed(self) -> State | None:
+        checkpoint, schedule = self._model.checkpoint, self._schedule
+        if checkpoint is None or (restored := State.restored(checkpoint)) is None:
+            return None
+        state, convolutions = restored
+        if state.tally.rounds > schedule.rounds:
+            drawn = state.tally.rounds - schedule.warmup
+            raise InputError(
+                f"the checkpoint {checkpoint.directory} already holds {drawn} samples a chain, "
+                f"more than the {schedule.samples} asked for; ask for at least that many"
+            )
+        self._space.fft.transforms = 2 * convolutions
+        return state
+
+    def _started(self) -> State:
+        model, space, chains = self._model, self._space, self._schedule.chains
+        x = solving.solve(model.prior, model.likelihood, space, _START, None, None).x
+        [sums] = evaluate(model.likelihood.expand(x).sums)
+        # Two digits are plenty, and are the same for any chunks.
+        shift = float(f"{_MASS_PER_CURVATURE * sums[0] / space.grid.size:.1e}")
+        state = State([x] * chains, Tally([0.0] * chains, shift))
+        if model.checkpoint is not None:
+            state.store(model.checkpoint, space.convolutions)
+        return state
+
+    def _advance(self, state: State, chain: int) -> None:
+        schedule, tally, space, model = self._schedule, state.tally, self._space, self._model
+        turn = (chain, tally.rounds)
+        dice, *jitter = noise.uniform(0, 3, schedule.seed, (_CHOICES, *turn)).tolist()
+        key = (space.grid.shape, schedule.seed, (_MOMENTUM, *turn), space.dtype)
+        proposal = Dynamics(model.prior, model.likelihood, tally.shift).propose(
+            state.positions[chain],
+            generate(noise.normal, space.regions, *key),
+            *tally.pace.trajectory(*jitter),
+        )
+        if dice < proposal.acceptance:
+            state.positions[chain] = proposal.x
+            tally.energies[chain] += proposal.rise
+        if tally.rounds < schedule.warmup:
+            late = tally.rounds >= schedule.warmup // 2
+            tally.pace = tally.pace.steered(proposal.acceptance, counts=late)
+        else:
+            self._count(state, chain, proposal)
+
+    def _count(self, state: State, chain: int, proposal: Proposal) -> None:
+        schedule, tally, link = self._schedule, state.tally, self._model.prior.link
+        x: Field = state.positions[chain]
+        state.moments = moments.updated(state.moments, x, link, len(tally.records) + 1)
+        [record] = evaluate(self._monitor.record(x), keep=state.moments.values())
+        tally.records.append([tally.energies[chain], *record.tolist()])
+        tally.acceptance += proposal.acceptance
+        tally.divergences += proposal.divergent
+        if schedule.keep_every and (tally.rounds + 1 - schedule.warmup) % schedule.keep_every == 0:
+            state.keep(each(cellwise, link.delta, x), self._model.checkpoint)
+
+    def _news(self, tally: Tally, chain: int) -> Advance:
+        schedule = self._schedule
+        return Advance(
+            done=tally.rounds * schedule.chains + chain + 1,
+            total=schedule.rounds * schedule.chains,
+            warming_up=tally.rounds < schedule.warmup,
+            step_size=tally.pace.step,
+            convolutions=self._space.convolutions,
+        )

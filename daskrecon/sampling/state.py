@@ -1,0 +1,72 @@
+"""All that a run of the chains needs to go on, and its place in a checkpoint."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from daskrecon.graph import Field, evaluate
+from daskrecon.io.checkpoints import Checkpoint
+from daskrecon.solvers.hmc_pace import Pace
+
+
+@dataclass
+class Tally:
+    """The numbers. In a round each chain makes one trajectory.
+
+    `energies` holds each chain's L, less that of the start, and `shift` is the mass's. `records`
+    has a row from `Monitor` for each draw after the warm-up; `acceptance` is a sum over those.
+    """
+
+    energies: list[float]
+    shift: float
+    rounds: int = 0
+    pace: Pace = field(default_factory=Pace)
+    records: list[list[float]] = field(default_factory=list)
+    acceptance: float = 0.0
+    divergences: int = 0
+    warmup_convolutions: int = 0
+
+
+@dataclass
+class State:
+    """Each chain's x and the running moments, all held; the δ of the draws kept; the numbers."""
+
+    positions: list[Field]
+    tally: Tally
+    moments: dict[str, Field] = field(default_factory=dict)
+    kept: list[Field] = field(default_factory=list)
+
+    def keep(self, delta: Field, checkpoint: Checkpoint | None) -> None:
+        """Keep a draw: on disk if there is a checkpoint, and otherwise in memory. Computes."""
+        if checkpoint is None:
+            evaluate(keep=[delta])
+        else:
+            delta = checkpoint.archive(_draw_name(len(self.kept)), delta)
+        self.kept.append(delta)
+
+    def store(self, checkpoint: Checkpoint, convolutions: int) -> None:
+        """Write the state, and go on from what was written. Computes."""
+        meshes = {f"x_{chain}": x for chain, x in enumerate(self.positions)} | self.moments
+        tally = {part.name: getattr(self.tally, part.name) for part in fields(Tally)}
+        values = {"tally": tally, "kept": len(self.kept), "convolutions": convolutions}
+        self._hold(checkpoint.save(meshes, values))
+
+    @classmethod
+    def restored(cls, checkpoint: Checkpoint) -> "tuple[State, int] | None":
+        """The stored state and the convolutions that led to it, or None. Computes."""
+        if (stored := checkpoint.load()) is None:
+            return None
+        meshes, values = stored
+        tally: dict[str, Any] = values["tally"] | {"pace": Pace(*values["tally"]["pace"])}
+        kept = [checkpoint.archived(_draw_name(number)) for number in range(values["kept"])]
+        state = cls([], Tally(**tally), kept=kept)
+        state._hold(meshes)
+        return state, values["convolutions"]
+
+    def _hold(self, meshes: dict[str, Field]) -> None:
+        evaluate(keep=meshes.values())
+        self.positions = [meshes.pop(f"x_{chain}") for chain in range(len(self.tally.energies))]
+        self.moments = meshes
+
+
+def _draw_name(number: int) -> str:
+    return f"sample-{number:06d}"

@@ -1,0 +1,1 @@
+"""Settings chosen from the data, by how well they predict galaxies held out."""

@@ -1,0 +1,143 @@
+"""The filters as a scikit-learn estimator."""
+
+import functools
+import multiprocessing
+import threading
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from daskrecon import runtime
+from daskrecon.chunks import Split
+from daskrecon.errors import InputError, positive
+from daskrecon.grid import Grid
+from daskrecon.gridding.paint import paint
+from daskrecon.gridding.readout import readout
+from daskrecon.models.bias import Bias
+from daskrecon.reconstruction.counts import reconstruct
+from daskrecon.spectra.covariance import Power
+from daskrecon.spectra.power import PowerSpectrum
+from daskrecon.tuning.scoring import HeldOut, held_out_score
+
+
+class DensityEstimator(BaseEstimator):
+    """`reconstruct` for scikit-learn and dask-ml. X is (n, 3) positions in Mpc/h, or a Catalog.
+
+    `amplitude` multiplies `power`. n̄ is estimated from the rows that `fit` is given. If it is
+    known, give `nbar` with the number of `galaxies` that it holds for, and it is scaled to those
+    rows. The other parameters are those of `reconstruct`. After `fit`, `result_` is its result.
+
+    Called from a program's main thread, methods use dask's scheduler or Client. From any other
+    thread or a child process, as in the tasks of a search, they use that thread alone; there
+    `completeness` must not be an array that is held on a cluster.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        power: Power | None,
+        *,
+        completeness: Any = None,
+        nbar: float | None = None,
+        galaxies: float | None = None,
+        filter: str = "lognormal",
+        amplitude: float = 1.0,
+        smoothing: float | None = None,
+        bias: Bias = None,
+        cell_average: bool = True,
+        tol: float = 1e-4,
+        dtype: DTypeLike = "float32",
+        chunks: Split = None,
+    ) -> None:
+        self.grid = grid
+        self.power = power
+        self.completeness = completeness
+        self.nbar = nbar
+        self.galaxies = galaxies
+        self.filter = filter
+        self.amplitude = amplitude
+        self.smoothing = smoothing
+        self.bias = bias
+        self.cell_average = cell_average
+        self.tol = tol
+        self.dtype = dtype
+        self.chunks = chunks
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Reconstruct the field behind these galaxies. Computes, and raises as `reconstruct`."""
+        power = amplified(self.power, self.amplitude)
+        with self._place():
+            counts, completeness = self._meshes(X)
+            (counts,) = runtime.persist(counts)
+            self.result_ = reconstruct(
+                counts,
+                self.grid,
+                power,
+                completeness,
+                self._nbar_of(counts),
+                self.filter,
+                bias=self.bias,
+                smoothing=self.smoothing,
+                cell_average=self.cell_average,
+                tol=self.tol,
+                dtype=self.dtype,
+                chunks=self.chunks,
+            )
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The matter density over its mean, 1 + δ, in the cell of each position. Computes."""
+        check_is_fitted(self)
+        with self._place():
+            return 1 + runtime.compute(readout(self.result_.delta, self.grid, X))[0]
+
+    def score(self, X: Any, y: None = None) -> float:
+        """The Poisson log-likelihood of held-out galaxies, per galaxy, less a uniform field's.
+
+        X must be a random share of the whole catalogue, never a block of a sorted one. Predicted
+        densities are raised to the floor that scores best, whatever the filter. Computes.
+        """
+        return self._held_out(X).score
+
+    def _held_out(self, X: Any) -> HeldOut:
+        check_is_fitted(self)
+        with self._place():
+            return held_out_score(self.result_, self._meshes(X)[0], self.bias)
+
+    def _meshes(self, X: Any) -> tuple[da.Array, Any]:
+        """The counts of X, and their completeness."""
+        return paint(X, self.grid, chunks=self.chunks), self.completeness
+
+    def _nbar_of(self, counts: da.Array) -> float | None:
+        if (self.nbar is None) != (self.galaxies is None):
+            raise InputError(
+                "give nbar together with galaxies, the size of the catalogue that it holds for, so "
+                "that it can be scaled to a fold; or give neither, and it is estimated"
+            )
+        if self.nbar is None:
+            return None
+        per_galaxy = positive(self.nbar, "nbar") / positive(self.galaxies, "galaxies")
+        # With no galaxies at all, `reconstruct` has the better message.
+        return per_galaxy * float(runtime.compute(counts.sum(dtype=np.float64))[0]) or None
+
+    def _place(self) -> AbstractContextManager[None]:
+        """Inside a task, waiting for the cluster could deadlock, and threads would crowd it."""
+        main = threading.current_thread() is threading.main_thread()
+        return nullcontext() if main and not multiprocessing.parent_process() else runtime.serial()
+
+
+def amplified(power: Power | None, amplitude: float) -> Power | None:
+    """`power` times `amplitude`. Raises InputError unless that is positive."""
+    amplitude = positive(amplitude, "the amplitude")
+    if isinstance(power, PowerSpectrum):
+        return power.scaled(amplitude)
+    return functools.partial(_times, power, amplitude) if callable(power) else power
+
+
+def _times(power: Power, amplitude: float, k: np.ndarray) -> np.ndarray:
+    return amplitude * power(k)

@@ -1,0 +1,134 @@
+"""Cross-validation of a mesh of counts, driven by dask-ml's grid search.
+
+dask-ml gathers the rows that it splits in one task, which a large catalogue would not survive. So
+a row here is a whole fold: a recipe that thins the counts when a fit needs them.
+"""
+
+import functools
+import math
+import uuid
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import dask
+import dask.array as da
+import dask.local
+import numpy as np
+
+from daskrecon import runtime
+from daskrecon.errors import InputError, NotConvergedError
+from daskrecon.tuning.estimator import DensityEstimator
+from daskrecon.tuning.thinning import thinned
+
+Progress = Callable[[int, int], None]
+_MEASURES = ("score", "floor", "refused")
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One of `folds` random shares of a survey. `in_task` says where its fits are run."""
+
+    counts: Any
+    completeness: Any
+    number: int
+    folds: int
+    seed: int
+    in_task: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
+def deal(counts: Any, completeness: Any, folds: int, seed: int, in_task: bool) -> list[Fold]:
+    """All the folds of a survey."""
+    return [Fold(counts, completeness, number, folds, seed, in_task) for number in range(folds)]
+
+
+class FoldEstimator(DensityEstimator):
+    """The estimator whose X is a list of folds. A fit that fails leaves `error_`, and no score."""
+
+    def fit(self, X: list[Fold], y: None = None) -> Self:
+        self._in_task = X[0].in_task
+        self._measures: dict[str, float] = {}
+        self.error_: str | None = None
+        try:
+            super().fit(X)
+        except (InputError, NotConvergedError) as error:
+            self.error_ = str(error)
+            refused = isinstance(error, InputError)
+            self._measures = {"score": math.nan, "floor": math.nan, "refused": refused}
+        return self
+
+    def measure(self, X: list[Fold], name: str) -> float:
+        """One of the numbers that scoring gives. A search asks for each in turn, for one X."""
+        self._measures = self._measures or {**self._held_out(X)._asdict(), "refused": False}
+        return self._measures[name]
+
+    def _meshes(self, X: list[Fold]) -> tuple[da.Array, Any]:
+        first = X[0]
+        counts = thinned(first.counts, [fold.number for fold in X], first.folds, first.seed)
+        return counts, first.completeness
+
+    def _place(self) -> AbstractContextManager[None]:
+        return runtime.serial() if self._in_task else nullcontext()
+
+
+def cross_validate(
+    estimator: FoldEstimator,
+    candidates: list[dict[str, Any]],
+    survey: list[Fold],
+    rounds: int,
+    in_task: bool,
+    progress: Progress | None,
+) -> dict[str, np.ndarray]:
+    """The score, its floor and whether the fit was refused, each (candidates, rounds). Computes.
+
+    Round n holds out fold n. With `in_task` each fit is one task, which holds whole meshes.
+    Otherwise the fits run one after another, each on the whole scheduler.
+    """
+    from dask_ml.model_selection import GridSearchCV
+
+    first, numbers = survey[0], np.arange(len(survey))
+    if in_task:
+        survey = dask.delayed(deal)(first.counts, first.completeness, first.folds, first.seed, True)
+    search = GridSearchCV(
+        estimator,
+        [{name: [value] for name, value in candidate.items()} for candidate in candidates],
+        scoring={name: functools.partial(FoldEstimator.measure, name=name) for name in _MEASURES},
+        cv=[(np.delete(numbers, n), numbers[n : n + 1]) for n in range(rounds)],
+        iid=False,
+        refit=False,
+        cache_cv=False,
+        scheduler=functools.partial(_get, in_task=in_task, progress=progress),
+    )
+    # dask-ml ranks the candidates in integers, those with no score too.
+    with np.errstate(invalid="ignore"):
+        results = search.fit(survey).cv_results_
+    return {
+        name: np.transpose([results[f"split{n}_test_{name}"] for n in range(rounds)])
+        for name in _MEASURES
+    }
+
+
+def _get(graph: Any, keys: list[Any], *, in_task: bool, progress: Progress | None, **_: Any) -> Any:
+    """Run the search's graph. Given a Client itself, dask-ml retries a failed task for ever."""
+    wanted, done = set(keys), set()
+
+    def finished(key: Any, *_: Any) -> None:
+        if progress is not None and key in wanted:
+            done.add(key)
+            progress(len(done), len(wanted))
+
+    client = runtime.current_client()
+    if client is None or not in_task:
+        get = runtime.scheduler() if in_task else dask.local.get_sync
+        return get(graph, keys, callbacks=[(None, None, None, finished, None)])
+    from distributed import as_completed
+
+    futures = client.get(graph, keys, sync=False)
+    for future, _result in as_completed(futures, loop=client.loop, with_results=True):
+        finished(future.key)
+    return client.gather(futures)

@@ -1,0 +1,47 @@
+"""What a search returns."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """One choice of settings, and how well it predicted the galaxies held out.
+
+    `amplitude` multiplies P(k), and is None for inverse weighting; `smoothing` is in Mpc/h. `score`
+    is the log-likelihood per galaxy above a uniform field's, and `error` the standard error of its
+    distance from the best score (None with one round). `floor` is the density that predictions
+    were raised to. If a fit failed, those three are None and `failure` says why.
+    """
+
+    filter: str
+    amplitude: float | None
+    smoothing: float
+    score: float | None = None
+    error: float | None = None
+    floor: float | None = None
+    failure: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """The `candidates`, from the best to the worst, with those that failed at the end."""
+
+    candidates: tuple[Candidate, ...]
+
+    @property
+    def best(self) -> Candidate:
+        """The candidate with the highest score."""
+        return self.candidates[0]
+
+    def __str__(self) -> str:
+        lines = [f"{'filter':18} amplitude  smoothing     score  behind the best     floor"]
+        for row in self.candidates:
+            amplitude = "" if row.amplitude is None else f"{row.amplitude:g}"
+            line = f"{row.filter:18}{amplitude:>10}{row.smoothing:11g}"
+            if row.score is None or self.best.score is None:
+                lines.append(f"{line}    failed: {row.failure}")
+                continue
+            behind = "" if row is self.best else f"{self.best.score - row.score:.4f}"
+            behind += f" ± {row.error:.4f}" if behind and row.error is not None else ""
+            lines.append(f"{line}{row.score:10.4f}{behind:>17}{row.floor:10.2g}")
+        return "\n".join(lines)

@@ -1,0 +1,206 @@
+"""Choosing the filter, the prior's amplitude and the smoothing, with no truth at hand."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import product
+from numbers import Integral, Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+from daskrecon import noise, runtime
+from daskrecon.chunks import Split
+from daskrecon.errors import DaskreconWarning, InputError, NotConvergedError, positive, warn
+from daskrecon.graph import each, total
+from daskrecon.grid import Grid
+from daskrecon.models.bias import Bias, split_bias
+from daskrecon.reconstruction.checks import Fault, refuse
+from daskrecon.reconstruction.counts import FILTERS, reconstruct
+from daskrecon.reconstruction.solving import Stopping
+from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.spectra.covariance import Power, check_power
+from daskrecon.tuning.folds import Fold, FoldEstimator, Progress, cross_validate, deal
+from daskrecon.tuning.result import Candidate, Tuning
+
+# A fit's peak, with its inputs and its thinned counts.
+_MESHES_PER_FIT = 30
+_NO_PRIOR = "inverse-weighting"
+_log = logging.getLogger(__name__)
+
+
+def tune(
+    counts: Any,
+    grid: Grid,
+    power: Power | None,
+    completeness: Any = None,
+    nbar: float | None = None,
+    *,
+    filters: Sequence[str] = ("lognormal", "wiener"),
+    amplitudes: Sequence[float] = (0.25, 0.5, 1, 2, 4),
+    smoothings: Sequence[float] = (0,),
+    folds: int = 5,
+    rounds: int | None = None,
+    seed: int = 0,
+    bias: Bias = None,
+    cell_average: bool = True,
+    tol: float = 1e-4,
+    dtype: DTypeLike = "float32",
+    chunks: Split = None,
+    progress: Progress | None = None,
+) -> Tuning:
+    """Score every combination of `filters`, `amplitudes` of `power` and `smoothings`. Computes.
+
+    The galaxies of `counts` (whole numbers) are dealt at random into `folds`. In each of `rounds`,
+    by default one a fold, every candidate is fitted to all folds but one and scored on that one, as
+    by `DensityEstimator`. The other arguments are those of `reconstruct`; `nbar` is that of all the
+    counts. Fits are tasks of one thread each if a worker has room, and otherwise run one after
+    another on the whole cluster. `progress(done, total)` is called after each.
+
+    Raises InputError for unusable input, and NotConvergedError if no candidate converged. Warns of
+    candidates that failed, and if the best is at an end of its list.
+    """
+    candidates = _candidates(filters, amplitudes, smoothings)
+    rounds, seed = _check_rounds(folds, rounds), noise.check_seed(seed)
+    Stopping(tol)
+    split_bias(bias)
+    counts, completeness, galaxies = _held(counts, grid, completeness, nbar, dtype, chunks)
+    if galaxies < 10 * folds:
+        raise InputError(f"{galaxies:g} galaxies are too few to deal into {folds} folds")
+    if any(candidate["filter"] != _NO_PRIOR for candidate in candidates):
+        check_power(power, grid)
+    known = {} if nbar is None else {"nbar": nbar, "galaxies": galaxies}
+    options = {"bias": bias, "cell_average": cell_average, "tol": tol, "dtype": dtype}
+    estimator = FoldEstimator(grid, power, chunks=chunks, **known, **options)
+    survey, in_task = deal(counts, completeness, folds, seed, False), _fits_a_task(grid, dtype)
+    where = "one to a thread" if in_task else "one after another, as no worker has room for its own"
+    _log.info("%d candidates × %d rounds of fits, %s", len(candidates), rounds, where)
+    with _quiet():
+        measures = cross_validate(estimator, candidates, survey, rounds, in_task, progress)
+        failures = _failures(estimator, candidates, survey, measures)
+    result = _ranked(candidates, measures, failures)
+    _advise(result)
+    return result
+
+
+def _candidates(filters: Any, amplitudes: Any, smoothings: Any) -> list[dict[str, Any]]:
+    lists = {"filters": filters, "amplitudes": amplitudes, "smoothings": smoothings}
+    for name, values in lists.items():
+        lists[name] = list(dict.fromkeys(np.ravel(np.array(values, dtype=object))))
+        if not lists[name]:
+            raise InputError(f"{name} must list at least one value")
+    candidates = {}
+    for name, amplitude, radius in product(*lists.values()):
+        if name not in FILTERS:
+            raise InputError(f"filters must be among {', '.join(FILTERS)}, got {name!r}")
+        if not (isinstance(radius, Real) and 0 <= float(radius) < math.inf):
+            raise InputError(f"a smoothing radius must be finite and not negative, got {radius!r}")
+        amplitude = positive(amplitude, "an amplitude")
+        values = (str(name), 1.0 if name == _NO_PRIOR else amplitude, float(radius))
+        candidates[values] = dict(zip(("filter", "amplitude", "smoothing"), values, strict=True))
+    return list(candidates.values())
+
+
+def _check_rounds(folds: int, rounds: int | None) -> int:
+    if not isinstance(folds, Integral) or folds < 2:
+        raise InputError(f"folds must be a whole number from 2 up, got {folds!r}")
+    if rounds is not None and not (isinstance(rounds, Integral) and 1 <= rounds <= folds):
+        raise InputError(f"rounds must be a whole number from 1 to the {folds} folds: {rounds!r}")
+    return int(rounds or folds)
+
+
+def _held(
+    counts: Any, grid: Grid, completeness: Any, nbar: float | None, dtype: DTypeLike, chunks: Split
+) -> tuple[da.Array, da.Array | None, float]:
+    """The counts and completeness, checked and held, and the number of galaxies."""
+    # The cheapest filter makes every check that all the fits would otherwise fail.
+    data = (counts, grid, None, completeness, 1.0 if nbar is None else nbar, _NO_PRIOR)
+    inputs = reconstruct(*data, dtype=dtype, chunks=chunks).inputs
+    space = Workspace(inputs["counts"], "counts", grid, "float64", chunks)
+    numbers = space.field(inputs["counts"], "counts")
+    fault = Fault(
+        "counts are not whole numbers in {}, so their galaxies cannot be dealt into folds; "
+        "grid them by NGP, with no weights",
+        lambda n: n != np.floor(n),
+        (numbers,),
+    )
+    [galaxies] = refuse([fault], space, total(each(np.sum, numbers)), keep=[])
+    return inputs["counts"], inputs.get("completeness"), float(galaxies)
+
+
+def _fits_a_task(grid: Grid, dtype: DTypeLike) -> bool:
+    resources = runtime.resources()
+    one_fit = _MESHES_PER_FIT * grid.size * np.dtype(dtype).itemsize
+    return resources.threads * one_fit <= resources.memory / 2
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep every fit from repeating what it finds of the same inputs."""
+    logger = logging.getLogger("daskrecon.reconstruction")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore", category=DaskreconWarning):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _failures(
+    estimator: FoldEstimator,
+    candidates: list[dict[str, Any]],
+    survey: list[Fold],
+    measures: dict[str, np.ndarray],
+) -> list[str | None]:
+    """Why each candidate failed, or None. Raises if all did."""
+    failures: list[str | None] = []
+    for settings, scores, refused in zip(
+        candidates, measures["score"], measures["refused"], strict=True
+    ):
+        if refused.any():
+            # A search hands back numbers alone. A refusal comes early, so its words cost little.
+            training = [fold for fold in survey if fold.number != refused.argmax()]
+            failures.append(estimator.set_params(**settings).fit(training).error_)
+        else:
+            failures.append("the solve did not converge" if np.isnan(scores).any() else None)
+    if all(failures) and measures["refused"][0].any():
+        raise InputError(f"every candidate failed; the first because {failures[0]}")
+    if all(failures):
+        raise NotConvergedError("no candidate converged; loosen --tol, or use --dtype float64")
+    return failures
+
+
+def _ranked(
+    candidates: list[dict[str, Any]], measures: dict[str, np.ndarray], failures: list[str | None]
+) -> Tuning:
+    scores, rows = measures["score"], []
+    # NaN sorts last.
+    order = np.argsort(-scores.mean(axis=1), kind="stable")
+    for i in order:
+        row = candidates[i] | {"failure": failures[i]}
+        if row["filter"] == _NO_PRIOR:
+            row["amplitude"] = None
+        if failures[i] is None:
+            row |= {
+                "score": scores[i].mean().item(),
+                "floor": np.median(measures["floor"][i]).item(),
+            }
+            if (gaps := scores[i] - scores[order[0]]).size > 1:
+                row["error"] = gaps.std(ddof=1).item() / math.sqrt(gaps.size)
+        rows.append(Candidate(**row))
+    return Tuning(candidates=tuple(rows))
+
+
+def _advise(result: Tuning) -> None:
+    rows, best = result.candidates, result.best
+    if failed := sum(row.failure is not None for row in rows):
+        warn(f"{failed} of the {len(rows)} candidates failed and have no score: {rows[-1].failure}")
+    for name in ("amplitude", "smoothing"):
+        tried = {getattr(row, name) for row in rows if row.filter == best.filter}
+        if len(tried) > 1 and (value := getattr(best, name)) in {min(tried), max(tried)} - {0}:
+            warn(f"the best {name}, {value:g}, is at an end of its list; a better may lie beyond")
