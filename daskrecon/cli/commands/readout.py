@@ -1,0 +1,83 @@
+"""`daskrecon readout`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.options import output_options
+from daskrecon.cli.progress import say, stage
+from daskrecon.errors import InputError, warn
+
+
+@click.command("readout", short_help="Add the density at each galaxy to its table.")
+@click.argument("field", type=click.Path(path_type=Path))
+@click.argument("table", type=click.Path(path_type=Path))
+@click.option(
+    "--columns", metavar="A,B,C", help="The table's three columns, by name or number (from 0)."
+)
+@click.option(
+    "--coordinates",
+    type=click.Choice(["xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz"]),
+    help="What those columns are, longitude first.",
+)
+@click.option("--length-unit", metavar="U", help="The unit of x, y and z, as kpc/h, Mpc/h or Mpc.")
+@click.option("--hubble", type=float, metavar="H", help="h, to convert a unit that lacks it.")
+@click.option(
+    "--scheme",
+    type=click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
+    default="ngp",
+    show_default=True,
+    help="ngp gives the value of the galaxy's own cell; the others interpolate.",
+)
+@click.option("--prefix", default="", help="Start the new columns' names with this.")
+@output_options("The table to write; its suffix picks the format.")
+@cluster_options
+def command(
+    field: Path,
+    table: Path,
+    scheme: str,
+    prefix: str,
+    output: Path,
+    overwrite: bool,
+    chunks: Any,
+    **reading: Any,
+) -> None:
+    """Write TABLE again, with FIELD's delta and completeness at each row.
+
+    A FIELD from `sample` gives delta_mean and delta_std. Sky positions are placed with the frame
+    and cosmology that FIELD records. Rows outside a survey's grid, or with z ≤ 0, get NaN.
+    """
+    from daskrecon.environments import readout_catalog, tally_rows
+    from daskrecon.io.catalogs import read_catalog
+    from daskrecon.io.meshes import is_mesh_file, read_meshes
+    from daskrecon.io.tables import check_table_output, write_with_columns
+
+    if is_mesh_file(table):
+        raise InputError(f"{table} is a mesh file; give the field first, and then the table")
+    meshes = read_meshes(field, chunks=chunks)
+    if not meshes.attrs.get("converged", True):
+        warn(f"{field} did not converge, so these values are those of a partial result")
+    values = readout_catalog(meshes, read_catalog(table, **reading), scheme=scheme)
+    new = {prefix + name: column for name, column in values.items()}
+    try:
+        check_table_output(table, output, new, overwrite)
+    except InputError as error:
+        advice = "; or pass --prefix" if "already has a column" in str(error) else ""
+        raise InputError(f"{error}{advice}") from None
+    naming = {name: reading[name] for name in ("columns", "coordinates")}
+    with stage("reading out"):
+        if "completeness" in meshes:
+            _report(table, *tally_rows(values["completeness"]))
+        rows = write_with_columns(table, output, new, overwrite=overwrite, **naming)
+    click.echo(f"{output}: {rows:,} rows, with {', '.join(new)}")
+
+
+def _report(table: Path, observed: int, unobserved: int, off_grid: int) -> None:
+    if not observed:
+        warn(f"no row of {table} lies in an observed cell; check --columns and --coordinates")
+    if unobserved:
+        say(f"{unobserved:,} rows lie in unobserved cells, where δ rests on the prior")
+    if off_grid:
+        say(f"{off_grid:,} rows lie outside the grid or have no distance, and get NaN")

@@ -1,0 +1,95 @@
+"""Radial selection functions in text tables."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.io.atomic import PathLike
+from daskrecon.io.tables.names import plain, role_of
+from daskrecon.io.tables.small import SmallTable, read_small_table
+from daskrecon.survey.coordinates import LARGEST_REDSHIFT, SPEED_OF_LIGHT, Distances
+from daskrecon.survey.radial import Selection
+
+_log = logging.getLogger(__name__)
+
+_AXES = {
+    "z": ("z", "zcen", "zmid", "zcentre", "zcenter"),
+    "r": ("r", "d", "chi", "dist", "distance", "comovingdistance"),
+}
+_AXIS_UNITS = {"z": ("", "z"), "cz": ("", "kms", "kms1"), "r": ("", "mpch", "h1mpc", "mpch1")}
+_SHARES = ("w", "selection", "completeness", "phi")
+_DENSITIES = ("n", "nz", "nbar", "density")
+# A table in redshift is linear between its rows in redshift, which is a curve in distance.
+_STEPS_PER_TABLE = 4096
+
+
+def read_selection(path: PathLike, distances: Distances) -> Selection:
+    """A table of the selection against z, cz (km/s) or r (Mpc/h); z if it has no header.
+
+    Values are kept as they are, unless they exceed 1 or are headed as a number density: those are
+    scaled to peak at 1. Raises InputError, naming the line, for a table that cannot be used.
+    """
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file; --selection takes a table, fit, randoms or flat")
+    table = read_small_table(path)
+    kind, axis_column, value_column = _choose_columns(table, path)
+    axis, values, lines = table.columns[axis_column], table.columns[value_column], table.lines
+    if axis[0] > axis[-1]:
+        axis, values, lines = axis[::-1], values[::-1], lines[::-1]
+    if kind == "cz":
+        axis = axis / SPEED_OF_LIGHT
+    faults = {
+        "the selection is negative; use 0 for unobserved": values < 0,
+        f"{kind} is negative; remove the row": axis < 0,
+        f"{kind} is out of order; sort the rows": np.diff(axis, prepend=axis[0]) < 0,
+        f"the redshift is above {LARGEST_REDSHIFT:g}; if the column holds km/s or Mpc/h, "
+        "head it 'cz' or 'r'": (axis > LARGEST_REDSHIFT) & (kind != "r"),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(f"{path}, line {lines[np.argmax(rows)]}: {fault}")
+    if axis[0] == axis[-1] or not values.any():
+        raise InputError(f"{path}: a selection needs two values of {kind}, and some value above 0")
+
+    is_density = bool(table.names) and plain(table.names[value_column]) in _DENSITIES
+    peak = values.max() if is_density or values.max() > 1 else 1.0
+    scaled = f", divided by its peak of {peak:.4g}" if peak != 1 else ""
+    _log.info(f"{path}: the selection against {kind}, {len(axis)} rows{scaled}")
+    if kind == "r":
+        return Selection(axis, values / peak)
+    steps = np.linspace(axis[0], axis[-1], _STEPS_PER_TABLE)
+    return Selection(distances(steps), np.interp(steps, axis, values / peak))
+
+
+def _choose_columns(table: SmallTable, path: PathLike) -> tuple[str, int, int]:
+    """What the selection is given against, that column, and the selection's own."""
+    count, names = len(table.columns), [plain(name) for name in table.names]
+    advice = "head one column z, cz or r, and one w, selection or nbar"
+    if not names:
+        if count != 2:
+            raise InputError(f"{path} has {count} columns and no header; keep two, or {advice}")
+        return "z", 0, 1
+    axes = [(kind, i) for i, name in enumerate(names) if (kind := _axis_kind(name))]
+    others = [i for i, name in enumerate(names) if not _axis_kind(name)]
+    if len(others) > 1:
+        others = [i for i in others if names[i] in _SHARES + _DENSITIES]
+    if not axes or len(others) != 1:
+        raise InputError(f"{path} has the columns {', '.join(table.labels)}; {advice}")
+    (kind, column), value = axes[0], others[0]
+    if plain(table.units[column].replace("/", "")) not in _AXIS_UNITS[kind]:
+        raise InputError(
+            f"{path}: cannot use {table.labels[column]}; give z, cz in km/s or r in Mpc/h"
+        )
+    if plain(table.names[value].replace("/", "")).startswith("dnd"):
+        raise InputError(
+            f"{path}: {table.labels[value]} counts galaxies per shell, but a selection is per "
+            "volume; divide by the shells' volumes, or use --selection fit"
+        )
+    return kind, column, value
+
+
+def _axis_kind(name: str) -> str | None:
+    role = {"redshift": "z", "cz": "cz"}.get(role_of(name)[0])
+    return role or next((kind for kind, names in _AXES.items() if name in names), None)
