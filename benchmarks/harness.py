@@ -1,11 +1,14 @@
 """What the benchmarks share: timing, peak memory and the rows of the table."""
 
+import multiprocessing
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import Any
 
 import psutil
 
@@ -46,6 +49,12 @@ def best_seconds(*works: Callable[[], object], repeats: int = 5) -> list[float]:
     """The best time of each, after a warm-up. They take turns, so that drift hits all alike."""
     rounds = [[seconds(work) for work in works] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def in_own_process(func: Callable[..., Any], *args: Any) -> Any:
+    """`func(*args)` in a new interpreter, whose memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(func, *args).result()
 
 
 @contextmanager

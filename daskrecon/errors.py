@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Something given cannot be used. The message names the cause and the way out."""
 
 
+class MeshValueError(InputError):
+    """The cells of an input mesh cannot be used. A command puts the file's name in front."""
+
+
 class NotConvergedError(RuntimeError):
     """A solve stopped short of its tolerance. `result` holds the field as far as it got."""
 

@@ -10,7 +10,7 @@ from daskrecon.buffers import empty
 
 # Sums may be regrouped into vector lanes, but NaN and infinity must still come through.
 kernel = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-_TILE_CELLS = 2**15
+_TILE_CELLS = 2**17
 
 
 def like(block: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from daskrecon.buffers import empty
 
 Pieces = tuple[np.ndarray, ...]
-_TILE_BYTES = 2**19
+_TILE_BYTES = 9 * 2**17
 _UNSCALED, _BY_LENGTH = 0, 2
 
 
@@ -122,17 +122,18 @@ def _allocate(shape: tuple[int, ...], dtype: np.dtype, axis: int, sizes: Sequenc
 def _tiles(
     shape: tuple[int, ...], dtype: np.dtype, axis: int, threads: int, results: Pieces = ()
 ) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-    """Cache-sized cuts along `axis`, each with room to work in."""
+    """Cache-sized cuts along `axis`, each with contiguous room to work in."""
     if threads > 1 and len(results) == 1:
         yield (slice(None),), results[0]
         return
     plane_bytes = int(np.prod(shape)) // shape[axis] * dtype.itemsize
     step = shape[axis] if threads > 1 else min(max(_TILE_BYTES // plane_bytes, 1), shape[axis])
-    scratch = empty(_resized(shape, axis, step), dtype)
+    scratch = empty((step * plane_bytes // dtype.itemsize,), dtype)
     before = (slice(None),) * axis
     for start in range(0, shape[axis], step):
         size = min(step, shape[axis] - start)
-        yield (*before, slice(start, start + size)), scratch[(*before, slice(size))]
+        room = scratch[: scratch.size // step * size].reshape(_resized(shape, axis, size))
+        yield (*before, slice(start, start + size)), room
 
 
 def _scatter(tile: np.ndarray, pieces: Pieces, where: tuple[slice, ...], axis: int) -> None:

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.graph import Field, each
-from daskrecon.linalg import combine, filled
+from daskrecon.linalg import combine, filled, flat, kernel
 from daskrecon.spectra.covariance import Covariance
 
 # A value with its first and second derivatives, each an array or a number.
@@ -57,6 +56,10 @@ class GaussianPrior:
         """(S⁻¹ + shift)⁻¹x."""
         return self.fft.convolve(x, _multiply_shifted, self.covariance.eigenvalues, shift)
 
+    def shifted_inverse_root(self, x: Field, shift: float) -> Field:
+        """(S⁻¹ + shift)^(−½)·x, which gives white noise the covariance (S⁻¹ + shift)⁻¹."""
+        return self.fft.convolve(x, _multiply_root, self.covariance.eigenvalues, shift)
+
 
 class FlatPrior:
     """No prior at all: x is δ, and S⁻¹ is zero."""
@@ -74,21 +77,29 @@ class FlatPrior:
 
 
 def _divide(modes: np.ndarray, eigenvalues: np.ndarray) -> None:
-    _scale_modes(modes, eigenvalues, *np.array([1, 0, 0, 1], modes.real.dtype))
+    _scale(modes, eigenvalues, 1, 0, 0, 1)
 
 
 def _multiply_shifted(modes: np.ndarray, eigenvalues: np.ndarray, shift: float) -> None:
-    _scale_modes(modes, eigenvalues, *np.array([0, 1, 1, shift], eigenvalues.dtype))
+    _scale(modes, eigenvalues, 0, 1, 1, shift)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def _scale_modes(
-    modes: np.ndarray, eigenvalues: np.ndarray, a: float, b: float, c: float, d: float
+def _multiply_root(modes: np.ndarray, eigenvalues: np.ndarray, shift: float) -> None:
+    modes *= np.sqrt(eigenvalues / (1 + shift * eigenvalues))
+
+
+def _scale(modes: np.ndarray, eigenvalues: np.ndarray, *coefficients: float) -> None:
+    """Multiply a contiguous tile by (a + b·eigenvalue) / (c + d·eigenvalue), in place."""
+    pairs = modes.reshape(-1).view(modes.real.dtype)
+    values = np.ascontiguousarray(eigenvalues, pairs.dtype)
+    _scale_pairs(pairs, *flat(values), *np.array(coefficients, pairs.dtype))
+
+
+@kernel
+def _scale_pairs(
+    pairs: np.ndarray, values: np.ndarray, a: float, b: float, c: float, d: float
 ) -> None:
-    """Multiply by (a + b·eigenvalue) / (c + d·eigenvalue), in place."""
-    for i in range(modes.shape[0]):
-        for j in range(modes.shape[1]):
-            line, values = modes[i, j], eigenvalues[i, j]
-            for k in range(line.size):
-                factor = (a + b * values[k]) / (c + d * values[k])
-                line[k] = complex(line[k].real * factor, line[k].imag * factor)
+    for i in range(values.size):
+        factor = (a + b * values[i]) / (c + d * values[i])
+        pairs[2 * i] *= factor
+        pairs[2 * i + 1] *= factor

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.chunks import Region
-from daskrecon.errors import InputError
+from daskrecon.errors import MeshValueError
 from daskrecon.graph import Field, Node, each, evaluate, generate
 from daskrecon.reconstruction.workspace import Workspace
 
@@ -28,7 +28,7 @@ def refuse(faults: Iterable[Fault], space: Workspace, *wanted: Node, keep: Itera
         if count := sum(number for number, _ in found):
             first = min(index for number, index in found if number)
             where = f"the cell {first}" if count == 1 else f"{count:,} cells, the first at {first}"
-            raise InputError(fault.message.format(where))
+            raise MeshValueError(fault.message.format(where))
     return values[len(faults) :]
 
 

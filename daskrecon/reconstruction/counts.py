@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskrecon.chunks import Split, as_pencils
-from daskrecon.errors import InputError, positive, warn
+from daskrecon.errors import InputError, MeshValueError, positive, warn
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.graph import Field, Node, each, evaluate, total
 from daskrecon.grid import Grid
@@ -205,7 +205,7 @@ def _hold(
         faults, space, Node(max, list(each(np.max, n))), *sums, keep=held.values()
     )
     if galaxies == 0:
-        raise InputError("there are no galaxies: every count is 0")
+        raise MeshValueError("there are no galaxies: every count is 0")
     return held, float(galaxies / (weight[0] if weight else space.grid.size)), float(largest)
 
 

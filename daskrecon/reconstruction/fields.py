@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskrecon.chunks import Split
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, MeshValueError
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.graph import Field, each, evaluate, total, unzip
 from daskrecon.grid import Grid
@@ -152,7 +152,7 @@ def _hold(space: Workspace, data: Any, noise: Any, mask: Any, logarithm: bool) -
     ]
     [observed] = refuse(faults, space, total(each(np.count_nonzero, response)), keep=held.values())
     if not observed:
-        raise InputError("the mask is 0 everywhere, so nothing was observed")
+        raise MeshValueError("the mask is 0 everywhere, so nothing was observed")
     return held
 
 

@@ -116,6 +116,7 @@ def solve(
         prior,
         likelihood,
         space.grid.size,
+        float(np.finfo(space.dtype).eps),
         stopping.tol,
         stopping.max_convolutions,
         lambda: space.convolutions,

@@ -73,7 +73,7 @@ class _Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton:
-    """A problem of `cells` unknowns, and when to stop.
+    """A problem of `cells` unknowns with the relative precision `epsilon`, and when to stop.
 
     `convolutions()` counts the work so far. `report` hears of each CG iteration. `store` is given
     the state after each Newton step, and returns it or an equal one with a shorter lineage.
@@ -82,6 +82,7 @@ class Newton:
     prior: Prior
     likelihood: Likelihood
     cells: int
+    epsilon: float
     tol: float
     max_convolutions: int
     convolutions: Callable[[], int]
@@ -105,7 +106,12 @@ class Newton:
             return Outcome(point.x, history, None)
         del state
         while self.convolutions() < self.max_convolutions:
-            point, moved = self._step(point, target, history[-1].gradient)
+            reached = self._step(point, target, history[-1].gradient)
+            if moved := reached is not None:
+                # The old meshes can then be freed while the new ones are made.
+                del point
+                point = self._measure(*reached, follow=reached[2] is not None)
+            del reached
             claimed, at_rounding = point.norm, False
             if claimed <= max(target, _REFRESH * refreshed):
                 point = self._refresh(point, final=claimed <= target)
@@ -114,9 +120,10 @@ class Newton:
             allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
             if claimed <= target and point.norm <= allowed and not point.anchored:
                 return Outcome(point.x, history, None)
-            if at_rounding or not moved:
+            stalled = _stalled(history)
+            if at_rounding or not moved or (stalled and history[-1].gradient < 1e3 * self.epsilon):
                 return Outcome(point.x, history, "rounding error hides any further progress")
-            if point.anchored and _stalled(history):
+            if point.anchored and stalled:
                 x = point.expansion.anchor
                 point = self._measure(x, self.prior.precision(x), None)
             if self.store is not None:
@@ -125,7 +132,10 @@ class Newton:
         limit = f"it reached the limit of {self.max_convolutions} convolutions"
         return Outcome(point.expansion.anchor, history, limit)
 
-    def _step(self, point: _Point, target: float, progress: float) -> tuple[_Point, bool]:
+    def _step(
+        self, point: _Point, target: float, progress: float
+    ) -> tuple[Field, Field, Field | None] | None:
+        """The next x and Ax, lazy, with the anchor that is to follow; None if no step goes down."""
         x, pull, expansion = point[:3]
 
         def go_on(iterations: int) -> bool:
@@ -146,14 +156,15 @@ class Newton:
         else:
             step_pull = self.prior.precision(step)
         if point.anchored:
-            x = each(combine, x, step, 1.0, 1.0)
-            del step, residual, step_pull
-            return self._measure(x, reached, expansion.anchor, follow=True), True
+            return each(combine, x, step, 1.0, 1.0), reached, expansion.anchor
         length = step_length(self.likelihood, x, pull, expansion.gradient, step, step_pull)
         if length == 0:
-            return point, False
-        x, pull = each(combine, x, step, 1.0, length), each(combine, pull, step_pull, 1.0, length)
-        return self._measure(x, pull, None), True
+            return None
+        return (
+            each(combine, x, step, 1.0, length),
+            each(combine, pull, step_pull, 1.0, length),
+            None,
+        )
 
     def _refresh(self, point: _Point, final: bool) -> _Point:
         """The same x with Ax computed afresh; if `final`, with the true gradient there too."""
@@ -161,13 +172,13 @@ class Newton:
         # A magnifies the rounding of a float32 FFT to about the default tolerance.
         pull = self.prior.precision(each(np.asarray, point.x, np.float64))
         pull = each(_cast_like, pull, point.x)
+        evaluate(keep=[pull])
+        buffers.release()
         if final or not point.anchored:
             exact = self._measure(point.x, pull, None)
             if math.isfinite(exact.norm) or not point.anchored:
                 return exact
-        [square] = evaluate(
-            total(each(_square_of_sum, pull, point.expansion.gradient)), keep=[pull]
-        )
+        [square] = evaluate(total(each(_square_of_sum, pull, point.expansion.gradient)))
         return point._replace(pull=pull, norm=math.sqrt(square))
 
     def _stored(

@@ -18,7 +18,7 @@ from daskrecon.spectra.power import PowerSpectrum
 Power = Callable[[np.ndarray], np.ndarray]
 # Eigenvalues are raised to this share of the variance of a cell.
 _FLOOR = 1e-3
-_TILE_MODES = 2**14
+_TILE_MODES = 2**16
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from daskrecon.cli.cluster import cluster_options
 from daskrecon.cli.inputs import input_options, load_meshes
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import inherited_attrs, local_bias, model_options, solve_progress
+from daskrecon.cli.solving import inherited_attrs, local_bias, model_options, naming, solve_progress
 from daskrecon.cli.spectra import load_power, power_options
 from daskrecon.errors import InputError, NotConvergedError
 
@@ -83,7 +83,7 @@ def command(
         check_cells(inputs.mesh, options["dtype"], options["chunks"])
     meshes = load_meshes(inputs, options["chunks"])
     failure = None
-    with solve_progress("reconstructing", options["tol"]) as progress:
+    with naming(meshes.source), solve_progress("reconstructing", options["tol"]) as progress:
         options |= {"cell_average": not bare_power, "progress": progress}
         try:
             if name in _FOR_COUNTS:

@@ -1,0 +1,119 @@
+"""The convolution and the solver: against the in-memory FFT, and in convolutions and memory."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import dask
+import numpy as np
+
+import daskrecon as dr
+from benchmarks.cases import SELECTIONS, THREADS, field, in_memory_convolution, mock, real_file
+from benchmarks.harness import Row, best_seconds, in_own_process, peak_memory, seconds
+from daskrecon import buffers, graph
+from daskrecon.fourier.convolution import multiply_modes
+from daskrecon.reconstruction.solving import build_prior
+from daskrecon.reconstruction.workspace import Workspace
+
+LOWEST_R = {"uniform": 0.885, "soft": 0.755, "steep": 0.50}
+
+
+def convolution(quick: bool) -> Iterator[Row]:
+    side = 32 if quick else 256
+    grid = dr.Grid(side, 500)
+    mesh = np.random.default_rng(0).standard_normal(grid.shape, np.float32)
+    space = Workspace(mesh, "mesh", grid, "float32", (4, 1))
+    blocks, kernel = space.field(mesh, "mesh"), space.kernel(lambda k: np.exp(-k))
+    graph.evaluate(keep=[blocks, kernel])
+
+    def as_in_a_solve() -> None:
+        graph.evaluate(keep=[space.fft.convolve(blocks, multiply_modes, kernel)])
+
+    with dask.config.set(num_workers=THREADS):
+        with buffers.recycling():
+            limit, ours = best_seconds(in_memory_convolution(side), as_in_a_solve, repeats=9)
+        lazy = dr.convolve(space.array(blocks), grid, lambda k: np.exp(-k))
+        [public] = best_seconds(lazy.persist)
+    yield Row(f"in-memory ducc0 convolution, {side}³", limit, "s")
+    yield Row("convolution on 4 slabs ÷ ducc0", ours / limit, at_most=1.3)
+    yield Row("one `dr.convolve`, with its kernel and fresh memory ÷ ducc0", public / limit)
+
+
+def solve(quick: bool) -> Iterator[Row]:
+    side = 32 if quick else 256
+    truth, limit = field(side), in_memory_convolution(side)
+    with dask.config.set(num_workers=THREADS):
+        dr.reconstruct(**mock(32, "soft"))
+        dr.reconstruct(**mock(32, "uniform"))
+        for name in SELECTIONS:
+            problem = mock(side, name)
+            before = _typical_seconds(limit)
+            started = time.perf_counter()
+            result = dr.reconstruct(**problem)
+            taken = time.perf_counter() - started
+            floor = result.convolutions * (before + _typical_seconds(limit)) / 2
+            scores = dr.compare(result.delta, truth)
+            yield Row(f"{name} {side}³ mock: solve", taken, "s")
+            yield Row(f"{name}: convolutions", result.convolutions, at_most=175)
+            yield Row(f"{name}: solve ÷ (convolutions × ducc0)", taken / floor, at_most=1.6)
+            yield Row(f"{name}: r", scores.r, at_least=LOWEST_R[name])
+            yield Row(f"{name}: D_Euc", scores.d_euc)
+            space = Workspace(problem["counts"], "counts", truth.grid, "float32", None)
+            prior = seconds(lambda: build_prior(problem["power"], space, True, True))  # noqa: B023
+            yield Row(f"{name}: building the prior ÷ solve", prior / taken, at_most=0.15)
+
+
+def accuracy(quick: bool) -> Iterator[Row]:
+    """Convolutions with the defaults, and how far that leaves s from the optimum."""
+    side, power = 32 if quick else 128, dr.read_power(dr.demo_data().power)
+    grid = dr.Grid(side, 420)
+    counts = dr.paint(dr.read_catalog(real_file("catalogues/Mr19_box.npy")), grid).persist()
+    problems = {
+        f"Mr19_box at {side}³": ({"counts": counts, "grid": grid, "power": power}, 177),
+        f"8 tracers a cell at {side}³": (mock(side, "uniform", per_cell=8), 361),
+        f"uniform {2 * side}³ mock": (mock(2 * side, "uniform"), 175),
+    }
+    for name, (problem, most) in problems.items():
+        result = dr.reconstruct(**problem)
+        optimum = dr.reconstruct(**problem, dtype="float64", tol=1e-6)
+        error = ((np.log1p(result.delta) - np.log1p(optimum.delta)) ** 2).mean().compute()
+        yield Row(f"{name}: convolutions", result.convolutions, at_most=most)
+        yield Row(f"{name}: rms of s from the optimum", math.sqrt(error))
+
+
+def growth(quick: bool) -> Iterator[Row]:
+    sides = (16, 32) if quick else (128, 256, 512)
+    runs = {side: in_own_process(_iterations, side) for side in sides}
+    first_time = runs[sides[0]][0] / (sides[0] ** 3 * math.log(sides[0]))
+    for side, (taken, peak, idle) in runs.items():
+        cells = side**3
+        yield Row(f"{side}³: time a convolution in a solve", taken, "s")
+        if side > sides[0]:
+            ratio = taken / (cells * math.log(side)) / first_time
+            yield Row(f"{side}³: that ÷ n log n, relative to {sides[0]}³", ratio, at_most=1.3)
+        yield Row(f"{side}³: memory above the idle process", (peak - idle) / cells, "B/cell")
+        yield Row(f"{side}³: peak memory", peak / 1e9, "GB", at_most=64 * cells / 1e9 + 0.5)
+
+
+def _iterations(side: int) -> tuple[float, int, int]:
+    """Seconds a convolution over a solve's first Newton steps; peak and idle resident bytes."""
+    times: dict[int, float] = {}
+    with dask.config.set(num_workers=THREADS):
+        dr.reconstruct(**mock(32, "soft"))
+        with peak_memory() as idle:
+            time.sleep(0.1)
+        problem = mock(side, "soft")
+        problem |= {"progress": lambda step: times.update({step.convolutions: time.perf_counter()})}
+        with peak_memory() as peak:
+            # The loose tolerance ends it early, but after the final check, which needs most memory.
+            dr.reconstruct(**problem, tol=0.3 if side > 256 else 1e-4)
+    first, last = min(times), max(n for n in times if n <= 30)
+    return (times[last] - times[first]) / (last - first), peak.own, idle.own
+
+
+def _typical_seconds(work: Any) -> float:
+    return float(np.median([seconds(work) for _ in range(7)]))
+
+
+BENCHMARKS = [convolution, solve, accuracy, growth]
