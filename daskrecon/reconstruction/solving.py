@@ -97,9 +97,11 @@ def solve(
         space.fft.transforms += 2 * history[-1].convolutions
 
     def resume() -> State:
-        assert stored is not None
-        meshes = [stored[0].pop(name, None) for name in ("x", "pull", "anchor")]
-        return State(*meshes, values["first_gradient"], values["refreshed_gradient"], history)
+        scales = values["first_gradient"], values["refreshed_gradient"]
+        # Popped, so that the solver alone holds them and can let them go.
+        return State(
+            fields.pop("x"), fields.pop("pull"), fields.pop("anchor", None), *scales, history
+        )
 
     def store(state: State) -> State:
         assert checkpoint is not None
@@ -110,7 +112,8 @@ def solve(
             "first_gradient": state.first_gradient,
             "refreshed_gradient": state.refreshed_gradient,
         }
-        return replace(state, **checkpoint.save({n: f for n, f in meshes.items() if f}, values))
+        saved = checkpoint.save({name: mesh for name, mesh in meshes.items() if mesh}, values)
+        return replace(state, x=saved["x"], pull=saved["pull"], anchor=saved.get("anchor"))
 
     newton = Newton(
         prior,

@@ -208,7 +208,7 @@ class Newton:
 def _stalled(history: tuple[Step, ...]) -> bool:
     # The first entry is the start's own gradient, not an anchored one.
     norms = [step.gradient for step in history[1:]]
-    return not math.isfinite(norms[-1]) or len(norms) - 1 - np.argmin(norms) >= _PATIENCE
+    return not math.isfinite(norms[-1]) or len(norms) - 1 - int(np.argmin(norms)) >= _PATIENCE
 
 
 def _pull_after(

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from daskrecon.errors import InputError
 
 _FAR = 64.0
+_SLOPE_SPAN = 0.2
 
 
 class PowerSpectrum:
@@ -22,7 +23,7 @@ class PowerSpectrum:
         check_table(self.k, self.power, "P", source)
         # A far knot at each end continues the table with no second pass over the wavenumbers.
         ln_k, ln_p = np.log(self.k), np.log(self.power)
-        low, high = (np.diff(ln_p) / np.diff(ln_k))[[0, -1]]
+        low, high = _end_slope(ln_k, ln_p), _end_slope(ln_k[::-1], ln_p[::-1])
         self._knots = (
             np.r_[ln_k[0] - _FAR, ln_k, ln_k[-1] + _FAR],
             np.r_[ln_p[0] - _FAR * low, ln_p, ln_p[-1] + _FAR * high],
@@ -39,6 +40,12 @@ class PowerSpectrum:
     def scaled(self, amplitude: float) -> "PowerSpectrum":
         """This spectrum with P multiplied by `amplitude`."""
         return PowerSpectrum(self.k, self.power * amplitude, source=self.source)
+
+
+def _end_slope(ln_k: np.ndarray, ln_p: np.ndarray) -> float:
+    """The slope from the first row on, over enough of k that a measured table's noise is small."""
+    row = min(int(np.searchsorted(np.abs(ln_k - ln_k[0]), _SLOPE_SPAN)), ln_k.size - 1)
+    return (ln_p[row] - ln_p[0]) / (ln_k[row] - ln_k[0])
 
 
 def check_table(k: np.ndarray, values: np.ndarray, name: str, source: str) -> None:
