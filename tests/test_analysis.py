@@ -77,6 +77,16 @@ def test_a_flat_field_has_no_shape():
     assert np.isnan([found.skewness, found.kurtosis, dr.compare(flat, flat + 1).r]).all()
 
 
+def test_a_field_that_is_negative_everywhere_has_an_empty_histogram():
+    field = dr.Meshes(GRID, {"delta": da.full(GRID.shape, -3.0)})
+    found = dr.density_histogram(field)
+    assert (found.counts.sum(), found.excluded) == (0, GRID.size)
+    assert np.isnan(found.mean)
+    figure = dr.plot({"low": field}, "histograms")
+    figure.canvas.draw()
+    assert figure.axes[0].get_legend().texts[0].get_text() == "low: 100% at δ ≤ −1"
+
+
 def test_cell_to_cell(fields, scheduler):
     own, true = (1 + field.ravel() for field in fields)
     found = dr.cell_to_cell(uneven(fields[0]), fields[1], bins=9)

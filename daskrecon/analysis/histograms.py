@@ -26,6 +26,7 @@ class DensityHistogram:
 
     `kurtosis` is the excess, so it and `skewness` are 0 for a lognormal field. `excluded` counts
     the cells with δ ≤ −1, which have no logarithm and enter neither the bins nor the moments.
+    If that is every cell, the moments are NaN.
     """
 
     edges: np.ndarray
@@ -56,7 +57,7 @@ def density_histogram(delta: Any, *, width: float = 0.2) -> DensityHistogram:
     """The histogram and moments of ln(1+δ), in bins whose edges are multiples of `width`.
 
     `delta` is a 3-D NumPy or dask array, or `Meshes` as in `compare`. Computes, a chunk at a time,
-    in two passes. Raises InputError if a cell is not finite, or if none has δ > −1.
+    in two passes. Raises InputError if a cell is not finite.
     """
     delta = overdensity(delta) if isinstance(delta, Meshes) else delta
     check_mesh(delta, "the field")
@@ -64,7 +65,8 @@ def density_histogram(delta: Any, *, width: float = 0.2) -> DensityHistogram:
         raise InputError(f"the width of a bin must be positive and finite, got {width}")
     least, greatest = value_range(delta, "the field", above=-1)
     if least > greatest:
-        raise InputError("the field has no cell with δ > −1, so ln(1+δ) has no histogram")
+        undefined = [math.nan] * 4
+        return DensityHistogram(np.array([0, width]), np.zeros(1, int), delta.size, *undefined)
     low, high = np.log1p([least, greatest])
     if high - low > _MOST_BINS * width:
         raise InputError(f"bins of {width:g} are too narrow for ln(1+δ) from {low:g} to {high:g}")

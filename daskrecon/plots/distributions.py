@@ -39,9 +39,9 @@ def histograms(
             found = analysis.density_histogram(smooth(delta, grid, radius) if radius else delta)
             _draw_histogram(axes, found, label, colour)
         figures.set_title(axes, f"smoothed on {radius:g} Mpc/h" if radius else "unsmoothed")
-        axes.set(xlabel="ln(1 + δ)", yscale="log")
+        axes.set(xlabel="ln(1 + δ)", yscale="log" if axes.dataLim.ymax > 0 else "linear")
         axes.set_xlim(left=max(axes.get_xlim()[0], _LOWEST_LOGARITHM))
-        figures.add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.18))
+        figures.add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.22))
     panels[0].set_ylabel("probability density")
     return figure
 
@@ -52,9 +52,10 @@ def _draw_histogram(
     cells = found.counts.sum() + found.excluded
     scale, filled = 1 / (cells * np.diff(found.edges)[0]), found.counts > 0
     s, counts = (found.edges[:-1] + found.edges[1:])[filled] / 2, found.counts[filled]
-    label += f": skewness {found.skewness:.2f}, kurtosis {found.kurtosis:.2f}"
+    notes = [f"skewness {found.skewness:.2f}, kurtosis {found.kurtosis:.2f}"] * (found.std > 0)
     if found.excluded:
-        label += f"; {_share(found.excluded / cells)} at δ ≤ −1"
+        notes.append(f"{_share(found.excluded / cells)} at δ ≤ −1")
+    label += f": {'; '.join(notes)}" * bool(notes)
     (line,) = axes.plot(s, counts * scale, ".-", linewidth=1, markersize=3, color=colour)
     line.set_label(label)
     low, high = ((counts + side * np.sqrt(counts)) * scale for side in (-1, 1))
@@ -102,4 +103,4 @@ def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
 
 
 def _share(fraction: float) -> str:
-    return f"{100 * fraction:.2g}%" if fraction < 0.1 else f"{fraction:.0%}"
+    return f"{100 * fraction:.2g}%" if fraction < 0.1 else f"{100 * fraction:.3g}%"
