@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 _SMALLEST_RECYCLED = 2**18
+_STEPS = 16
 _idle: dict[int, list[np.ndarray]] = defaultdict(list)
 _users = 0
 _lock = threading.Lock()
@@ -26,12 +27,14 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if not _users or size < _SMALLEST_RECYCLED:
         return np.empty(shape, dtype)
+    # In coarse sizes, a real chunk and its slightly larger half spectrum can share memory.
+    capacity = math.ceil(2 ** ((math.floor(_STEPS * math.log2(size) + 0.25) + 0.75) / _STEPS))
     try:
-        memory = _idle[size].pop()
+        memory = _idle[capacity].pop()
     except IndexError:
-        memory = np.empty(size, np.uint8)
+        memory = np.empty(capacity, np.uint8)
     # Every view of the result has `lease` as its base, so the memory comes back after the last.
-    lease = np.frombuffer(memory.data, dtype)
+    lease = np.frombuffer(memory.data[:size], dtype)
     weakref.finalize(lease, _give_back, memory).atexit = False
     return lease.reshape(shape)
 

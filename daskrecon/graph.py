@@ -136,12 +136,7 @@ def count_tasks(*targets: Field | Node) -> int:
 
 
 def _run_here(kept: list[Node]) -> None:
-    graph, _ = _whole_graph(kept)
-    # A graph holds its data to the end of the run. Handed over in boxes that the scheduler empties,
-    # each old chunk is freed after its last use, and not a whole iteration later.
-    for key, task in graph.items():
-        if isinstance(task, DataNode) and isinstance(task.value, np.ndarray):
-            graph[key] = Task(key, [task.value].pop)
+    graph, _ = _whole_graph(kept, boxed=True)
     for node in kept:
         node.args = ()
     values = runtime.scheduler()(graph, [node.key for node in kept])
@@ -175,15 +170,23 @@ def _hold(nodes: list[Node], values: Sequence[Any]) -> None:
         node.value, node.func, node.args, node.source = value, None, (), None
 
 
-def _whole_graph(targets: list[Node]) -> tuple[dict[Any, Any], dict[Any, float]]:
-    graph, homes, sources = _collect(targets)
+def _whole_graph(
+    targets: list[Node], boxed: bool = False
+) -> tuple[dict[Any, Any], dict[Any, float]]:
+    graph, homes, sources = _collect(targets, boxed)
     for array in sources:
         graph = {**array.__dask_graph__(), **graph}
     return graph, homes
 
 
-def _collect(targets: Iterable[Node]) -> tuple[dict[Any, Any], dict[Any, float], list[da.Array]]:
-    """The tasks behind `targets`, their homes, and the dask arrays that they draw on."""
+def _collect(
+    targets: Iterable[Node], boxed: bool = False
+) -> tuple[dict[Any, Any], dict[Any, float], list[da.Array]]:
+    """The tasks behind `targets`, their homes, and the dask arrays that they draw on.
+
+    A graph holds its data to the end of the run. If `boxed`, each task has its own box for a held
+    chunk and empties it, so an old chunk is freed after its last use. That graph runs only once.
+    """
     graph: dict[Any, Any] = {}
     homes: dict[Any, float] = {}
     sources: dict[str, da.Array] = {}
@@ -196,6 +199,8 @@ def _collect(targets: Iterable[Node]) -> tuple[dict[Any, Any], dict[Any, float],
             return arg
         if isinstance(arg.value, TaskRef):
             return arg.value
+        if boxed and isinstance(arg.value, np.ndarray):
+            return Task(None, [arg.value].pop)
         pending.append(arg)
         return TaskRef(arg.key)
 

@@ -5,9 +5,10 @@ next stage. It does so a tile at a time, so that the three steps read main memor
 Forward transforms are unnormalised and inverse ones divide by the length, as in NumPy.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import ducc0
 import numpy as np
@@ -15,8 +16,19 @@ import numpy as np
 from daskrecon.buffers import empty
 
 Pieces = tuple[np.ndarray, ...]
+Where = tuple[slice, ...]
 _TILE_BYTES = 9 * 2**17
 _UNSCALED, _BY_LENGTH = 0, 2
+
+
+class Cut(NamedTuple):
+    """The sizes of a stage's pieces, and whether each must be an array of its own.
+
+    Views save a copy. But a view keeps its whole block alive, unseen by a worker's spiller.
+    """
+
+    sizes: Sequence[int]
+    separate: bool
 
 
 def complex_type(dtype: np.dtype) -> np.dtype:
@@ -25,16 +37,15 @@ def complex_type(dtype: np.dtype) -> np.dtype:
 
 
 def forward_real(
-    block: np.ndarray, axes: tuple[int, ...], cut_axis: int, sizes: Sequence[int], threads: int
+    block: np.ndarray, axes: tuple[int, ...], cut_axis: int, cut: Cut, threads: int
 ) -> Pieces:
     """The transform of a real block along `axes`, which end with z, cut along `cut_axis`."""
+
+    def transform(where: Where, _: np.ndarray, out: np.ndarray) -> None:
+        ducc0.fft.r2c(block[where], axes=axes, out=out, nthreads=threads)
+
     shape = (*block.shape[:2], block.shape[2] // 2 + 1)
-    dtype = complex_type(block.dtype)
-    pieces = _allocate(shape, dtype, cut_axis, sizes)
-    for where, tile in _tiles(shape, dtype, 0, threads, pieces):
-        ducc0.fft.r2c(block[where], axes=axes, out=tile, nthreads=threads)
-        _scatter(tile, pieces, where, cut_axis)
-    return pieces
+    return _stage(shape, complex_type(block.dtype), 0, cut_axis, cut, threads, transform)
 
 
 def inverse_real(
@@ -59,15 +70,21 @@ def inverse_real(
 
 
 def transform_lines(
-    pieces: Sequence[np.ndarray], axis: int, forward: bool, sizes: Sequence[int], threads: int
+    pieces: Sequence[np.ndarray], axis: int, forward: bool, cut: Cut, threads: int
 ) -> Pieces:
-    """Join `pieces` along `axis` (x or y), transform along it, and cut it into `sizes`."""
-    return _sweep(pieces, axis, sizes, threads, lambda tile, _: _c2c(tile, axis, forward, threads))
+    """Join `pieces` along `axis` (x or y), transform along it, and cut along it."""
+
+    def transform(where: Where, tile: np.ndarray, out: np.ndarray) -> None:
+        np.concatenate([piece[where] for piece in pieces], axis=axis, out=tile)
+        _c2c(tile, axis, forward, out, threads)
+
+    shape = _joined_shape(pieces, axis)
+    return _stage(shape, pieces[0].dtype, 1 - axis, axis, cut, threads, transform)
 
 
 def filter_lines(
     pieces: Sequence[np.ndarray],
-    sizes: Sequence[int],
+    cut: Cut,
     threads: int,
     multiply: Callable[..., None],
     *factors: Any,
@@ -77,33 +94,45 @@ def filter_lines(
     Array factors have the shape of the joined block, and `multiply` gets the matching tile of each.
     """
 
-    def convolve(tile: np.ndarray, where: tuple[slice, ...]) -> None:
-        _c2c(tile, 0, True, threads)
+    def convolve(where: Where, tile: np.ndarray, out: np.ndarray) -> None:
+        np.concatenate([piece[where] for piece in pieces], out=tile)
+        _c2c(tile, 0, True, tile, threads)
         multiply(tile, *(f[where] if isinstance(f, np.ndarray) else f for f in factors))
-        _c2c(tile, 0, False, threads)
+        _c2c(tile, 0, False, out, threads)
 
-    return _sweep(pieces, 0, sizes, threads, convolve)
+    return _stage(_joined_shape(pieces, 0), pieces[0].dtype, 1, 0, cut, threads, convolve)
 
 
-def _c2c(tile: np.ndarray, axis: int, forward: bool, threads: int) -> None:
+def _c2c(tile: np.ndarray, axis: int, forward: bool, out: np.ndarray, threads: int) -> None:
     scale = _UNSCALED if forward else _BY_LENGTH
-    ducc0.fft.c2c(tile, axes=(axis,), forward=forward, inorm=scale, out=tile, nthreads=threads)
+    ducc0.fft.c2c(tile, axes=(axis,), forward=forward, inorm=scale, out=out, nthreads=threads)
 
 
-def _sweep(
-    pieces: Sequence[np.ndarray],
-    axis: int,
-    sizes: Sequence[int],
+def _stage(
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    tile_axis: int,
+    cut_axis: int,
+    cut: Cut,
     threads: int,
-    work: Callable[[np.ndarray, tuple[slice, ...]], None],
+    work: Callable[[Where, np.ndarray, np.ndarray], None],
 ) -> Pieces:
-    shape, dtype = _joined_shape(pieces, axis), pieces[0].dtype
-    results = _allocate(shape, dtype, axis, sizes)
-    for where, tile in _tiles(shape, dtype, 1 - axis, threads, results):
-        np.concatenate([piece[where] for piece in pieces], axis=axis, out=tile)
-        work(tile, where)
-        _scatter(tile, results, where, axis)
-    return results
+    """The pieces of a block, of which `work(where, scratch, out)` makes each tile."""
+    parts = [
+        (*[slice(None)] * cut_axis, slice(stop - size, stop))
+        for size, stop in zip(cut.sizes, accumulate(cut.sizes), strict=True)
+    ]
+    if not cut.separate:
+        block = empty(shape, dtype)
+        for where, tile in _tiles(shape, dtype, tile_axis, threads):
+            work(where, tile, block[where])
+        return tuple(block[part] for part in parts)
+    pieces = tuple(empty(_resized(shape, cut_axis, size), dtype) for size in cut.sizes)
+    for where, tile in _tiles(shape, dtype, tile_axis, threads):
+        work(where, tile, tile)
+        for piece, part in zip(pieces, parts, strict=True):
+            piece[where] = tile[part]
+    return pieces
 
 
 def _joined_shape(pieces: Sequence[np.ndarray], axis: int) -> tuple[int, ...]:
@@ -114,31 +143,15 @@ def _resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
     return (*shape[:axis], size, *shape[axis + 1 :])
 
 
-def _allocate(shape: tuple[int, ...], dtype: np.dtype, axis: int, sizes: Sequence[int]) -> Pieces:
-    # Arrays of their own: a view would keep the whole block alive, unseen by the spiller.
-    return tuple(empty(_resized(shape, axis, size), dtype) for size in sizes)
-
-
 def _tiles(
-    shape: tuple[int, ...], dtype: np.dtype, axis: int, threads: int, results: Pieces = ()
-) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+    shape: tuple[int, ...], dtype: np.dtype, axis: int, threads: int
+) -> Iterator[tuple[Where, np.ndarray]]:
     """Cache-sized cuts along `axis`, each with contiguous room to work in."""
-    if threads > 1 and len(results) == 1:
-        yield (slice(None),), results[0]
-        return
-    plane_bytes = int(np.prod(shape)) // shape[axis] * dtype.itemsize
-    step = shape[axis] if threads > 1 else min(max(_TILE_BYTES // plane_bytes, 1), shape[axis])
-    scratch = empty((step * plane_bytes // dtype.itemsize,), dtype)
-    before = (slice(None),) * axis
+    plane = math.prod(shape) // shape[axis]
+    step = min(max(_TILE_BYTES // (plane * dtype.itemsize), 1), shape[axis])
+    step = shape[axis] if threads > 1 else step
+    scratch = empty((step * plane,), dtype)
     for start in range(0, shape[axis], step):
         size = min(step, shape[axis] - start)
-        room = scratch[: scratch.size // step * size].reshape(_resized(shape, axis, size))
-        yield (*before, slice(start, start + size)), room
-
-
-def _scatter(tile: np.ndarray, pieces: Pieces, where: tuple[slice, ...], axis: int) -> None:
-    if tile is pieces[0]:
-        return
-    before = (slice(None),) * axis
-    for piece, stop in zip(pieces, accumulate(p.shape[axis] for p in pieces), strict=True):
-        piece[where] = tile[(*before, slice(stop - piece.shape[axis], stop))]
+        room = scratch[: size * plane].reshape(_resized(shape, axis, size))
+        yield (*[slice(None)] * axis, slice(start, start + size)), room

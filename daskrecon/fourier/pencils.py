@@ -38,15 +38,15 @@ class PencilFFT:
 
     def forward(self, mesh: Field) -> Field:
         """The unnormalised half spectrum of a real field."""
-        whole = self.layout.shape[:1]
+        whole = self._cut(self.layout.shape[:1])
         lines = self._along_x(self._forward_yz(mesh), kernels.transform_lines, 0, True, whole)
         return Field(node.item(0) for node in lines)
 
     def inverse(self, spectrum: Field) -> Field:
         """The real field that has this half spectrum."""
-        sizes = self.layout.x_sizes
+        cut = self._cut(self.layout.x_sizes)
         lines = [
-            Node(kernels.transform_lines, [node], 0, False, sizes, self._threads, home=node.home)
+            Node(kernels.transform_lines, [node], 0, False, cut, self._threads, home=node.home)
             for node in spectrum
         ]
         return self._inverse_yz(lines)
@@ -58,20 +58,26 @@ class PencilFFT:
         """
         columns = self._forward_yz(mesh)
         lines = self._along_x(
-            columns, kernels.filter_lines, self.layout.x_sizes, after=(multiply, *factors)
+            columns,
+            kernels.filter_lines,
+            self._cut(self.layout.x_sizes),
+            after=(multiply, *factors),
         )
         return self._inverse_yz(lines)
+
+    def _cut(self, sizes: Sequence[int]) -> kernels.Cut:
+        return kernels.Cut(sizes, separate=self._distributed)
 
     def _forward_yz(self, mesh: Field) -> list[Node]:
         """Nodes [i, kz], each cut along ky."""
         self.transforms += 1
         q, threads = self._q, self._threads
+        by_ky = self._cut(self._ky_sizes)
+        first = ((1, 2), 1, by_ky) if q == 1 else ((2,), 2, self._cut(self._kz_sizes))
+        lines = [Node(kernels.forward_real, node, *first, threads, home=node.home) for node in mesh]
         if q == 1:
-            cut = ((1, 2), 1, self._ky_sizes, threads)
-            return [Node(kernels.forward_real, node, *cut, home=node.home) for node in mesh]
-        cut = ((2,), 2, self._kz_sizes, threads)  # type: ignore[assignment]
-        lines = [Node(kernels.forward_real, node, *cut, home=node.home) for node in mesh]
-        work = (kernels.transform_lines, 1, True, self._ky_sizes, threads)
+            return lines
+        work = (kernels.transform_lines, 1, True, by_ky, threads)
         return self._within_rows(lines, q, len(self._kz_sizes), *work)
 
     def _along_x(
@@ -98,7 +104,7 @@ class PencilFFT:
         width, nz, threads = len(self._kz_sizes), self.layout.z_size, self._threads
         work: tuple[Any, ...] = (kernels.inverse_real, 1, (1, 2), nz, threads)
         if self._q > 1:
-            work = (kernels.transform_lines, 1, False, self.layout.y_sizes, threads)
+            work = (kernels.transform_lines, 1, False, self._cut(self.layout.y_sizes), threads)
         count = self._p * width
         columns = [
             self._receive(lines[n % width :: width], n // width, n / count, *work)

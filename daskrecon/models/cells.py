@@ -72,7 +72,8 @@ class ExponentialPoisson(CellEnergy):
         return self._rate(x, expected) * np.expm1(step) - observed * step
 
     def follow(self, anchor: np.ndarray, x: np.ndarray, observed: Any) -> Any:
-        climb = np.log1p(self.exponent * np.maximum(x - anchor, 0))
+        # log is several times faster than log1p, and an anchor needs no last digits.
+        climb = np.log(np.maximum(self.exponent * (x - anchor) + 1, 1))
         return np.minimum(x, anchor + climb / self.exponent)
 
     def _rate(self, x: np.ndarray, expected: Any) -> np.ndarray:

@@ -118,7 +118,7 @@ def _pair(*values: float) -> tuple[float, ...]:
 
 
 def _moments(diagonal: np.ndarray) -> tuple[float, float]:
-    return float(diagonal.sum()), dot(diagonal, diagonal)
+    return float(np.einsum("i->", diagonal)), dot(diagonal, diagonal)
 
 
 def _first_anchor(
@@ -134,7 +134,7 @@ def _expand(
         anchor = cell.follow(anchor, x, observed).astype(x.dtype, copy=False)
     slope, curvature = cell.derivatives(x if anchor is None else anchor, observed, scale * weight)
     # Overstating a concave cell's curvature slows the steps there, but keeps them downhill.
-    curvature = np.maximum(curvature, 0)
+    curvature = curvature if isinstance(cell, ExponentialPoisson) else np.maximum(curvature, 0)
     gradient = slope if anchor is None else slope + curvature * (x - anchor)
     return gradient, curvature, *_moments(curvature), *[anchor] * follow
 

@@ -86,12 +86,13 @@ def _eigenvalues(
     (x2, x_window), (y2, y_window), (z2, z_window) = (_images(*a, cell_average) for a in axes)
     half = np.zeros((x2.shape[1], ky.size, kz.size))
     rows = max(_TILE_MODES // (ky.size * kz.size), 1)
+    power_of_square, (x2, y2, z2) = _by_square(power, grid, (x2, y2, z2), half.size)
     for j, k in itertools.product(range(len(y2)), range(len(z2))):
         across = y2[j][:, None] + z2[k]
         window = y_window[j][:, None] * z_window[k] / grid.cell_volume
         for i, start in itertools.product(range(len(x2)), range(0, len(half), rows)):
             tile = slice(start, start + rows)
-            term = _power_at(power, np.sqrt(x2[i, tile, None, None] + across))
+            term = power_of_square(x2[i, tile, None, None] + across)
             half[tile] += term * window * x_window[i, tile, None, None]
     if not (half.min() >= 0 and half.max() < np.finfo(dtype).max):
         raise InputError("the power spectrum must be finite and not negative at every k")
@@ -104,6 +105,22 @@ def _images(k: np.ndarray, cell: float, cell_average: bool) -> tuple[np.ndarray,
         return k[None] ** 2, np.ones((1, k.size))
     aliases = k + 2 * np.pi / cell * np.arange(-1, 2)[:, None]
     return aliases**2, np.sinc(aliases * cell / (2 * np.pi)) ** 2
+
+
+def _by_square(
+    power: Power, grid: Grid, squares: tuple[np.ndarray, ...], modes: int
+) -> tuple[Power, tuple[np.ndarray, ...]]:
+    """P as a function of k², and each axis's k² in the unit that it takes.
+
+    In a cubic box k² is a whole multiple of the fundamental's, so one table of P serves all.
+    """
+    unit = (2 * np.pi / grid.box[0]) ** 2
+    largest = round(sum(square.max() for square in squares) / unit)
+    if len(set(grid.box)) > 1 or largest > max(2 * modes, _TILE_MODES):
+        return lambda square: _power_at(power, np.sqrt(square)), squares
+    k = np.sqrt(unit * np.arange(largest + 1))
+    table = np.broadcast_to(_power_at(power, k), k.shape)
+    return table.take, tuple(np.rint(square / unit).astype(np.intp) for square in squares)
 
 
 def _power_at(power: Power, k: np.ndarray) -> np.ndarray:
