@@ -105,6 +105,8 @@ def test_a_result_is_drawn_as_its_file_is(tmp_path):
 
 def test_a_partial_result_is_marked():
     assert "Not converged" in dr.plot(meshes({"converged": False}, delta=DELTA)).get_suptitle()
+    posterior = meshes({"mixed": False}, delta_mean=DELTA, delta_std=1 + DELTA)
+    assert "not mixed" in dr.plot(posterior, "uncertainty").get_suptitle()
     assert not dr.plot(meshes({"converged": True}, delta=DELTA)).get_suptitle()
 
 

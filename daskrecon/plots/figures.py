@@ -4,6 +4,7 @@ Figures are made without pyplot and styled one by one, so matplotlib's global st
 """
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -114,6 +115,14 @@ def plain_log_ticks(axis: Axis) -> None:
         axis.set_major_locator(LogLocator(subs=tuple(steps)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
+
+
+def mark_if_partial(figure: Figure, attrs: Mapping[str, Any]) -> None:
+    """Say above the figure if its file is from a solve or a chain that stopped short."""
+    if not attrs.get("mixed", True):
+        figure.suptitle("Not converged: the chains have not mixed", color=LINE_COLOURS[1])
+    elif not attrs.get("converged", True):
+        figure.suptitle("Not converged: a partial result", color=LINE_COLOURS[1])
 
 
 def check_figure_output(path: PathLike, overwrite: bool) -> Path:

@@ -140,7 +140,7 @@ def _of_result(result: Any) -> Meshes:
     def known(names: Sequence[str]) -> dict[str, Any]:
         return {n: value for n in names if (value := getattr(result, n, None)) is not None}
 
-    attrs = {**getattr(result, "settings", {}), **known(("filter", "converged", "nbar"))}
+    attrs = {**getattr(result, "settings", {}), **known(("filter", "converged", "mixed", "nbar"))}
     if history := getattr(result, "history", None):
         attrs["history_convolutions"] = [step.convolutions for step in history]
         attrs["history_gradient"] = [step.gradient for step in history]

@@ -20,8 +20,7 @@ def overview(meshes: Meshes, truth: Meshes | None = None, slab: Slab | None = No
         figure = survey_overview(meshes)
     else:
         figure = _side_by_side(meshes, truth, slab or Slab.through(meshes, "z", None, None))
-    if not meshes.attrs.get("converged", True):
-        figure.suptitle("Not converged: a partial result", color=figures.LINE_COLOURS[1])
+    figures.mark_if_partial(figure, meshes.attrs)
     return figure
 
 

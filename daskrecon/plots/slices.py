@@ -117,6 +117,7 @@ def uncertainty(meshes: Meshes, slab: Slab) -> Figure:
         drawn = _draw(axes, image, grid, slab, norm=norm, cmap=figures.UNCERTAINTY_COLOURS)
         figures.set_title(axes, title)
         figures.add_colour_bar(figure, drawn, [axes], label)
+    figures.mark_if_partial(figure, meshes.attrs)
     return figure
 
 
