@@ -8,6 +8,9 @@ import numpy as np
 from daskrecon.models.bias import Response
 from daskrecon.models.noise import Gaussian, Noise, Poisson
 
+# In ln τ, for each Newton step, in cells that hold tracers.
+_LONGEST_FALL = 0.6
+
 
 @dataclass(frozen=True)
 class CellEnergy:
@@ -74,7 +77,9 @@ class ExponentialPoisson(CellEnergy):
     def follow(self, anchor: np.ndarray, x: np.ndarray, observed: Any) -> Any:
         # log is several times faster than log1p, and an anchor needs no last digits.
         climb = np.log(np.maximum(self.exponent * (x - anchor) + 1, 1))
-        return np.minimum(x, anchor + climb / self.exponent)
+        # A rough step can drop a peak too far, and without its curvature it would then overshoot.
+        lowest = anchor - _LONGEST_FALL / self.exponent / (observed > 0).astype(x.dtype)
+        return np.maximum(np.minimum(x, anchor + climb / self.exponent), lowest)
 
     def _rate(self, x: np.ndarray, expected: Any) -> np.ndarray:
         s = x + self.response.link.mean

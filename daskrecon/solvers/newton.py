@@ -115,7 +115,8 @@ class Newton:
             claimed, at_rounding = point.norm, False
             if claimed <= max(target, _REFRESH * refreshed):
                 point = self._refresh(point, final=claimed <= target)
-                at_rounding, refreshed = point.norm > 0.7 * refreshed, point.norm
+                at_rounding = 0.7 * refreshed < point.norm < 1e4 * self.epsilon * first
+                refreshed = point.norm
             history += (Step(self.convolutions(), point.norm / first),)
             allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
             if claimed <= target and point.norm <= allowed and not point.anchored:

@@ -22,7 +22,7 @@ def preconditioner(
     if expansion.coupling is None and mean_square / mean - mean > 2 * prior.stiffness:
         return _scaled(prior, expansion.curvature, mean, 0.5 * prior.stiffness)
     # The mean suits an even D. Where a few peaks dominate it, most cells lie far below.
-    return shifted(prior, expansion, mean * max(mean**2 / mean_square, 0.1))
+    return shifted(prior, expansion, mean * max(mean**2 / mean_square, 0.15))
 
 
 def shifted(prior: Prior, expansion: Expansion, shift: float) -> Preconditioner:
