@@ -67,6 +67,13 @@ def test_filters_converge_where_the_edge_of_positive_counts_bites(truth, halofit
     assert gaussian[seen].min() > -1 > gaussian.min()
 
 
+def test_scale_dependent_bias_starts_inside_the_domain(truth, halofit):
+    drawn = dr.mock(truth["counts"][:16, :16, :16], dr.Grid(16, 31.25), 300, seed=1)
+    flat = solve(drawn, halofit, bias=dr.ScaleDependentBias([0.1, 1], [1.5, 1.5]))
+    constant = solve(drawn, halofit, bias=1.5)
+    np.testing.assert_allclose(np.log1p(flat.delta), np.log1p(constant.delta), atol=0.01)
+
+
 def with_cell(mesh, value, index=(2, 3, 4)):
     changed = mesh.astype(float)
     changed[index] = value
@@ -92,6 +99,10 @@ def with_cell(mesh, value, index=(2, 3, 4)):
         ({"filter": "kalman"}, "filter must be one of"),
         ({"bias": -1}, "bias must be a positive"),
         ({"bias": np.sqrt}, "LocalBias"),
+        (
+            {"bias": dr.LocalBias(lambda d: d - 2, np.ones_like), "nbar": 3},
+            "not finite at the start",
+        ),
         ({"tol": float("nan")}, "tol must be"),
         ({"dtype": "int32"}, "dtype must be"),
         ({"smoothing": -2}, "smoothing radius"),

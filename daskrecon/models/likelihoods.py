@@ -37,13 +37,20 @@ class LocalLikelihood:
     def quadratic(self) -> bool:
         return self.cell.quadratic
 
+    @property
+    def reach(self) -> float:
+        return np.inf
+
     def zeros(self) -> Field:
         return each(filled, self.data.observed, 0.0)
 
     def start(self) -> Field | None:
         cell, mean = self.cell, self.cell.response.link.mean
         # With b > 1 the prior's mode can give a negative count; the mean density cannot.
-        edged = isinstance(cell.noise, Poisson) and not isinstance(cell, ExponentialPoisson)
+        unbounded = isinstance(cell, ExponentialPoisson) and not isinstance(
+            self, ConvolvedLikelihood
+        )
+        edged = isinstance(cell.noise, Poisson) and not unbounded
         return each(filled, self.data.observed, -mean) if edged and mean else None
 
     def first_anchor(self, x: Field) -> Field | None:
@@ -72,6 +79,11 @@ class ConvolvedLikelihood(LocalLikelihood):
 
     fft: PencilFFT
     kernel: Field
+
+    @property
+    def reach(self) -> float:
+        # An FFT spreads the rounding error of one huge e^x over all cells.
+        return 2.0 if self.cell.response.link.exponential else np.inf
 
     def first_anchor(self, x: Field) -> None:
         return None

@@ -1,6 +1,8 @@
 """Backtracking along a step. The prior is a parabola there, so it needs no convolution."""
 
-from daskrecon.graph import Field, each, evaluate, total
+import numpy as np
+
+from daskrecon.graph import Field, Node, each, evaluate, total
 from daskrecon.linalg import dot
 from daskrecon.solvers.problem import Likelihood
 
@@ -11,18 +13,20 @@ _MOST_HALVINGS = 40
 def step_length(
     likelihood: Likelihood, x: Field, pull: Field, gradient: Field, step: Field, step_pull: Field
 ) -> float:
-    """The longest of 1, ½, ¼, … that lowers the energy enough (Armijo), or 0 if none does.
+    """A length, halved from 1 until it lowers the energy enough (Armijo); 0 if none does.
 
     `pull` is Ax, `step_pull` is A·step, and `gradient` is that of L at x. Computes.
     """
     pairs = ((pull, step), (step_pull, step), (gradient, step))
     sums = (total(each(dot, *pair)) for pair in pairs)
-    prior_slope, prior_bend, data_slope = evaluate(*sums, keep=[step, step_pull])
-    slope, length = prior_slope + data_slope, 1.0
+    highest = Node(max, list(each(np.max, step)))
+    prior_slope, prior_bend, data_slope, rise = evaluate(*sums, highest, keep=[step, step_pull])
+    slope = prior_slope + data_slope
+    length = 1.0 if rise <= likelihood.reach else likelihood.reach / float(rise)
     for _ in range(_MOST_HALVINGS if slope < 0 else 0):
         [data_change] = evaluate(likelihood.change(x, step, length))
         change = length * prior_slope + 0.5 * length**2 * prior_bend + data_change
-        if change <= _SUFFICIENT_DECREASE * length * slope:
+        if -np.inf < change <= _SUFFICIENT_DECREASE * length * slope:
             return length
         length /= 2
     return 0.0

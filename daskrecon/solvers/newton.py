@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon import buffers
+from daskrecon.errors import InputError
 from daskrecon.graph import Field, each, evaluate, total
 from daskrecon.linalg import combine, flat, kernel, like
 from daskrecon.solvers.cg import conjugate_gradients
@@ -94,6 +95,11 @@ class Newton:
         x = self.likelihood.start()
         pull = self.likelihood.zeros() if x is None else self.prior.precision(x)
         point = self._measure(x or pull, pull, None)
+        if not math.isfinite(point.norm):
+            raise InputError(
+                "the likelihood is not finite at the start: the bias must give a positive count at "
+                "δ = 0, and the data must be within the range of the dtype"
+            )
         anchor = self.likelihood.first_anchor(point.x)
         history = (Step(self.convolutions(), 1.0),)
         return State(point.x, pull, anchor, point.norm, point.norm, history)

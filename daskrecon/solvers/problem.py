@@ -45,6 +45,10 @@ class Likelihood(Protocol):
     def quadratic(self) -> bool:
         """Whether L is itself a parabola."""
 
+    @property
+    def reach(self) -> float:
+        """How far x may rise in any cell for `change` to be trusted."""
+
     def start(self) -> Field | None:
         """A point in the domain, or None if x = 0 will do."""
 
