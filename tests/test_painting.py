@@ -158,14 +158,24 @@ def test_a_task_that_partitions_share_runs_once(regime):
     assert len(calls) == 1
 
 
+def test_a_graph_of_plain_tuples(regime):
+    tasks = {("raw", i): POSITIONS[1000 * i : 1000 * (i + 1)] for i in range(3)}
+    tasks |= {("copy", i): (np.concatenate, [("raw", i)]) for i in range(3)}
+    tasks |= {("rows", i, 0): ("copy", i) for i in range(3)}
+    positions = da.Array(tasks, "rows", ((1000,) * 3, (3,)), float)
+    np.testing.assert_array_equal(dr.paint(positions, GRID), reference(POSITIONS, GRID, "ngp"))
+
+
 def test_positions_held_or_shuffled_by_a_cluster(client, regime):
     lazy = da.from_array(POSITIONS, chunks=(500, 3)) + 0
     scattered = da.from_delayed(
         dask.delayed(np.copy)(client.scatter(POSITIONS, hash=False)), POSITIONS.shape, float
     )
     shuffled = lazy.rechunk((3000, 1), method="tasks").rechunk((700, 3), method="p2p")
-    meshes = [dr.paint(positions, GRID) for positions in (lazy.persist(), scattered, shuffled)]
-    del scattered
+    plain = {("rows", 0, 0): (np.copy, client.scatter(POSITIONS, hash=False))}
+    plain = da.Array(plain, "rows", ((3000,), (3,)), float)
+    meshes = [dr.paint(rows, GRID) for rows in (lazy.persist(), scattered, shuffled, plain)]
+    del scattered, plain
     for mesh in meshes:
         np.testing.assert_array_equal(mesh.compute(), reference(POSITIONS, GRID, "ngp"))
 

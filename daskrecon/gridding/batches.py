@@ -15,9 +15,8 @@ from typing import Any
 import dask.array as da
 import dask.local
 import numpy as np
-from dask._task_spec import convert_legacy_graph
-from dask.core import flatten
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.core import flatten, get_dependencies, istask
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 from daskrecon import graph
 from daskrecon.catalog import Catalog
@@ -26,6 +25,8 @@ from daskrecon.gridding import checks
 from daskrecon.gridding.kernels import Stencil
 
 Visitor = Callable[[int, np.ndarray, np.ndarray | None], None]
+# The keys that each task of a graph takes. A future's key need not be in the graph.
+Needs = dict[Any, set[Any]]
 
 
 @dataclass(frozen=True)
@@ -66,18 +67,18 @@ class Batch:
 def make_batches(catalog: Catalog, runs: Sequence[slice]) -> list[tuple[Batch, list[graph.Node]]]:
     """For each run of partitions, its batch and the nodes to pass to `Batch.visit`."""
     columns = [column for column in (catalog.positions, catalog.weights) if column is not None]
-    original = {key: task for column in columns for key, task in column.__dask_graph__().items()}
-    tasks = convert_legacy_graph(original)
+    tasks = {key: task for column in columns for key, task in column.__dask_graph__().items()}
+    needs = {key: get_dependencies(tasks, key) | _references(task) for key, task in tasks.items()}
     first_rows = accumulate(catalog.positions.chunks[0], initial=0)
     keys = (flatten(column.__dask_keys__()) for column in columns)
     partitions = list(zip(first_rows, *keys, strict=False))
     targets = [[key for _, *keys in partitions[run] for key in keys] for run in runs]
 
-    outside = _ancestors(tasks, _immovable(tasks, targets))
-    holder = _as_collection({key: original[key] for key in outside if key in original})
+    outside = _ancestors(needs, _immovable(tasks, needs, targets))
+    holder = _as_collection({key: tasks[key] for key in outside if key in tasks})
     batches = []
     for run, wanted in zip(runs, targets, strict=True):
-        reached = _ancestors(tasks, wanted, stop=outside)
+        reached = _ancestors(needs, wanted, stop=outside)
         inputs = [key for key in reached if key in outside]
         inner = {key: tasks[key] for key in reached if key not in outside}
         nodes = [graph.Node(None) for _ in inputs]
@@ -87,24 +88,33 @@ def make_batches(catalog: Catalog, runs: Sequence[slice]) -> list[tuple[Batch, l
     return batches
 
 
-def _immovable(tasks: dict[Any, Any], targets: list[list[Any]]) -> list[Any]:
+def _references(task: Any) -> set[Any]:
+    """The keys that a task refers to outright. `get_dependencies` leaves out those of futures."""
+    if isinstance(task, GraphNode):
+        return set(task.dependencies)
+    if isinstance(task, TaskRef):
+        return {task.key}
+    if isinstance(task, dict):
+        task = list(task.values())
+    return set().union(*map(_references, task)) if isinstance(task, list | tuple) else set()
+
+
+def _immovable(tasks: dict[Any, Any], needs: Needs, targets: list[list[Any]]) -> list[Any]:
     """Data, futures, what several batches need, and the ends of a cluster's own shuffles."""
     owners: dict[Any, int] = {}
-    fixed: dict[Any, None] = {}
-    for batch, wanted in enumerate(targets):
-        for key in _ancestors(tasks, wanted, stop=owners):
-            task = tasks.get(key)
-            if (
-                owners.setdefault(key, batch) != batch
-                or task is None
-                or isinstance(task, DataNode)
-                or any(str(need).startswith("shuffle-barrier") for need in task.dependencies)
-            ):
-                fixed[key] = None
-    return list(fixed)
+    return [
+        key
+        for batch, wanted in enumerate(targets)
+        for key in _ancestors(needs, wanted, stop=owners)
+        if owners.setdefault(key, batch) != batch
+        or key not in tasks
+        or isinstance(tasks[key], TaskRef)
+        or not (istask(tasks[key]) or needs[key])
+        or any(str(need).startswith("shuffle-barrier") for need in needs[key])
+    ]
 
 
-def _ancestors(tasks: dict[Any, Any], keys: list[Any], stop: Any = ()) -> dict[Any, None]:
+def _ancestors(needs: Needs, keys: list[Any], stop: Any = ()) -> dict[Any, None]:
     """`keys` and all that they need, not looking behind those in `stop`."""
     found: dict[Any, None] = {}
     pending = list(keys)
@@ -112,8 +122,8 @@ def _ancestors(tasks: dict[Any, Any], keys: list[Any], stop: Any = ()) -> dict[A
         key = pending.pop()
         if key not in found:
             found[key] = None
-            if key in tasks and key not in stop:
-                pending.extend(tasks[key].dependencies)
+            if key not in stop:
+                pending.extend(needs.get(key, ()))
     return found
 
 

@@ -33,7 +33,8 @@ def subsample(catalog: Any, fraction: float, *, seed: int) -> Catalog:
     def thinned(column: da.Array) -> da.Array:
         axes = "ij"[: column.ndim]
         arguments = (column, axes, starts, "i", fraction, None, seed, None)
-        kept = da.blockwise(_keep, axes, *arguments, align_arrays=False, meta=column._meta)
+        meta = np.empty((0,) * column.ndim, column.dtype)
+        kept = da.blockwise(_keep, axes, *arguments, align_arrays=False, meta=meta)
         return with_rows(kept, (np.nan,) * len(rows))
 
     return dataclasses.replace(
