@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskrecon.errors import InputError
 from daskrecon.grid import Triple
 
 COORDINATES = ("xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz")
@@ -23,6 +24,7 @@ class Catalog:
     then the redshift or cz in km/s. `weights` is (n,), with the same row chunks. `box` and `origin`
     (Mpc/h) are set where the file gives them. `source` names the input in messages, and `header`
     holds what else the file says of itself, as numbers and text fit to print and to store.
+    Raises InputError for unknown `coordinates`.
     """
 
     positions: da.Array
@@ -34,6 +36,12 @@ class Catalog:
     header: Mapping[str, Any] = field(default_factory=dict)
     # The name of positions made by `rescaled`, the array that they were made from, and the factor.
     _stored: tuple[str, da.Array, float] | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.coordinates not in COORDINATES:
+            raise InputError(
+                f"unknown coordinates {self.coordinates!r}; choose {', '.join(COORDINATES)}"
+            )
 
 
 def rescaled(catalog: Catalog, factor: float) -> Catalog:

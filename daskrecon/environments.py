@@ -5,6 +5,7 @@ import dask.array as da
 from daskrecon import runtime
 from daskrecon.catalog import Catalog
 from daskrecon.errors import InputError
+from daskrecon.gridding.particles import as_catalog
 from daskrecon.gridding.readout import readout
 from daskrecon.io.meshes import Meshes
 from daskrecon.survey.coordinates import FRAMES, flat_distances
@@ -23,6 +24,12 @@ def readout_catalog(
     z ≤ 0 or lacks a value gets NaN; in a periodic box positions wrap. Raises InputError for meshes
     with no density field, or a sky catalogue and meshes that are no survey's.
     """
+    if not isinstance(meshes, Meshes):
+        raise InputError(
+            f"readout_catalog takes Meshes, got a {type(meshes).__name__}; save a result with the "
+            "survey's attrs and open it with read_meshes, or give one array to readout"
+        )
+    catalog = as_catalog(catalog)
     arrays = {name: meshes[name] for name in _FIELDS if name in meshes}
     if not arrays:
         raise InputError(

@@ -17,6 +17,7 @@ from daskrecon.chunks import Split, regions
 from daskrecon.errors import InputError
 from daskrecon.grid import Grid
 from daskrecon.gridding.paint import paint
+from daskrecon.gridding.particles import as_catalog
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.catalogs import read_catalog
 from daskrecon.io.masks import read_mask
@@ -24,6 +25,7 @@ from daskrecon.io.meshes import Meshes
 from daskrecon.io.selections import read_selection
 from daskrecon.survey import checks, radial
 from daskrecon.survey.box import DEFAULT_PADDING, check_resolution, fit_grid
+from daskrecon.survey.census import Census
 from daskrecon.survey.completeness import CellAverager, completeness_block
 from daskrecon.survey.coordinates import (
     DEFAULT_OMEGA_M,
@@ -33,7 +35,7 @@ from daskrecon.survey.coordinates import (
     flat_distances,
     frame_of,
 )
-from daskrecon.survey.cuts import Census, Cuts
+from daskrecon.survey.cuts import Cuts
 from daskrecon.survey.footprint import Footprint
 from daskrecon.survey.passes import kept_rows, map_randoms, take_census
 from daskrecon.survey.radial import Selection
@@ -83,6 +85,11 @@ def grid_survey(
     cuts = Cuts(catalog.coordinates, catalog.source, distances, *_redshift_range(zmin, zmax))
     if selection is None:
         selection = "fit" if randoms is None else "randoms"
+    if not (isinstance(selection, str | os.PathLike) or callable(selection)):
+        raise InputError(
+            "selection must be 'fit', 'randoms', 'flat', a table's path or a function of distance; "
+            f"got a {type(selection).__name__}"
+        )
     if selection == "randoms" and randoms is None:
         raise InputError("--selection randoms needs --randoms FILE (randoms=)")
 
@@ -133,7 +140,7 @@ def _sky_catalog(catalog: Catalog | PathLike) -> Catalog:
             f"{catalog.source} holds x, y and z, but a survey needs sky positions and redshifts; "
             "if it has those, name them with --columns and --coordinates"
         )
-    return catalog
+    return as_catalog(catalog)
 
 
 def _check_footprint(

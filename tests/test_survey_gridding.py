@@ -231,3 +231,15 @@ def test_the_command_records_how_the_file_was_made(cli, tmp_path):
     survey = dr.read_meshes(tmp_path / "survey.zarr")
     assert (survey.attrs["frame"], survey.attrs["omega_m"]) == ("equatorial", 0.27)
     np.testing.assert_array_equal(survey["counts"], histogram(rows, survey.grid, 0.27))
+
+
+def test_a_catalogue_made_by_hand_may_have_any_chunks_or_none():
+    rows, weights = sky_rows(500), np.linspace(1, 2, 500)
+    for positions in (rows, da.from_array(rows, chunks=(170, 1))):
+        galaxies = dr.Catalog(positions=positions, weights=weights, coordinates="radec-z")
+        survey = dr.grid_survey(galaxies, cell=40, full_sky=True)
+        np.testing.assert_allclose(survey["counts"], histogram(rows, survey.grid, weights=weights))
+    with pytest.raises(dr.InputError, match="selection must be"):
+        dr.grid_survey(galaxies, cell=40, full_sky=True, selection=weights)
+    with pytest.raises(dr.InputError, match="unknown coordinates 'radec'"):
+        dr.Catalog(positions=rows, coordinates="radec")

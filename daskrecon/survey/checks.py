@@ -4,8 +4,9 @@ import numpy as np
 
 from daskrecon.errors import InputError, warn
 from daskrecon.survey import healpix
+from daskrecon.survey.census import SKY_ORDER, Census
 from daskrecon.survey.coordinates import Distances
-from daskrecon.survey.cuts import SKY_ORDER, Census, Cuts
+from daskrecon.survey.cuts import Cuts
 from daskrecon.survey.footprint import Footprint
 from daskrecon.survey.radial import Selection
 

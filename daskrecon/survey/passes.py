@@ -9,8 +9,9 @@ import numpy as np
 from daskrecon import graph
 from daskrecon.catalog import Catalog
 from daskrecon.errors import InputError
-from daskrecon.survey import cuts as kernels
-from daskrecon.survey.cuts import SKY_ORDER, Census, Cuts
+from daskrecon.survey import census as kernels
+from daskrecon.survey.census import SKY_ORDER, Census
+from daskrecon.survey.cuts import Cuts, place_block
 from daskrecon.survey.randoms import denoised_map, resolving_order
 from daskrecon.survey.skymap import SkyMap
 
@@ -40,7 +41,7 @@ def map_randoms(randoms: Catalog, cuts: Cuts, census: Census, frame: str) -> Sky
 
 def kept_rows(catalog: Catalog, cuts: Cuts, census: Census) -> Catalog:
     """The rows that pass the cuts, at their comoving positions. Lazy."""
-    positions, weights = graph.unzip(_over_blocks(kernels.place_block, catalog, cuts), 2)
+    positions, weights = graph.unzip(_over_blocks(place_block, catalog, cuts), 2)
     lazy_weights: da.Array | None = None
     if catalog.weights is not None:
         lazy_weights = graph.to_dask(weights, (census.kept,), catalog.weights.dtype)
