@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from daskrecon.errors import InputError
@@ -10,6 +11,7 @@ _MPC_IN_CM = 3.0856775814913673e24
 _IN_MPC = {"Gpc": 1e3, "Mpc": 1.0, "kpc": 1e-3, "pc": 1e-6}
 _IN_MPC |= {name: cm / _MPC_IN_CM for name, cm in (("km", 1e5), ("m", 100.0), ("cm", 1.0))}
 _PATTERN = re.compile(r"(?P<number>[\d.]+(e[+-]?\d+)?)?\*?c?(?P<name>[a-z]+)?(?P<h>/h)?")
+_PER_H = re.compile(r"\*?(little)?h(\^|\*\*)?[({]?[-−]1[)}]?\*?|/littleh")
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,14 @@ MPC_H, KPC_H = LengthUnit(1.0), LengthUnit(1e-3)
 
 
 def parse_length_unit(unit: str | float) -> LengthUnit:
-    """A name such as "kpc/h", "Mpc" or "100 kpc/h"; a bare number is that many Mpc/h.
+    """A name such as "kpc/h", "Mpc", "h^-1 Mpc" or "100 kpc/h"; a bare number is that many Mpc/h.
 
     Raises InputError for anything else.
     """
     sizes = {name.lower(): size for name, size in _IN_MPC.items()}
-    text = "".join(str(unit).lower().split())
+    text = "".join(unicodedata.normalize("NFKC", str(unit)).lower().split())
+    text, per_h = _PER_H.subn("", text)
+    text += "/h" * per_h
     match = _PATTERN.fullmatch(text) if text else None
     if match:
         name = "cm" if text.endswith(("cm", "cm/h")) else match["name"]

@@ -9,6 +9,7 @@ from scipy.integrate import quad
 
 import daskrecon as dr
 from daskrecon.cli.spectra import load_power, power_options
+from daskrecon.io.bias import read_bias
 from daskrecon.spectra.amplitude import sigma8_of
 
 K = np.geomspace(1e-4, 50, 300)
@@ -178,3 +179,8 @@ def test_real_tables(data):
         from_flags("--power", path, "--power-log", "log10")
     power = from_flags("--power", path, "--power-log", "log10", "--power-sigma8", 0.82)
     assert power(0.1) == pytest.approx(dr.read_power(folder / "explanatory00_pk.dat")(0.1), rel=0.1)
+
+
+def test_a_bias_table_may_have_a_column_of_errors(tmp_path):
+    (tmp_path / "b.txt").write_text("k b_err b\n0.1 0.01 1.5\n1.0 0.02 1.7\n")
+    assert [column.tolist() for column in read_bias(tmp_path / "b.txt")] == [[0.1, 1], [1.5, 1.7]]

@@ -19,7 +19,10 @@ COLUMNS = {
     "id": 2**62 + np.arange(ROWS),
     **dict(zip("xyz", BOX.T, strict=True)),
 }
-TOTAL = {"total": lambda positions: positions.sum(axis=1)}
+
+
+def total(path):
+    return {"total": read_table_catalog(path).positions.sum(axis=1)}
 
 
 @pytest.fixture(autouse=True)
@@ -58,7 +61,7 @@ PAIRS |= {(a, b) for a in ("csv", "fits") for b in OUTPUTS}
 def test_every_row_and_column_is_kept(tmp_path, start, end):
     path, output = save(tmp_path / f"in.{start}", COLUMNS), tmp_path / f"out.{end}"
     lazy = read_table_catalog(path).positions[:, 0].astype("f4")
-    assert write_with_columns(path, output, {**TOTAL, "single": lazy}) == ROWS
+    assert write_with_columns(path, output, {**total(path), "single": lazy}) == ROWS
     found = load(output)
     assert set(found) == {*COLUMNS, "total", "single"}
     names = [name.encode() if isinstance(name, str) else name for name in found["name"]]
@@ -95,7 +98,7 @@ def test_every_row_and_column_is_kept(tmp_path, start, end):
 )
 def test_text_keeps_its_own_spelling(tmp_path, name, before, after):
     (tmp_path / name).write_bytes(before)
-    write_with_columns(tmp_path / name, tmp_path / f"{name}.gz", TOTAL)
+    write_with_columns(tmp_path / name, tmp_path / f"{name}.gz", total(tmp_path / name))
     assert gzip.decompress((tmp_path / f"{name}.gz").read_bytes()) == after
 
 
@@ -105,7 +108,7 @@ def test_fits_keeps_its_headers_heap_and_other_extensions(tmp_path):
     rows.header["SURVEY"] = "mine"
     extensions = [fits.PrimaryHDU(np.ones(3)), rows, fits.ImageHDU(np.arange(5))]
     fits.HDUList(extensions).writeto(tmp_path / "a.fits", checksum=True)
-    write_with_columns(tmp_path / "a.fits", tmp_path / "b.fits", TOTAL)
+    write_with_columns(tmp_path / "a.fits", tmp_path / "b.fits", {"total": BOX.sum(axis=1)})
     with fits.open(tmp_path / "b.fits", checksum=True) as file:
         file.verify("exception")
         assert (file[1].header["SURVEY"], file[1].columns["pos"].unit) == ("mine", "Mpc")
@@ -127,7 +130,7 @@ def test_types_vectors_and_units_survive_a_change_of_format(tmp_path, suffix):
         file.update({"pos": BOX, **odd})
         file["pos"].attrs["unit"] = "kpc"
     write_with_columns(tmp_path / "a.hdf5", tmp_path / "b.parquet", {})
-    write_with_columns(tmp_path / "b.parquet", tmp_path / f"c.{suffix}", TOTAL)
+    write_with_columns(tmp_path / "b.parquet", tmp_path / f"c.{suffix}", {"total": BOX.sum(axis=1)})
     found = load(tmp_path / f"c.{suffix}")
     for name, values in odd.items():
         assert found[name].tolist() == values.tolist()
@@ -150,7 +153,7 @@ def test_several_unnamed_files_become_one_named_table(tmp_path, scheduler):
 
 def test_ids_keep_their_zeros_and_gaps_stay_gaps(tmp_path):
     (tmp_path / "a.csv").write_text("id,n,x,y,z\n007,,1,2,3\n010,4,4,5,6\n")
-    write_with_columns(tmp_path / "a.csv", tmp_path / "b.fits", TOTAL)
+    write_with_columns(tmp_path / "a.csv", tmp_path / "b.fits", total(tmp_path / "a.csv"))
     rows = fits.getdata(tmp_path / "b.fits")
     assert rows["id"].tolist() == ["007", "010"]
     np.testing.assert_array_equal(rows["n"], [np.nan, 4])
@@ -160,8 +163,8 @@ def test_ids_keep_their_zeros_and_gaps_stay_gaps(tmp_path):
     ("name", "new", "error", "message"),
     [
         ("b.csv", {"ID": np.ones(ROWS)}, InputError, "already has a column 'ID'"),
-        ("b.xlsx", TOTAL, InputError, "cannot tell a table format"),
-        ("a.csv", TOTAL, InputError, "--overwrite"),
+        ("b.xlsx", {}, InputError, "cannot tell a table format"),
+        ("a.csv", {}, InputError, "--overwrite"),
         ("b.csv", {"n": np.ones(ROWS - 1)}, ValueError, "fewer values"),
         ("b.fits", {"n": np.ones(ROWS + 1)}, ValueError, "more values"),
     ],

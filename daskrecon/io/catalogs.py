@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon import units
@@ -25,7 +24,7 @@ _log = logging.getLogger(__name__)
 def read_catalog(
     paths: PathLike | Sequence[PathLike],
     *,
-    columns: Sequence[str | int] | None = None,
+    columns: str | Sequence[str | int] | None = None,
     coordinates: str | None = None,
     weights: str | int | None = None,
     types: Sequence[int] | int | None = None,
@@ -121,11 +120,7 @@ def _in_mpc_h(table: Catalog, unit: units.LengthUnit | None, hubble: float | Non
             raise InputError(f"{table.source}: {error}, with --length-unit") from None
     elif unit is None:
         unit, reason = units.MPC_H, "the default; --length-unit changes it"
-    factor = unit.in_mpc_h(hubble or table.header.get("hubble"), table.source)
+    factor = unit.in_mpc_h(hubble, table.source)
     _log.info(f"lengths in {unit} ({reason})")
     table = dataclasses.replace(table, header={**table.header, "length_unit": str(unit)})
-    return dataclasses.replace(
-        rescaled(table, factor),
-        box=table.box and triple(np.multiply(table.box, factor), "the box size"),
-        origin=table.origin and triple(np.multiply(table.origin, factor), "the origin"),
-    )
+    return rescaled(table, factor)

@@ -1,16 +1,16 @@
 """New columns, handed out a few rows at a time to whoever writes them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
 
 from daskrecon import runtime
 from daskrecon.errors import InputError
-from daskrecon.io.tables.positions import Positions
 
-NewColumn: TypeAlias = Callable[[np.ndarray], Any] | da.Array | np.ndarray
+NewColumn: TypeAlias = da.Array | np.ndarray
 
 _BLOCKS_AT_ONCE = 8
 
@@ -18,9 +18,9 @@ _BLOCKS_AT_ONCE = 8
 class Additions:
     """The values of the new columns, in row order. `rows` counts those taken so far."""
 
-    def __init__(self, new: Mapping[str, NewColumn], files: Sequence[Positions]) -> None:
-        self.source = files[0].table.path
-        self.streams = {name: _stream(column, files) for name, column in new.items()}
+    def __init__(self, new: Mapping[str, NewColumn], source: Path) -> None:
+        self.source = source
+        self.streams = {name: _stream(column) for name, column in new.items()}
         self.held = {name: next(stream) for name, stream in self.streams.items()}
         self.dtypes = {name: values.dtype for name, values in self.held.items()}
         self.rows = 0
@@ -46,11 +46,8 @@ class Additions:
                 raise ValueError(f"{name!r} has more values than {self.source} has rows")
 
 
-def _stream(column: NewColumn, files: Sequence[Positions]) -> Iterator[np.ndarray]:
-    if callable(column):
-        parts = [(file, part) for file in files for part in file.table.parts(file.columns)]
-        blocks = (column(file.read(part, file.dtype)) for file, part in parts)
-    elif isinstance(column, da.Array):
+def _stream(column: NewColumn) -> Iterator[np.ndarray]:
+    if isinstance(column, da.Array):
         starts = range(0, column.numblocks[0], _BLOCKS_AT_ONCE)
         blocks = (column.blocks[start : start + _BLOCKS_AT_ONCE] for start in starts)
     else:

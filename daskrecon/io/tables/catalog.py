@@ -3,6 +3,7 @@
 import logging
 import os
 import uuid
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from daskrecon.catalog import Catalog
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.io.tables.formats import open_table, table_files
@@ -43,6 +44,9 @@ def read_table_catalog(
         for path in given
         for file in table_files(path)
     ]
+    for path, times in Counter(file.table.path.resolve() for file in files).items():
+        if times > 1:
+            warn(f"{path} is named {times} times, and its rows count that often")
     first = files[0]
     for other in files[1:]:
         _check_alike(first, other)
@@ -75,7 +79,7 @@ def read_table_catalog(
 
 
 def _contiguous(array: da.Array) -> da.Array:
-    return array.map_blocks(np.ascontiguousarray, meta=array._meta)
+    return array.map_blocks(np.ascontiguousarray, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
 def _check_alike(first: Positions, other: Positions) -> None:

@@ -38,11 +38,8 @@ class Positions:
         return np.dtype(np.float32 if single and self.coordinates == "xyz" else np.float64)
 
     def read(self, part: Part, dtype: np.dtype) -> np.ndarray:
-        """One part as an array of three or four columns."""
-        return self.stack(self.table.read(part, self.columns), dtype)
-
-    def stack(self, columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
-        """The values of `self.columns` side by side, with angles in degrees and cz in km/s."""
+        """One part as an array of three or four columns, with angles in degrees and cz in km/s."""
+        columns = self.table.read(part, self.columns)
         block = np.empty((len(columns[0]), len(columns)), dtype)
         for index, (values, factor) in enumerate(zip(columns, self.factors, strict=False)):
             block[:, index] = values

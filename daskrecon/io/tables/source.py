@@ -18,7 +18,7 @@ HEAD_BYTES = 1 << 20
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

@@ -51,16 +51,17 @@ def write_with_columns(
 ) -> int:
     """Write every row and column of `source`, and the `new` columns, and return the row count.
 
-    A new column is an (n,) array, lazy or not, or a function of a block of (m, 3) positions as
-    `read_table_catalog` gives them for these `columns` and `coordinates`. The suffix of `output`
-    picks its format. In the source's own format, comments and metadata are kept as well.
+    A new column is an (n,) array, lazy or not. `columns` and `coordinates` are those that the table
+    was read with, and name its unnamed columns. The suffix of `output` picks its format. In the
+    source's own format, comments and metadata are kept as well.
+
     Computes now, holding a few blocks of rows at a time. Raises InputError for an unusable source
     or output, or a name that is taken, and ValueError for a column of another length.
     """
     tables = _open(source)
     format = _check(tables, Path(output), new, overwrite)
     files = [choose_positions(table, columns, coordinates) for table in tables]
-    additions = Additions(new, files)
+    additions = Additions(new, tables[0].path)
     with atomic_output(output, overwrite) as path:
         if len(files) > 1 or not _extended(files[0], additions, path, format):
             convert(Batches(files), additions, path, format)
