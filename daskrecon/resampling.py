@@ -10,6 +10,9 @@ from daskrecon.grid import Grid
 from daskrecon.gridding.coarsen import check_factor, coarsen
 from daskrecon.io.meshes import Meshes
 
+# Standard deviations, which do not average as the fields that they belong to.
+_ERRORS = ("delta_std", "s_std", "noise")
+
 
 def coarsen_meshes(meshes: Meshes, factor: int) -> Meshes:
     """Counts are summed and fields averaged, and n̄ grows with the cell. Lazy."""
@@ -34,9 +37,13 @@ def smooth_meshes(meshes: Meshes, radius: float) -> Meshes:
 
 
 def _linear_arrays(meshes: Meshes) -> dict[str, da.Array]:
-    arrays = {name: array for name, array in meshes.arrays.items() if name != "delta_std"}
+    errors = " and ".join(name for name in _ERRORS if name in meshes)
+    arrays = {name: array for name, array in meshes.arrays.items() if name not in _ERRORS}
     if not arrays:
-        raise InputError(f"{meshes.source} holds only delta_std, which cannot be averaged")
-    if "delta_std" in meshes:
-        warn("delta_std is left out: the error of an average is not the average of the errors")
+        raise InputError(f"{meshes.source} holds only {errors}, which cannot be averaged")
+    if errors:
+        warn(f"leaving out {errors}: the error of an average is not the average of the errors")
+    if "data" in arrays and "mask" in arrays:
+        # Where nothing was observed a measured field may hold anything, which must not spread.
+        arrays["data"] = da.where(arrays["mask"] > 0, arrays["data"], 0)
     return arrays

@@ -106,6 +106,55 @@ def test_coarsening_and_smoothing_a_mesh_file(grid):
     assert smooth.attrs["smoothed_by"] == 20
 
 
+def test_coarsening_averages_neither_errors_nor_masked_data(cli, folder):
+    ones, mask = np.ones((4, 4, 4)), np.ones((4, 4, 4))
+    mask[0] = 0
+    arrays = {"data": np.where(mask, 3, np.nan), "mask": mask, "noise": ones, "s_std": ones}
+    dr.write_meshes("fine.h5", dr.Grid(4, 100), arrays)
+    assert "leaving out s_std and noise" in cli("grid", "fine.h5", "--coarsen", 2, "-o", "a.h5").err
+    coarse = dr.read_meshes("a.h5")
+    assert set(coarse.arrays) == {"data", "mask"}
+    np.testing.assert_array_equal(coarse["data"], 3 * coarse["mask"])
+
+
+@pytest.mark.parametrize("mesh", ["--mesh 2 4 5", "--mesh 2,4,5", "--mesh=2 4 5"])
+def test_flags_of_several_numbers(grid, mesh):
+    meshes = grid(f"--box 101 --origin -1 -.5 0 table.npy {mesh}")
+    assert meshes.grid == dr.Grid((2, 4, 5), 101, (-1, -0.5, 0))
+
+
+def test_a_table_named_twice_is_a_warning(cli, folder):
+    result = cli("grid", "table.npy", "t*.npy", "--mesh", 4, "--box", 100, "-o", "out.h5")
+    assert "table.npy is named 2 times" in result.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "fault"),
+    [("", None), ("--scheme cic", "shared among cells by cic"), ("--weights 0", "weighted by 0")],
+)
+def test_counts_that_are_not_poisson_are_a_warning(cli, grid, flags, fault):
+    grid(f"table.npy --mesh 4 --box 100 {flags}")
+    result = cli("reconstruct", "out.h5", "--filter", "inverse-weighting", "-o", "field.h5")
+    assert result.status == 0
+    assert fault in result.err if fault else "warning" not in result.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--tol 2", "below 1"),
+        ("--nbar -1", "nbar must be"),
+        ("--smoothing -1", "not negative"),
+        ("--filter flat", "takes a mesh file"),
+    ],
+)
+def test_reconstruct_checks_its_flags_before_it_paints(cli, folder, flags, message):
+    words = "reconstruct table.npy --mesh 4 --box 10 --filter inverse-weighting -o field.h5"
+    result = cli(*words.split(), *flags.split())
+    assert result.status == 2
+    assert message in result.err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

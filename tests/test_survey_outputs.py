@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
+from snapshot_files import write_hdf5
 
 import daskrecon as dr
 from daskrecon.plots import sky
@@ -73,7 +74,10 @@ def test_readout_of_unnamed_columns_and_beside_names_that_are_taken(cli, tmp_pat
 def test_readout_refusals(cli, tmp_path):
     table, box = tmp_path / "galaxies.csv", field(tmp_path / "box.h5", {}, delta=X)
     table.write_text("ra,dec,z\n1,2,0.01\n")
+    write_hdf5(tmp_path / "snap.hdf5", {1: np.ones((5, 3), np.float32)})
     for words, complaint in (
+        ((box, tmp_path / "snap.hdf5"), "is a snapshot"),
+        ((box, table, "--prefix", "a,b"), "--prefix may hold"),
         ((box, table), "records no frame"),
         ((table, box), "the field first"),
         ((field(tmp_path / "counts.h5", counts=RADIUS), table), "no density field"),
@@ -82,6 +86,20 @@ def test_readout_refusals(cli, tmp_path):
         assert refused.status == 2
         assert complaint in refused.err
     assert not (tmp_path / "out.csv").exists()
+
+
+def test_readout_warns_of_chains_that_have_not_mixed(cli, tmp_path):
+    path, table = field(tmp_path / "a.h5", {"mixed": False}, delta_mean=X), tmp_path / "a.csv"
+    table.write_text("x,y,z\n1,2,3\n")
+    assert "have not mixed" in cli("readout", path, table, "-o", tmp_path / "out.csv").err
+
+
+def test_readout_of_a_catalogue_made_by_hand():
+    rows = dr.Catalog(positions=np.array([[1, 1, 1250.0]]), coordinates="galactic-cz")
+    meshes = dr.Meshes(GRID, {"delta": X}, SURVEY)
+    assert dr.readout_catalog(meshes, rows)["delta"].compute().tolist() == [15]
+    with pytest.raises(dr.InputError, match="takes Meshes"):
+        dr.readout_catalog(X, rows)
 
 
 def shown(figure):

@@ -1,81 +1,36 @@
 """The flags that say what to read and how to grid it."""
 
-import functools
-import re
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.options import stack
+from daskrecon.cli.options import FlagGroup, Numbers, grouped, join_numbers, stack
 from daskrecon.cli.progress import stage
 from daskrecon.cli.sky import Sky, sky_options, survey_meshes
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 
 if TYPE_CHECKING:
     from daskrecon.catalog import Catalog
     from daskrecon.chunks import Split
     from daskrecon.io.meshes import Meshes
 
-_NUMBERS = re.compile(r"([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(,|$))+")
+_FROM_HEADER = ("types", "length_unit", "redshift", "omega_m", "omega_lambda", "hubble")
 
 
-class _Numbers(click.Option):
-    """A flag followed by any count of numbers, as in `--types 0 1`. click has no such arity."""
-
+class _Joining(click.Option):
     def add_to_parser(self, parser: Any, ctx: click.Context) -> None:
         super().add_to_parser(parser, ctx)
         parse = parser.parse_args
-        parser.parse_args = lambda args: parse(self._joined(args))
-
-    def _joined(self, words: list[str]) -> list[str]:
-        joined: list[str] = []
-        for word in words:
-            if len(joined) > 1 and joined[-2] in self.opts and _NUMBERS.fullmatch(word):
-                joined[-1] += f",{word}"
-            else:
-                joined.append(word)
-        return joined
-
-    def type_cast_value(self, ctx: click.Context, value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        return tuple(self.type(word, self, ctx) for word in re.split(",+", value.strip(",")))
+        parser.parse_args = lambda args: parse(join_numbers(ctx.command, args))
 
 
-def _numbers(flag: str, kind: Any, metavar: str, text: str) -> Any:
-    return click.option(flag, cls=_Numbers, type=kind, metavar=metavar, help=text)
+def _numbers(flag: str, kind: click.ParamType, metavar: str, text: str) -> Any:
+    return click.option(flag, cls=_Joining, type=Numbers(kind), metavar=metavar, help=text)
 
 
-_FLAGS = stack(
-    click.argument(
-        "paths",
-        metavar="INPUT...",
-        nargs=-1,
-        required=True,
-        type=click.Path(path_type=Path, readable=False),
-    ),
-    _numbers("--mesh", click.IntRange(1), "N", "Cells along each side: one number or three."),
-    _numbers(
-        "--box",
-        float,
-        "L",
-        "The periodic box in Mpc/h: one number or three.  [default: the file's]",
-    ),
-    _numbers("--origin", float, "X Y Z", "The box's lowest corner, in Mpc/h.  [default: 0]"),
-    click.option(
-        "--scheme",
-        type=click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
-        help="How a particle is shared among cells.  [default: ngp]",
-    ),
-    _numbers("--types", click.IntRange(0), "T ...", "A snapshot's particle types.  [default: 1]"),
-    click.option(
-        "--weights",
-        metavar="mass|COLUMN",
-        help="Weight a snapshot by mass, or a table by a column.",
-    ),
+table_options = stack(
     click.option(
         "--length-unit",
         metavar="U",
@@ -90,6 +45,36 @@ _FLAGS = stack(
         type=click.Choice(["xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz"]),
         help="What those columns are, longitude first.",
     ),
+)
+
+_FLAGS = stack(
+    click.argument(
+        "paths",
+        metavar="INPUT...",
+        nargs=-1,
+        required=True,
+        type=click.Path(path_type=Path, readable=False),
+    ),
+    _numbers("--mesh", click.IntRange(1), "N", "Cells along each side: one number or three."),
+    _numbers(
+        "--box",
+        click.FLOAT,
+        "L",
+        "The periodic box in Mpc/h: one number or three.  [default: the file's]",
+    ),
+    _numbers("--origin", click.FLOAT, "X Y Z", "The box's lowest corner, in Mpc/h.  [default: 0]"),
+    click.option(
+        "--scheme",
+        type=click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
+        help="How a particle is shared among cells.  [default: ngp]",
+    ),
+    _numbers("--types", click.IntRange(0), "T ...", "A snapshot's particle types.  [default: 1]"),
+    click.option(
+        "--weights",
+        metavar="mass|COLUMN",
+        help="Weight a snapshot by mass, or a table by a column.",
+    ),
+    table_options,
     click.option(
         "--subsample",
         type=float,
@@ -106,8 +91,8 @@ _FLAGS = stack(
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """The input files and the values of their flags; None where one was not used."""
+class Inputs(FlagGroup):
+    """The input files, and the values of the catalogue and survey flags."""
 
     paths: tuple[Path, ...]
     sky: Sky
@@ -125,21 +110,12 @@ class Inputs:
     subsample_seed: int | None = None
 
     @property
-    def given(self) -> list[str]:
-        """The flags that were used, as typed."""
-        used = [field.name for field in fields(self)[2:] if getattr(self, field.name) is not None]
-        return [f"--{name.replace('_', '-')}" for name in used] + self.sky.given
+    def used(self) -> dict[str, Any]:
+        own = {name: value for name, value in super().used.items() if name not in ("paths", "sky")}
+        return own | self.sky.used
 
 
-def input_options(func: Callable[..., Any]) -> Callable[..., Any]:
-    """Add INPUT... and the catalogue and survey flags, passed as the one argument `inputs`."""
-
-    @functools.wraps(func)
-    def gathered(**arguments: Any) -> Any:
-        inputs = Inputs(**{field.name: arguments.pop(field.name) for field in fields(Inputs)})
-        return func(inputs=inputs, **arguments)
-
-    return _FLAGS(sky_options(gathered))
+input_options = stack(_FLAGS, sky_options, grouped("inputs", Inputs))
 
 
 def load_meshes(inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -152,12 +128,30 @@ def load_meshes(inputs: Inputs, chunks: "Split") -> "Meshes":
     if mesh_files := [path for path in inputs.paths[:2] if is_mesh_file(path)]:
         return _open_mesh_file(mesh_files[0], inputs, chunks)
     catalog = _open_catalog(inputs)
-    if catalog.coordinates == "xyz":
-        return _paint_box(catalog, inputs, chunks)
-    if inputs.scheme not in (None, "ngp"):
-        raise InputError(f"{catalog.source} is a sky catalogue, which is gridded by NGP alone")
-    mesh = inputs.mesh[0] if inputs.mesh and len(inputs.mesh) == 1 else inputs.mesh
-    return survey_meshes(catalog, inputs.sky, mesh, chunks)
+    on_grid = _paint_box if catalog.coordinates == "xyz" else _grid_sky
+    meshes = on_grid(catalog, inputs, chunks)
+    attrs = {**meshes.attrs, **_from_header(catalog, "subsample", "subsample_seed")}
+    if inputs.weights is not None:
+        attrs["weights"] = inputs.weights
+    return replace(meshes, attrs=attrs)
+
+
+def load_counts(inputs: Inputs, chunks: "Split") -> "Meshes":
+    """`load_meshes` for a model of Poisson counts. Warns of counts that are known not to be so."""
+    meshes = load_meshes(inputs, chunks)
+    attrs = meshes.attrs
+    faults = {
+        f"shared among cells by {attrs.get('scheme')}": attrs.get("scheme", "ngp") != "ngp",
+        f"weighted by {attrs.get('weights')}": "weights" in attrs,
+        "smoothed": "smoothed_by" in attrs,
+    }
+    if "counts" in meshes and any(faults.values()):
+        warn(
+            f"the counts of {meshes.source} are {' and '.join(filter(faults.get, faults))}, but "
+            "the filter takes their noise to be Poisson's, and so may smooth too much or too "
+            "little; it is exact for unweighted counts by --scheme ngp"
+        )
+    return meshes
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -185,7 +179,7 @@ def _open_catalog(inputs: Inputs) -> "Catalog":
         raise InputError("--subsample-seed needs --subsample FRACTION")
     catalog = read_catalog(
         inputs.paths,
-        columns=inputs.columns.split(",") if inputs.columns else None,
+        columns=inputs.columns,
         coordinates=inputs.coordinates,
         weights=inputs.weights,
         types=inputs.types,
@@ -197,6 +191,17 @@ def _open_catalog(inputs: Inputs) -> "Catalog":
     if inputs.subsample is None:
         return catalog
     return subsample(catalog, inputs.subsample, seed=inputs.subsample_seed or 0)
+
+
+def _from_header(catalog: "Catalog", *names: str) -> dict[str, Any]:
+    return {name: catalog.header[name] for name in names if name in catalog.header}
+
+
+def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
+    if inputs.scheme not in (None, "ngp"):
+        raise InputError(f"{catalog.source} is a sky catalogue, which is gridded by NGP alone")
+    mesh = inputs.mesh[0] if inputs.mesh and len(inputs.mesh) == 1 else inputs.mesh
+    return survey_meshes(catalog, inputs.sky, mesh, chunks)
 
 
 def _paint_box(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -219,18 +224,6 @@ def _paint_box(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
     if not particles:
         advice = "raise --subsample" if inputs.subsample else "check the file"
         raise InputError(f"{catalog.source}: there are no particles to grid; {advice}")
-    kept = (
-        "types",
-        "length_unit",
-        "redshift",
-        "omega_m",
-        "omega_lambda",
-        "hubble",
-        "subsample",
-        "subsample_seed",
-    )
-    attrs = {name: catalog.header[name] for name in kept if name in catalog.header}
+    attrs = _from_header(catalog, *_FROM_HEADER)
     attrs |= {"source": catalog.source, "scheme": scheme, "particles": particles}
-    if catalog.weights is not None:
-        attrs["weights"] = inputs.weights
     return Meshes(grid, {"counts": counts}, attrs, catalog.source)

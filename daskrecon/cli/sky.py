@@ -1,14 +1,12 @@
 """The flags that describe a survey: its cuts, footprint, selection and cosmology."""
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.options import stack
+from daskrecon.cli.options import FlagGroup, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.errors import InputError
 
@@ -29,8 +27,8 @@ _FLAGS = stack(
     ),
     click.option(
         "--mask-frame",
-        type=click.Choice(["equatorial", "galactic"]),
-        help="The frame of a map whose header has none.  [default: the catalogue's]",
+        type=click.Choice(["equatorial", "galactic", "ecliptic"]),
+        help="The frame of the map.  [default: its header's, or the catalogue's]",
     ),
     click.option(
         "--randoms",
@@ -72,8 +70,8 @@ _FLAGS = stack(
 
 
 @dataclass(frozen=True)
-class Sky:
-    """The values of the survey flags; None or False where one was not used."""
+class Sky(FlagGroup):
+    """The values of the survey flags."""
 
     cell: float | None = None
     zmin: float | None = None
@@ -89,21 +87,8 @@ class Sky:
     omega_m: float | None = None
     padding: float | None = None
 
-    @property
-    def given(self) -> list[str]:
-        """The flags that were used, as typed: ["--cell", "--full-sky"]."""
-        return [f"--{name.replace('_', '-')}" for name in _used(self)]
 
-
-def sky_options(func: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the survey flags, passed as the one argument `sky`."""
-
-    @functools.wraps(func)
-    def gathered(**arguments: Any) -> Any:
-        sky = Sky(**{field.name: arguments.pop(field.name) for field in fields(Sky)})
-        return func(sky=sky, **arguments)
-
-    return _FLAGS(gathered)
+sky_options = grouped("sky", Sky, _FLAGS)
 
 
 def survey_meshes(catalog: "Catalog", sky: Sky, mesh: Any, chunks: "Split") -> "Meshes":
@@ -111,14 +96,12 @@ def survey_meshes(catalog: "Catalog", sky: Sky, mesh: Any, chunks: "Split") -> "
     from daskrecon.io.catalogs import read_catalog
     from daskrecon.surveys import grid_survey
 
-    options = _used(sky)
+    options = sky.used
     columns = options.pop("randoms_columns", None)
     coordinates = options.pop("randoms_coordinates", None)
     if sky.randoms:
         try:
-            options["randoms"] = read_catalog(
-                sky.randoms, columns=columns and columns.split(","), coordinates=coordinates
-            )
+            options["randoms"] = read_catalog(sky.randoms, columns=columns, coordinates=coordinates)
         except InputError as error:
             advice = str(error).replace("--columns", "--randoms-columns")
             raise InputError(advice.replace("--coordinates", "--randoms-coordinates")) from None
@@ -126,9 +109,3 @@ def survey_meshes(catalog: "Catalog", sky: Sky, mesh: Any, chunks: "Split") -> "
         raise InputError("--randoms-columns and --randoms-coordinates need --randoms FILE")
     with stage("fitting the survey", follow_tasks=False):
         return grid_survey(catalog, mesh=mesh, chunks=chunks, **options)
-
-
-def _used(sky: Sky) -> dict[str, Any]:
-    return {
-        name: value for name, value in vars(sky).items() if value is not None and value is not False
-    }

@@ -1,14 +1,12 @@
 """The flags that give a command its P(k)."""
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from daskrecon.cli.options import stack
+from daskrecon.cli.options import FlagGroup, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.errors import InputError
 
@@ -56,8 +54,8 @@ _FLAGS = stack(
 
 
 @dataclass(frozen=True)
-class SpectrumFlags:
-    """The values of the flags, each None where it was not given."""
+class SpectrumFlags(FlagGroup):
+    """The values of the P(k) flags, for `load_power`."""
 
     power: Path | None = None
     power_column: str | None = None
@@ -65,28 +63,13 @@ class SpectrumFlags:
     power_h: float | None = None
     power_log: str | None = None
     power_sigma8: float | None = None
-    power_any_sigma8: bool | None = None
+    power_any_sigma8: bool = False
     cosmology: str | None = None
     redshift: float | None = None
     halofit: str | None = None
 
-    @property
-    def given(self) -> list[str]:
-        """The flags that were used, as they are typed."""
-        used = (name for name, value in vars(self).items() if value is not None)
-        return ["--" + name.replace("_", "-") for name in used]
 
-
-def power_options(func: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the P(k) flags. The command is passed `spectrum` alone, for `load_power`."""
-
-    @functools.wraps(func)
-    def gathered(**arguments: Any) -> Any:
-        values = {field.name: arguments.pop(field.name) for field in fields(SpectrumFlags)}
-        values["power_any_sigma8"] = values["power_any_sigma8"] or None
-        return func(spectrum=SpectrumFlags(**values), **arguments)
-
-    return _FLAGS(gathered)
+power_options = grouped("spectrum", SpectrumFlags, _FLAGS)
 
 
 def load_power(spectrum: SpectrumFlags, required: bool = True) -> "PowerSpectrum | None":

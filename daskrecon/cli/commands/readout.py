@@ -1,11 +1,13 @@
 """`daskrecon readout`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import click
 
 from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.inputs import table_options
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import say, stage
 from daskrecon.errors import InputError, warn
@@ -14,16 +16,7 @@ from daskrecon.errors import InputError, warn
 @click.command("readout", short_help="Add the density at each galaxy to its table.")
 @click.argument("field", type=click.Path(path_type=Path))
 @click.argument("table", type=click.Path(path_type=Path))
-@click.option(
-    "--columns", metavar="A,B,C", help="The table's three columns, by name or number (from 0)."
-)
-@click.option(
-    "--coordinates",
-    type=click.Choice(["xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz"]),
-    help="What those columns are, longitude first.",
-)
-@click.option("--length-unit", metavar="U", help="The unit of x, y and z, as kpc/h, Mpc/h or Mpc.")
-@click.option("--hubble", type=float, metavar="H", help="h, to convert a unit that lacks it.")
+@table_options
 @click.option(
     "--scheme",
     type=click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
@@ -54,12 +47,23 @@ def command(
     from daskrecon.io.meshes import is_mesh_file, read_meshes
     from daskrecon.io.tables import check_table_output, write_with_columns
 
+    # Every output format can hold such a name as it is.
+    if not re.fullmatch(r"[\w.-]*", prefix, re.ASCII):
+        raise InputError(f"--prefix may hold letters, digits, '_', '-' and '.'; got {prefix!r}")
     if is_mesh_file(table):
         raise InputError(f"{table} is a mesh file; give the field first, and then the table")
     meshes = read_meshes(field, chunks=chunks)
     if not meshes.attrs.get("converged", True):
         warn(f"{field} did not converge, so these values are those of a partial result")
-    values = readout_catalog(meshes, read_catalog(table, **reading), scheme=scheme)
+    if "delta_mean" in meshes and not meshes.attrs.get("mixed", True):
+        warn(f"the chains of {field} have not mixed, so do not trust these values yet")
+    catalog = read_catalog(table, **reading)
+    if "types" in catalog.header:
+        raise InputError(
+            f"{table} is a snapshot, to which no column can be added; give a table, or use "
+            "daskrecon.readout_catalog in Python"
+        )
+    values = readout_catalog(meshes, catalog, scheme=scheme)
     new = {prefix + name: column for name, column in values.items()}
     try:
         check_table_output(table, output, new, overwrite)

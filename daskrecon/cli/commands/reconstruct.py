@@ -6,12 +6,12 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import input_options, load_meshes
+from daskrecon.cli.inputs import input_options, load_counts, load_meshes
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import inherited_attrs, local_bias, model_options, naming, solve_progress
 from daskrecon.cli.spectra import load_power, power_options
-from daskrecon.errors import InputError, NotConvergedError
+from daskrecon.errors import InputError, NotConvergedError, positive
 
 _FOR_COUNTS = ["lognormal", "wiener", "gaussian", "inverse-weighting"]
 _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
@@ -73,15 +73,12 @@ def command(
 
         check_figure_output(plot, overwrite)
     name = options["filter"]
-    if name in _FOR_COUNTS and (noise is not None or beam is not None):
-        raise InputError(f"--noise and --beam are for the filters {', '.join(_FOR_FIELDS)}")
-    if name in _FOR_FIELDS and nbar is not None:
-        raise InputError(f"--nbar is for counts, and the filter {name} takes a measured field")
+    _check_flags(inputs, nbar, noise, beam, options)
     power = load_power(spectrum, required=name not in ("inverse-weighting", "flat"))
     options["bias"] = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power, power)
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
         check_cells(inputs.mesh, options["dtype"], options["chunks"])
-    meshes = load_meshes(inputs, options["chunks"])
+    meshes = (load_counts if name in _FOR_COUNTS else load_meshes)(inputs, options["chunks"])
     failure = None
     with naming(meshes.source), solve_progress("reconstructing", options["tol"]) as progress:
         options |= {"cell_average": not bare_power, "progress": progress}
@@ -101,6 +98,34 @@ def command(
         _draw(output, plot, overwrite)
 
 
+def _check_flags(
+    inputs: Any,
+    nbar: float | None,
+    noise: float | None,
+    beam: float | None,
+    options: dict[str, Any],
+) -> None:
+    """What the filter would refuse only after a catalogue has been painted."""
+    from daskrecon.fourier.convolution import gaussian_kernel
+    from daskrecon.io.meshes import is_mesh_file
+    from daskrecon.reconstruction.solving import Stopping
+
+    name, first = options["filter"], inputs.paths[0]
+    if name in _FOR_COUNTS and (noise is not None or beam is not None):
+        raise InputError(f"--noise and --beam are for the filters {', '.join(_FOR_FIELDS)}")
+    if name in _FOR_FIELDS and nbar is not None:
+        raise InputError(f"--nbar is for counts, and the filter {name} takes a measured field")
+    if name in _FOR_FIELDS and first.exists() and not is_mesh_file(first):
+        raise InputError(
+            f"the filter {name} takes a mesh file with a measured field 'data', which {first} is "
+            f"not; a catalogue needs one of {', '.join(_FOR_COUNTS)}"
+        )
+    if nbar is not None:
+        positive(nbar, "nbar")
+    Stopping(options["tol"], options["max_convolutions"])
+    gaussian_kernel(options["smoothing"] or 0)
+
+
 def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -> Any:
     from daskrecon.io.bias import read_bias
     from daskrecon.io.spectra import read_power
@@ -114,7 +139,16 @@ def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -
         return local
     if power is None:
         raise InputError("--tracer-power needs the matter spectrum too; give --power")
-    return ScaleDependentBias.from_spectra(read_power(tracer_power), power)
+    try:
+        tracers = read_power(tracer_power)
+    except InputError as error:
+        if "--power-" not in str(error):
+            raise
+        raise InputError(
+            f"{error}. But the --power-… flags do not reach --tracer-power, so save its table as "
+            "two columns, k in h/Mpc and P in (Mpc/h)³"
+        ) from None
+    return ScaleDependentBias.from_spectra(tracers, power)
 
 
 def _from_counts(meshes: Any, power: Any, nbar: float | None, options: dict[str, Any]) -> Any:
