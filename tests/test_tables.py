@@ -251,3 +251,26 @@ def test_real_catalogues(data):
 
     positions = read_table_catalog(folder / "Mr19_box.npy").positions
     np.testing.assert_array_equal(positions.compute(), np.load(folder / "Mr19_box.npy"))
+
+
+def test_gaps_that_would_read_as_zeros(tmp_path):
+    with h5py.File(tmp_path / "unwritten.h5", "w") as file:
+        file.create_dataset("pos", BOX.shape, "f8", chunks=(10, 3))[:20] = BOX[:20]
+    with pytest.raises(InputError, match="part of pos was never written"):
+        read_table_catalog(tmp_path / "unwritten.h5")
+    with h5py.File(tmp_path / "virtual.h5", "w") as file:
+        layout = h5py.VirtualLayout(BOX.shape, "f8")
+        layout[:] = h5py.VirtualSource("gone.h5", "pos", BOX.shape)
+        file.create_virtual_dataset("pos", layout)
+    with pytest.raises(InputError, match=r"gone\.h5, which is missing"):
+        read_table_catalog(tmp_path / "virtual.h5")
+    zarr.create_array(tmp_path / "a.zarr", shape=BOX.shape, dtype="f8", chunks=(60, 3))[:] = BOX
+    (tmp_path / "a.zarr/c/1/0").unlink()
+    with pytest.warns(UserWarning, match="lacks 1 of its 2 chunks"):
+        read_table_catalog(tmp_path / "a.zarr")
+
+
+def test_hdf5_rows_of_an_array_type(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("pos", (len(BOX),), "3f8")[...] = BOX
+    np.testing.assert_array_equal(read_table_catalog(tmp_path / "a.h5").positions, BOX)

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from daskrecon.errors import InputError
+from daskrecon.io.hdf5_gaps import check_whole
 from daskrecon.io.snapshots.piece import Piece, finite, positive
 from daskrecon.units import LengthUnit, unit_from_cm
 
@@ -93,21 +94,8 @@ def _coordinates(file: h5py.File, kind: int, count: int, path: Path) -> h5py.Dat
         raise InputError(
             f"{path}: {name} holds {dataset.dtype}; only floating-point positions can be read"
         )
-    # HDF5 reads zeros, without a word, where data was never written or a source file is missing.
-    if dataset.is_virtual:
-        for source in dataset.virtual_sources():
-            if source.file_name != "." and not (path.parent / source.file_name).exists():
-                raise InputError(f"{path} points to {source.file_name}, which is missing")
-    elif not _is_written(dataset):
-        raise InputError(f"{path} is incomplete: part of {name} was never written; copy it again")
+    check_whole(dataset, path)
     return dataset
-
-
-def _is_written(dataset: h5py.Dataset) -> bool:
-    if dataset.chunks is None:
-        return bool(dataset.external) or dataset.id.get_storage_size() > 0
-    rows, columns = (-(-n // size) for n, size in zip(dataset.shape, dataset.chunks, strict=True))
-    return dataset.id.get_num_chunks() == rows * columns
 
 
 def _per_type(values: Any, types: int) -> list[Any]:

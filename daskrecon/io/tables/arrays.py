@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
 
 # An array's path in the file, and the field of its records if it has any.
@@ -106,6 +106,13 @@ class Hdf5Table(ArrayTable):
             if hasattr(root[name], "shape") and not name.endswith("__table_column_meta__"):
                 yield name, root[name]
 
+    def check_whole(self, columns: Sequence[Column]) -> None:
+        from daskrecon.io.hdf5_gaps import check_whole
+
+        with reading(self.path, self.format), self.open() as root:
+            for name in {column.key[0] for column in columns}:
+                check_whole(root[name], self.path)
+
 
 class ZarrTable(ArrayTable):
     """A Zarr array, or the arrays of a Zarr group."""
@@ -122,6 +129,17 @@ class ZarrTable(ArrayTable):
         members = [("", root)] if hasattr(root, "shape") else root.members(max_depth=None)
         yield from sorted(item for item in members if hasattr(item[1], "shape"))
 
+    def check_whole(self, columns: Sequence[Column]) -> None:
+        with reading(self.path, self.format), self.open() as root:
+            for name in sorted({column.key[0] for column in columns}):
+                array = root[name] if name else root
+                # Releases of Zarr differ in whether they count shards or the chunks in them.
+                if array.shards is None and (absent := array.nchunks - array.nchunks_initialized):
+                    warn(
+                        f"{self.path / name} lacks {absent} of its {array.nchunks} chunks, whose "
+                        f"rows read as {array.fill_value}; unless they are, copy it again"
+                    )
+
 
 def _columns(name: str, array: Any) -> list[Column]:
     attrs = getattr(array, "attrs", {})
@@ -130,7 +148,7 @@ def _columns(name: str, array: Any) -> list[Column]:
     unit = unit if isinstance(unit, str) else ""
     dtype = np.dtype(array.dtype)
     if dtype.names is None:
-        return columns_of((name, None), name, dtype, array.shape[1:], unit)
+        return columns_of((name, None), name, dtype.base, array.shape[1:] + dtype.shape, unit)
     return [
         column
         for field in dtype.names

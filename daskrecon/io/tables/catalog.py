@@ -47,6 +47,8 @@ def read_table_catalog(
     for path, times in Counter(file.table.path.resolve() for file in files).items():
         if times > 1:
             warn(f"{path} is named {times} times, and its rows count that often")
+    for file in files:
+        file.table.check_whole(file.columns[:3])
     first = files[0]
     for other in files[1:]:
         _check_alike(first, other)

@@ -68,6 +68,9 @@ class Table(ABC):
     def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
         """The numbers of these columns in one part, with NaN for missing values."""
 
+    def check_whole(self, columns: Sequence[Column]) -> None:  # noqa: B027  Most formats need none.
+        """Complain of gaps in these columns that the format's library would fill with zeros."""
+
     def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
         """The first few rows of these columns."""
         rows = min(self.parts(columns)[0].rows, 1000)
