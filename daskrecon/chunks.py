@@ -1,6 +1,7 @@
 """How a mesh is cut into pencils, and the planner that chooses the cut."""
 
 import math
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise, product
@@ -21,11 +22,16 @@ Split = Sequence[int | Sequence[int]] | None
 
 # Below this a chunk takes less time to compute than to schedule.
 _SMALLEST_CHUNK = 2**20
-_LARGEST_CHUNK = 2**28
+# On a cluster every task passes through one scheduler, so chunks are larger there and fewer.
+_LARGEST_CHUNK, _LARGEST_CHUNK_ON_WORKERS = 2**28, 2**30
 # A task holds up to ten chunks, and all of a worker's threads must fit well below its spill mark.
 _CHUNKS_PER_THREAD_MEMORY = 36
 # Slabs exchange P² pieces, pencils 2·P^1.5 but move every byte twice.
-_MOST_SLABS = 64
+_MOST_SLABS, _MOST_SLABS_ON_WORKERS = 64, 16
+# The bytes of mesh that one core iterates over in the time that the scheduler spends on a task.
+_BYTES_PER_TASK_TIME = 2**17
+# Room for a solve's meshes below the spill mark.
+_MESHES_PER_MEMORY = 32
 
 
 def even_sizes(length: int, parts: int) -> tuple[int, ...]:
@@ -106,16 +112,31 @@ def _best_split(shape: Shape, itemsize: int, resources: runtime.Resources) -> tu
     threads = resources.workers * resources.threads
     room = max(resources.memory - runtime.PROCESS_BYTES / runtime.PAUSE, 0)
     roomy = max(room / resources.threads / _CHUNKS_PER_THREAD_MEMORY, _SMALLEST_CHUNK)
-    needed = math.ceil(mesh_bytes / min(roomy, _LARGEST_CHUNK))
     # Threads share memory, so a second chunk each evens out their load at no cost in traffic.
-    wanted = threads if resources.distributed or threads == 1 else 2 * threads
+    wanted, largest, slabs = threads * min(threads, 2), _LARGEST_CHUNK, _MOST_SLABS
+    if resources.distributed:
+        wanted = _useful_chunks(mesh_bytes, resources)
+        largest, slabs = _LARGEST_CHUNK_ON_WORKERS, _MOST_SLABS_ON_WORKERS
+    needed = math.ceil(mesh_bytes / min(roomy, largest))
     count = max(needed, min(wanted, mesh_bytes // _SMALLEST_CHUNK), 1)
-    if count > threads:
-        count = threads * math.ceil(count / threads)
-    if count <= min(_MOST_SLABS, shape[0]):
+    # Whole rounds, so that no thread or worker is left with a last chunk while the others wait.
+    at_once = threads if count > threads else resources.workers
+    if count > at_once:
+        count = at_once * math.ceil(count / at_once)
+    if count <= min(slabs, shape[0]):
         return count, 1
     q = 2 ** int(math.log2(count) / 2)
     return min(math.ceil(count / q), shape[0]), min(q, shape[1])
+
+
+def _useful_chunks(mesh_bytes: int, resources: runtime.Resources) -> int:
+    """One for each thread of a cluster, unless scheduling them would take longer than the work."""
+    # An iteration on P pencils is about 4·P^1.5 tasks in turn, and 1/P of the work on each thread.
+    balanced = max(int((mesh_bytes / _BYTES_PER_TASK_TIME / 4) ** 0.4), _MOST_SLABS_ON_WORKERS)
+    to_hold_it = min(
+        math.ceil(_MESHES_PER_MEMORY * mesh_bytes / resources.memory), resources.workers
+    )
+    return max(min(resources.workers * resources.threads, balanced), to_hold_it)
 
 
 def layout_of(mesh: Any) -> Layout:
@@ -142,6 +163,12 @@ def as_pencils(mesh: Any, layout: Layout | None = None) -> da.Array:
     if isinstance(mesh, da.Array):
         # Left to itself, a Client may choose a shuffle through the disk.
         return mesh.rechunk(chunks, method="tasks")
+    if isinstance(mesh, np.memmap):
+        # from_array would copy the whole file into memory.
+        name, values = f"mapped-{uuid.uuid4().hex}", np.asarray(mesh)
+        indices = product(*(range(len(sizes)) for sizes in chunks))
+        views = {(name, *i): values[part] for i, part in zip(indices, regions(chunks), strict=True)}
+        return da.Array(views, name, chunks, dtype=mesh.dtype)
     return da.from_array(mesh, chunks=chunks, name=False)
 
 

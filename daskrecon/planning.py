@@ -19,7 +19,7 @@ from daskrecon.errors import InputError
 from daskrecon.runtime import PAUSE, PROCESS_BYTES, SPILL, Resources
 
 # Meshes alive at the peak of a lognormal solve with a completeness. Measured: see docs/scaling.md.
-_MESHES_ON_THREADS, _MESHES_ON_WORKERS = 14.5, 15.5
+_MESHES_ON_THREADS, _MESHES_ON_WORKERS = 14.5, 15.0
 # The largest task reads seven chunks and writes two.
 _CHUNKS_IN_A_TASK = 9
 # Two inputs, and the three meshes of a state twice over while one replaces the other.

@@ -50,7 +50,20 @@ def serial() -> Iterator[None]:
 
 def scheduler() -> Callable[..., Any]:
     """The `get` function that runs graphs now."""
-    return dask.local.get_sync if _serial.get() else get_scheduler() or dask.threaded.get
+    if _serial.get() or _on_a_worker():
+        return dask.local.get_sync
+    if "distributed" not in sys.modules and dask.config.get("scheduler", None) is None:
+        # dask would import distributed only to find that there is no Client.
+        return dask.threaded.get
+    return get_scheduler() or dask.threaded.get
+
+
+def _on_a_worker() -> bool:
+    """Whether this is a cluster's task, which would wait for ever on the thread that it holds."""
+    try:
+        return sys.modules["distributed"].get_worker() is not None
+    except (KeyError, AttributeError, ValueError):
+        return False
 
 
 def current_client() -> Any:

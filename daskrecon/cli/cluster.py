@@ -4,18 +4,18 @@ import functools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
 
-from daskrecon.cli.options import stack
+from daskrecon.cli.options import grouped
 from daskrecon.errors import InputError
 
 _SECONDS_TO_WAIT = 15.0
 _PEM = click.Path(exists=True, dir_okay=False)
-_FLAGS = stack(
+_FLAGS = (
     click.option("--scheduler", metavar="ADDRESS", help="Run on this dask scheduler."),
     click.option("--scheduler-file", metavar="FILE", help="Run on the scheduler that wrote FILE."),
     click.option(
@@ -117,15 +117,8 @@ class Cluster:
         return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name) is not None]
 
 
-def cluster_flags(func: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the cluster flags, passed as `cluster` and `chunks`. Nothing is started."""
-
-    @functools.wraps(func)
-    def gathered(**arguments: Any) -> Any:
-        cluster = Cluster(**{field.name: arguments.pop(field.name) for field in fields(Cluster)})
-        return func(cluster=cluster, **arguments)
-
-    return _FLAGS(gathered)
+# The cluster flags, passed as `cluster` and `chunks`. Nothing is started.
+cluster_flags = grouped("cluster", Cluster, *_FLAGS)
 
 
 def cluster_options(func: Callable[..., Any]) -> Callable[..., Any]:

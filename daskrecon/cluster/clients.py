@@ -1,5 +1,6 @@
 """Clients of a local cluster or of a running scheduler, checked before any work."""
 
+import asyncio
 import json
 import logging
 import math
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import dask
 from dask.utils import format_bytes
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, rpc
 from distributed.comm import parse_address
 from distributed.comm.addressing import parse_host_port
 from distributed.versions import VersionMismatchWarning
@@ -63,6 +64,7 @@ def local(workers: int, memory: int | None) -> Iterator[Client]:
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
+            preload=["daskrecon.cluster.preload"],
         ) as cluster,
         Client(cluster) as client,
         watched(client),
@@ -79,6 +81,7 @@ def remote(address: str, security: Security, workers: int, wait: float) -> Itera
     address = _whole_address(address, security)
     with _quiet(), ExitStack() as stack:
         try:
+            asyncio.run(_greet(address, security, wait))
             client = stack.enter_context(Client(address, security=security, timeout=wait))
         except Exception as error:  # Whatever answers on a wrong port can cause any error.
             raise InputError(_unreachable(address, error)) from error
@@ -127,6 +130,17 @@ def address_in(path: Path, wait: float) -> str:
                 f"{path} {fault} after {wait:g} s; start `dask scheduler --scheduler-file {path}`, "
                 "or allow more time with --wait"
             ) from error
+
+
+async def _greet(address: str, security: Security, wait: float) -> None:
+    """Raise unless a scheduler answers. A Client would wait for ever on a port that is silent."""
+    async with rpc(
+        address, connection_args=security.get_connection_args("client"), timeout=wait
+    ) as peer:
+        # dask's own timeout comes first, as its error holds the cause.
+        identity = await asyncio.wait_for(peer.identity(), wait + 1)
+    if identity["type"] != "Scheduler":
+        raise ConnectionError(identity["type"])
 
 
 def _whole_address(address: str, security: Security) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon import graph
 from daskrecon.chunks import Region, regions
 
-_STORED_CHUNK_BYTES = 2**23
+_STORED_CHUNK_BYTES, _SMALLEST_STORED_BYTES = 2**23, 2**19
 
 
 def recognises(path: Path) -> bool:
@@ -57,8 +57,8 @@ def write(
     writes = []
     for name, array in arrays.items():
         # Two tasks that share a stored chunk would overwrite each other's part of it.
-        regular = array.rechunk(array.chunksize, method="tasks")
-        root.create_array(
+        regular = _aligned(array)
+        stored = root.create_array(
             name,
             shape=array.shape,
             dtype=array.dtype,
@@ -66,25 +66,36 @@ def write(
             compressors=codec,
             dimension_names=("x", "y", "z"),
             attributes={"all_chunks_written": True},
+            config={"write_empty_chunks": True, "order": "C"},
         )
         writes += [
-            graph.Node(_write_region, block, path / name, region, home=block.home)
+            graph.Node(_write_region, block, path / name, stored, region, home=block.home)
             for block, region in zip(graph.from_dask(regular), regions(regular.chunks), strict=True)
         ]
     graph.evaluate(*writes)
 
 
+def _aligned(array: da.Array) -> da.Array:
+    """The array in chunks that start on a regular grid. Uneven slabs of large planes are left."""
+    _, ny, nz = array.chunksize
+    thin = _common_thickness(array) * ny * nz * array.dtype.itemsize < _SMALLEST_STORED_BYTES
+    along_x = array.chunksize[0] if thin else array.chunks[0]
+    return array.rechunk((along_x, ny, nz), method="tasks")
+
+
+def _common_thickness(array: da.Array) -> int:
+    return math.gcd(*(array.chunks[0][:-1] or array.chunks[0]))
+
+
 def _stored_chunks(array: da.Array) -> tuple[int, ...]:
     """Small chunks that divide dask's, so that a reader with other chunks reads little twice."""
-    nx, ny, nz = array.chunksize
-    most = max(_STORED_CHUNK_BYTES // (ny * nz * array.dtype.itemsize), 1)
+    nx, (_, ny, nz) = _common_thickness(array), array.chunksize
+    most = min(max(_STORED_CHUNK_BYTES // (ny * nz * array.dtype.itemsize), 1), nx)
     return max(size for size in range(1, most + 1) if nx % size == 0), ny, nz
 
 
-def _write_region(block: np.ndarray, path: Path, region: Region) -> bool:
-    import zarr
-
-    stored = zarr.open_array(path, mode="r+")
-    config = {"write_empty_chunks": True, "order": "C"}
-    zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, config))[region] = block
+def _write_region(block: np.ndarray, path: Path, stored: Any, region: Region) -> bool:
+    # A task that outlives its run must not bring back the store that the run removed.
+    path.stat()
+    stored[region] = block
     return True
