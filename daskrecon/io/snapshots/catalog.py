@@ -15,7 +15,7 @@ from daskrecon.catalog import PARTITION_ROWS, Catalog, rescaled
 from daskrecon.errors import InputError, warn
 from daskrecon.grid import Triple
 from daskrecon.gridding.checks import check_finite, check_weights
-from daskrecon.io.snapshots.lengths import infer_unit
+from daskrecon.io.snapshots.lengths import settle_unit
 from daskrecon.io.snapshots.piece import Piece
 from daskrecon.io.snapshots.sets import explain_damage
 
@@ -40,12 +40,7 @@ def snapshot_catalog(
     kinds = _choose_types(pieces, types)
     if box is None and first.box is None:
         raise InputError(f"{first.path}: the header gives no box size; give --box (box=) in Mpc/h")
-    if unit is not None:
-        reason = "as given"
-    elif stated := next((piece.unit for piece in pieces if any(piece.counts)), None):
-        unit, reason = stated, "from the header"
-    else:
-        unit, reason = infer_unit(pieces, box)
+    unit, reason = settle_unit(pieces, box) if unit is None else (unit, "as given")
     hubble = hubble or first.hubble
     factor = unit.in_mpc_h(hubble, str(first.path))
     box = _settle_box(first, factor, box)

@@ -1,4 +1,4 @@
-"""The length unit of a snapshot that does not state one."""
+"""The length unit of a snapshot, which many do not state."""
 
 from daskrecon.errors import warn
 from daskrecon.grid import Triple
@@ -12,6 +12,12 @@ _CRITICAL_DENSITY = 27.7537
 _LEAST_MASS_FRACTION = 1e-5
 # Hardly any box is above 10 Gpc/h, or below 2 Mpc/h.
 _SURELY_KPC, _LIKELY_MPC = 10_000, 2_000
+
+
+def settle_unit(pieces: list[Piece], box: Triple | None) -> tuple[LengthUnit, str]:
+    """The header's unit, or else that of `infer_unit`, and the reason."""
+    stated = next((piece.unit for piece in pieces if any(piece.counts)), None)
+    return (stated, "from the header") if stated else infer_unit(pieces, box)
 
 
 def infer_unit(pieces: list[Piece], box: Triple | None) -> tuple[LengthUnit, str]:
