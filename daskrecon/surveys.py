@@ -126,8 +126,7 @@ def grid_survey(
         **{f"dropped_{reason}": rows for reason, rows in census.losses.items() if rows},
     }
     _report(grid, attrs)
-    galaxies = kept_rows(catalog, cuts, census)
-    counts = paint(galaxies.positions, grid, weights=galaxies.weights, chunks=chunks)
+    counts = paint(kept_rows(catalog, cuts, census), grid, chunks=chunks)
     arrays = {"counts": counts, "completeness": _completeness(counts, grid, cuts)}
     return Meshes(grid, arrays, {k: v for k, v in attrs.items() if v is not None}, catalog.source)
 

@@ -120,6 +120,11 @@ def _in_mpc_h(table: Catalog, unit: units.LengthUnit | None, hubble: float | Non
             raise InputError(f"{table.source}: {error}, with --length-unit") from None
     elif unit is None:
         unit, reason = units.MPC_H, "the default; --length-unit changes it"
+    if hubble is not None and unit.per_h:
+        raise InputError(
+            f"{table.source} is read in {unit}, so --hubble (hubble=) would do nothing; leave it "
+            "out, or name a unit without h, as in --length-unit Mpc"
+        )
     factor = unit.in_mpc_h(hubble, table.source)
     _log.info(f"lengths in {unit} ({reason})")
     table = dataclasses.replace(table, header={**table.header, "length_unit": str(unit)})
