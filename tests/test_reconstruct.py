@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
+from daskrecon.cli.solving import inherited_attrs
 
 GRID = dr.Grid((6, 5, 7), (66.0, 45.0, 56.0))
 POWER = dr.PowerSpectrum(dense.K, dense.P)
@@ -198,6 +199,14 @@ def test_command_writes_a_file_that_needs_no_daskrecon(cli, files):
     assert (files / "field.png").stat().st_size > 10_000
     assert json.loads(cli("compare", "field.h5", "--truth", "field.h5", "--json").out)["d_euc"] == 0
     assert "--overwrite" in cli(*RUN, "-o", "field.h5").err
+
+
+@pytest.mark.parametrize(
+    "words", ["reconstruct --smoothing 5", "sample --seed 1 --samples 4 --warmup 1 --keep-every 4"]
+)
+def test_a_result_passes_on_nothing_of_its_own_run(cli, files, words):
+    assert cli(*words.split(), *RUN[1:], "-o", "first.h5").status == 0
+    assert inherited_attrs(dr.read_meshes("first.h5")) == dr.read_meshes("counts.h5").attrs
 
 
 def test_command_saves_and_marks_a_partial_result(cli, files):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.options import FlagGroup, Numbers, grouped, join_numbers, stack
+from daskrecon.cli.options import FlagGroup, Numbers, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.cli.sky import Sky, sky_options, survey_meshes
 from daskrecon.errors import InputError, warn
@@ -19,15 +19,8 @@ if TYPE_CHECKING:
 _FROM_HEADER = ("types", "length_unit", "redshift", "omega_m", "omega_lambda", "hubble")
 
 
-class _Joining(click.Option):
-    def add_to_parser(self, parser: Any, ctx: click.Context) -> None:
-        super().add_to_parser(parser, ctx)
-        parse = parser.parse_args
-        parser.parse_args = lambda args: parse(join_numbers(ctx.command, args))
-
-
 def _numbers(flag: str, kind: click.ParamType, metavar: str, text: str) -> Any:
-    return click.option(flag, cls=_Joining, type=Numbers(kind), metavar=metavar, help=text)
+    return click.option(flag, type=Numbers(kind), metavar=metavar, help=text)
 
 
 table_options = stack(

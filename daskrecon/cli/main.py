@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from daskrecon.cli.options import join_numbers
 from daskrecon.cli.progress import say
 from daskrecon.errors import DaskreconWarning, InputError, NotConvergedError
 from daskrecon.version import __version__
@@ -41,6 +42,12 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         return import_module(f"daskrecon.cli.commands.{cmd_name}").command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, words = super().resolve_command(ctx, args)
+        return name, command, words if command is None else join_numbers(command, words)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -14,6 +14,13 @@ from daskrecon.cli.progress import say, stage
 from daskrecon.errors import InputError, MeshValueError
 
 _SECONDS_BETWEEN_LINES = 30
+# The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
+_OF_A_RESULT = """
+    filter bias dtype tol smoothing beam converged convolutions history_convolutions
+    history_gradient power power_amplitude cell_average prior_variance prior_share_raised seed
+    samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
+    least_effective_samples r_hat warmup_convolutions
+""".split()  # noqa: SIM905
 
 data_options = stack(
     click.option("--bias", type=float, metavar="B", help="A constant linear bias.  [default: 1]"),
@@ -50,8 +57,8 @@ def local_bias(bias: float | None, exponent: float | None) -> Any:
 
 def inherited_attrs(meshes: Any) -> dict[str, Any]:
     """The attributes of an input that still hold for a result: not those of an earlier solve."""
-    earlier = ("history_", "prior_", "power", "cell_average", "tol", "dtype", "beam", "converged")
-    return {name: value for name, value in meshes.attrs.items() if not name.startswith(earlier)}
+    earlier = _OF_A_RESULT if "filter" in meshes.attrs else ()
+    return {name: value for name, value in meshes.attrs.items() if name not in earlier}
 
 
 @contextmanager
