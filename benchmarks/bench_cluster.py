@@ -9,8 +9,8 @@ import numpy as np
 
 import daskrecon as dr
 from benchmarks import cases
-from benchmarks.cluster_probe import observe
-from benchmarks.harness import Row, best_seconds
+from benchmarks.cluster_probe import observe, peak_resident
+from benchmarks.harness import Row, best_seconds, in_own_process
 from daskrecon import buffers, graph, planning, runtime
 from daskrecon.chunks import Split, plan_layout, regions
 from daskrecon.cluster import clients
@@ -53,6 +53,22 @@ def out_of_core(quick: bool) -> Iterator[Row]:
         difference = dr.read_meshes(result)["delta"] - expected
         error, size = runtime.compute(*((a**2).mean(dtype="f8") for a in (difference, expected)))
         yield Row(f"{name}: rms difference from in memory", np.sqrt(error / size), at_most=1e-4)
+
+
+def plan_on_threads(quick: bool) -> Iterator[Row]:
+    """The peak memory of a solve on threads, from file to file, against the plan."""
+    side = 128 if quick else 256
+    plan = planning.plan((side,) * 3, np.float32, None, runtime.resources())
+    with tempfile.TemporaryDirectory() as folder:
+        write_survey(Path(folder, "survey.zarr"), side)
+        peak = in_own_process(_peak_of_solve, Path(folder))
+    yield Row(f"{side}³ on threads: memory", peak / GIB, "GiB")
+    yield Row("… error of `plan`", 100 * abs(plan.memory / peak - 1), "%", at_most=25)
+
+
+def _peak_of_solve(folder: Path) -> int:
+    solve(folder / "survey.zarr").save(folder / "result.h5")
+    return peak_resident()
 
 
 def long_solve(quick: bool) -> Iterator[Row]:
@@ -119,4 +135,4 @@ def _noise(region: tuple[slice, ...]) -> np.ndarray:
     return np.random.default_rng(0).random([part.stop - part.start for part in region], np.float32)
 
 
-BENCHMARKS = [out_of_core, long_solve, cluster_convolution]
+BENCHMARKS = [out_of_core, plan_on_threads, long_solve, cluster_convolution]

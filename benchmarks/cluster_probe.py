@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -84,14 +85,14 @@ def observe(client: Any) -> Iterator[Observed]:
     try:
         yield seen
         seen.mark()
-        seen.memory = max(client.run(_peak_resident).values())
+        seen.memory = max(client.run(peak_resident).values())
     finally:
         done.set()
         watcher.join()
         scheduler.remove_plugin(tally.name)
 
 
-def _peak_resident() -> int:
-    # getrusage would count the parent's size at the fork too.
-    with open("/proc/self/status") as status:  # noqa: PTH123
+def peak_resident() -> int:
+    """This process's largest size so far. getrusage would count its parent's at the fork too."""
+    with Path("/proc/self/status").open() as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024

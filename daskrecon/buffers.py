@@ -41,7 +41,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Reuse freed chunks within this process. A cluster's workers are left to their own manager."""
+    """Reuse freed chunks within this process. For workers, see `worker_buffers`."""
     global _users
     with _lock:
         _users += 1

@@ -31,7 +31,7 @@ _MOST_SLABS, _MOST_SLABS_ON_WORKERS = 64, 16
 # The bytes of mesh that one core iterates over in the time that the scheduler spends on a task.
 _BYTES_PER_TASK_TIME = 2**17
 # Room for a solve's meshes below the spill mark.
-_MESHES_PER_MEMORY = 32
+_MESHES_PER_MEMORY = 30
 
 
 def even_sizes(length: int, parts: int) -> tuple[int, ...]:
@@ -108,35 +108,35 @@ def _sizes(entry: Any, length: int, axis: str) -> tuple[int, ...]:
 
 
 def _best_split(shape: Shape, itemsize: int, resources: runtime.Resources) -> tuple[int, int]:
-    mesh_bytes = math.prod(shape) * itemsize
-    threads = resources.workers * resources.threads
-    room = max(resources.memory - runtime.PROCESS_BYTES / runtime.PAUSE, 0)
-    roomy = max(room / resources.threads / _CHUNKS_PER_THREAD_MEMORY, _SMALLEST_CHUNK)
-    # Threads share memory, so a second chunk each evens out their load at no cost in traffic.
-    wanted, largest, slabs = threads * min(threads, 2), _LARGEST_CHUNK, _MOST_SLABS
-    if resources.distributed:
-        wanted = _useful_chunks(mesh_bytes, resources)
-        largest, slabs = _LARGEST_CHUNK_ON_WORKERS, _MOST_SLABS_ON_WORKERS
-    needed = math.ceil(mesh_bytes / min(roomy, largest))
-    count = max(needed, min(wanted, mesh_bytes // _SMALLEST_CHUNK), 1)
+    count = _chunk_count(math.prod(shape) * itemsize, resources)
     # Whole rounds, so that no thread or worker is left with a last chunk while the others wait.
+    threads = resources.workers * resources.threads
     at_once = threads if count > threads else resources.workers
     if count > at_once:
         count = at_once * math.ceil(count / at_once)
-    if count <= min(slabs, shape[0]):
+    if count <= min(_MOST_SLABS_ON_WORKERS if resources.distributed else _MOST_SLABS, shape[0]):
         return count, 1
-    q = 2 ** int(math.log2(count) / 2)
+    root = math.isqrt(count)
+    q = next((q for q in range(root, root // 2, -1) if count % q == 0), root)
     return min(math.ceil(count / q), shape[0]), min(q, shape[1])
 
 
-def _useful_chunks(mesh_bytes: int, resources: runtime.Resources) -> int:
-    """One for each thread of a cluster, unless scheduling them would take longer than the work."""
-    # An iteration on P pencils is about 4·P^1.5 tasks in turn, and 1/P of the work on each thread.
-    balanced = max(int((mesh_bytes / _BYTES_PER_TASK_TIME / 4) ** 0.4), _MOST_SLABS_ON_WORKERS)
-    to_hold_it = min(
-        math.ceil(_MESHES_PER_MEMORY * mesh_bytes / resources.memory), resources.workers
-    )
-    return max(min(resources.workers * resources.threads, balanced), to_hold_it)
+def _chunk_count(mesh_bytes: int, resources: runtime.Resources) -> int:
+    threads = resources.workers * resources.threads
+    room = max(resources.memory - runtime.PROCESS_BYTES / runtime.PAUSE, 1)
+    roomy = max(room / resources.threads / _CHUNKS_PER_THREAD_MEMORY, _SMALLEST_CHUNK)
+    if resources.distributed:
+        # An iteration on P pencils is 4·P^1.5 tasks in turn, and 1/P of the work on each thread.
+        balanced = int((mesh_bytes / _BYTES_PER_TASK_TIME / 4) ** 0.4)
+        wanted = min(threads, max(balanced, _MOST_SLABS_ON_WORKERS))
+        holders = math.ceil(_MESHES_PER_MEMORY * mesh_bytes / room)
+        # Chunks need only be small if the workers will spill.
+        needed = holders if holders <= resources.workers else mesh_bytes / roomy
+        needed = max(needed, mesh_bytes / _LARGEST_CHUNK_ON_WORKERS)
+    else:
+        # Threads share memory, so a second chunk each evens out their load at no cost in traffic.
+        wanted, needed = threads * min(threads, 2), mesh_bytes / min(roomy, _LARGEST_CHUNK)
+    return max(math.ceil(needed), min(wanted, mesh_bytes // _SMALLEST_CHUNK), 1)
 
 
 def layout_of(mesh: Any) -> Layout:

@@ -144,7 +144,10 @@ def _run_here(kept: list[Node]) -> None:
 
 
 def _submit(kept: list[Node]) -> None:
+    from daskrecon.worker_buffers import recycle_on
+
     client = runtime.current_client()
+    recycle_on(client)
     graph, homes = _whole_graph(kept)
     _pass_homes_down(graph, homes)
     workers = sorted(client.nthreads())

@@ -13,7 +13,7 @@ from small_job import assert_same_answer, problem, uninterrupted
 
 import daskrecon as dr
 from benchmarks.cluster_probe import observe
-from daskrecon import planning, runtime
+from daskrecon import graph, planning, runtime
 from daskrecon.io import checkpoints
 
 SIDE = 48
@@ -27,6 +27,7 @@ def tight():
     settings = {
         "distributed.worker.memory.target": 2 * MESH_BYTES / limit,
         "distributed.scheduler.work-stealing": False,
+        "distributed.deploy.lost-worker-timeout": "1h",
     }
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
@@ -40,7 +41,8 @@ def tight():
 @pytest.fixture
 def cluster(tight):
     tight.wait_for_workers(2, timeout=120)
-    with dask.config.set(scheduler=tight):
+    # New workers inherit dask's configuration, which therefore cannot hold the Client itself.
+    with tight.as_current():
         yield tight
 
 
@@ -109,6 +111,21 @@ def test_a_task_that_solves_does_not_wait_for_its_own_cluster(cluster):
     tasks = [cluster.submit(job, problem(), workers=[w], pure=False) for w in cluster.nthreads()]
     for task in tasks:
         assert_same_answer(task.result(timeout=120))
+
+
+def test_workers_recycle_chunks_only_with_memory_to_spare(cluster):
+    def recycles(spare, dask_worker):
+        from daskrecon import buffers, worker_buffers
+
+        plugin = dask_worker.plugins["daskrecon-recycling"]
+        usual, worker_buffers._SPARE, plugin._quiet_looks = worker_buffers._SPARE, spare, 0
+        plugin._look()
+        worker_buffers._SPARE = usual
+        return buffers.empty((2**18,), np.float32).base is not None
+
+    graph.evaluate(graph.Node(int))
+    assert all(cluster.run(recycles, 1.0).values())
+    assert not any(cluster.run(recycles, 0.01).values())
 
 
 def can_make_namespaces():

@@ -29,6 +29,8 @@ _SMALLEST_LIMIT = math.ceil((runtime.PROCESS_BYTES / runtime.PAUSE) / 2**20 + 32
 _LOCAL_SETTINGS = {
     # A stolen task drags its chunks to the thief, and the next one drags them back.
     "distributed.scheduler.work-stealing": False,
+    # After this long dask gives up on a dead worker, even one that is slowly starting again.
+    "distributed.deploy.lost-worker-timeout": "1h",
     # Only a dashboard would show these.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,

@@ -181,4 +181,7 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, str):
+        # A file name that is not UTF-8 comes with lone surrogates, which HDF5 refuses.
+        value = value.encode(errors="replace")
     return value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -7,13 +7,18 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster import Cluster, cluster_flags
+from daskrecon.cli.options import Numbers
 from daskrecon.errors import InputError
 
 
 @click.command("plan", short_help="Say what a solve will need, and whether it fits.")
 @click.argument("file", required=False)
-@click.option("--mesh", type=click.IntRange(1), metavar="N", help="A cube of N³ cells.")
-@click.option("--shape", type=click.IntRange(1), nargs=3, metavar="NX NY NZ", help="Any mesh.")
+@click.option(
+    "--mesh",
+    type=Numbers(click.IntRange(1)),
+    metavar="N",
+    help="Cells along each side: one number or three.",
+)
 @click.option(
     "--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
 )
@@ -22,29 +27,27 @@ from daskrecon.errors import InputError
 @cluster_flags
 def command(
     file: str | None,
-    mesh: int | None,
-    shape: tuple[int, int, int] | None,
+    mesh: tuple[int, ...] | None,
     dtype: str,
     threads: int | None,
     as_json: bool,
     cluster: Cluster,
     chunks: tuple[int, int] | None,
 ) -> None:
-    """The chunks, memory, disk space and tasks of a lognormal solve of the mesh in FILE, or of
-    --mesh or --shape.
+    """The chunks, memory, disk space and tasks of a lognormal solve of FILE's mesh, or --mesh.
 
     --workers and --memory-limit describe a cluster, here or elsewhere, without starting it.
     --scheduler asks a running one. The exit status is 2 if the solve cannot fit.
     """
     from daskrecon import planning, runtime
+    from daskrecon.grid import Grid
     from daskrecon.io.meshes import read_meshes
 
-    if sum(given is not None for given in (file, mesh, shape)) != 1:
-        raise InputError("name the mesh in one way: a mesh file, --mesh N or --shape NX NY NZ")
+    if (file is None) == (not mesh) or (mesh and len(mesh) not in (1, 3)):
+        raise InputError("name the mesh in one way: a mesh file, --mesh N or --mesh NX NY NZ")
     if threads and not cluster.workers:
         raise InputError("--threads describes each of the --workers; give that too")
-    if shape is None:
-        shape = (mesh, mesh, mesh) if mesh else read_meshes(str(file)).grid.shape
+    shape = Grid(mesh, 1.0).shape if mesh else read_meshes(str(file)).grid.shape
     with nullcontext() if cluster.workers else cluster.running():
         resources, room = runtime.resources(), planning.spill_room()
     if cluster.workers:
