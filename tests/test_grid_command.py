@@ -101,7 +101,7 @@ def test_coarsening_and_smoothing_a_mesh_file(grid):
     np.testing.assert_array_equal(coarse["counts"], histogram(4))
     np.testing.assert_allclose(coarse["delta"], histogram(4) / 8 - 1)
     assert (coarse.grid, coarse.attrs["nbar"]) == (dr.Grid(4, 100), 16)
-    smooth = grid("fine.h5 --smooth 20", "smooth.h5")
+    smooth = grid("fine.h5 --smoothing 20", "smooth.h5")
     np.testing.assert_allclose(smooth["delta"], dr.smooth(arrays["delta"], smooth.grid, 20))
     assert smooth.attrs["smoothed_by"] == 20
 
@@ -163,7 +163,7 @@ def test_reconstruct_checks_its_flags_before_it_paints(cli, folder, flags, messa
         ("snap --mesh four", "not a valid integer"),
         ("snap --mesh 4 --types 0", "no particles of type 0"),
         ("snap --mesh 4 --coarsen 3", "divides every side"),
-        ("snap --mesh 4 --smooth -1", "not negative"),
+        ("snap --mesh 4 --smoothing -1", "not negative"),
         ("snap --mesh 4 --zmax 0.1", "leave out --zmax"),
         ("snap --mesh 4 --subsample 1e-9", "no particles to grid"),
         ("snap table.npy --mesh 4", "table.npy is not a snapshot"),

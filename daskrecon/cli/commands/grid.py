@@ -15,7 +15,7 @@ from daskrecon.cli.progress import stage
 @input_options
 @click.option("--coarsen", type=click.IntRange(1), metavar="F", help="Merge F³ cells into one.")
 @click.option(
-    "--smooth",
+    "--smoothing",
     type=float,
     metavar="R",
     help="Smooth with a Gaussian of this standard deviation, in Mpc/h.",
@@ -25,7 +25,7 @@ from daskrecon.cli.progress import stage
 def command(
     inputs: Inputs,
     coarsen: int | None,
-    smooth: float | None,
+    smoothing: float | None,
     output: Path,
     overwrite: bool,
     chunks: Any,
@@ -43,11 +43,11 @@ def command(
     check_mesh_output(output, overwrite)
     if coarsen and inputs.mesh:
         check_factor(inputs.mesh * (3 if len(inputs.mesh) == 1 else 1), coarsen)
-    if smooth is not None:
-        gaussian_kernel(smooth)
+    if smoothing is not None:
+        gaussian_kernel(smoothing)
     meshes = load_meshes(inputs, chunks)
-    if smooth:
-        meshes = smooth_meshes(meshes, smooth)
+    if smoothing:
+        meshes = smooth_meshes(meshes, smoothing)
     if coarsen:
         meshes = coarsen_meshes(meshes, coarsen)
     with stage("writing"):
