@@ -6,11 +6,12 @@ import pytest
 
 import daskrecon as dr
 from daskrecon import graph
-from daskrecon.models.bias import Response, mean_tracer_density, split_bias
+from daskrecon.models.bias import split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, likelihood_of
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import Link
+from daskrecon.models.response import Response, mean_tracer_density
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace
 

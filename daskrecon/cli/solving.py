@@ -11,7 +11,7 @@ import click
 
 from daskrecon.cli.options import stack
 from daskrecon.cli.progress import say, stage
-from daskrecon.errors import InputError, MeshValueError
+from daskrecon.errors import InputError, MeshValueError, positive
 
 _SECONDS_BETWEEN_LINES = 30
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
@@ -19,7 +19,7 @@ _OF_A_RESULT = """
     filter bias dtype tol smoothing beam converged convolutions history_convolutions
     history_gradient power power_amplitude cell_average prior_variance prior_share_raised seed
     samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
-    least_effective_samples r_hat warmup_convolutions
+    least_effective_samples r_hat warmup_convolutions nbar_estimated
 """.split()  # noqa: SIM905
 
 data_options = stack(
@@ -59,6 +59,21 @@ def inherited_attrs(meshes: Any) -> dict[str, Any]:
     """The attributes of an input that still hold for a result: not those of an earlier solve."""
     earlier = _OF_A_RESULT if "filter" in meshes.attrs else ()
     return {name: value for name, value in meshes.attrs.items() if name not in earlier}
+
+
+def known_nbar(meshes: Any, given: float | None) -> float | None:
+    """`--nbar`, or else the file's. Not an earlier run's estimate, which depends on its bias."""
+    if given is not None or meshes.attrs.get("nbar_estimated"):
+        return given
+    if "nbar" not in meshes.attrs:
+        return None
+    stored = meshes.attrs["nbar"]
+    # Fortran, IDL and MATLAB store a scalar as an array of one.
+    stored = stored[0] if isinstance(stored, list) and len(stored) == 1 else stored
+    try:
+        return positive(stored, "the attribute nbar")
+    except InputError as error:
+        raise InputError(f"{meshes.source}: {error}; mend it, or give --nbar") from None
 
 
 @contextmanager

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.models.bias import Response
 from daskrecon.models.noise import Gaussian, Noise, Poisson
+from daskrecon.models.response import Response
 
 # In ln τ, for each Newton step, in cells that hold tracers.
 _LONGEST_FALL = 0.6

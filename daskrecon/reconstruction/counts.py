@@ -17,11 +17,12 @@ from daskrecon.grid import Grid
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import Checkpoint, open_checkpoint
 from daskrecon.linalg import cellwise
-from daskrecon.models.bias import Bias, LinearBias, Response, mean_tracer_density, split_bias
+from daskrecon.models.bias import Bias, LinearBias, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import GaussianPrior
+from daskrecon.models.response import Response, mean_tracer_density
 from daskrecon.planning import check_fit
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
@@ -136,6 +137,7 @@ def counts_model(
     if store is not None:
         held = store.bind(held)
     prior = solving.build_prior(power, space, filter == "lognormal", cell_average)
+    settings["nbar_estimated"] = nbar is None
     if nbar is None:
         variance = prior.variance if filter == "lognormal" else math.log1p(prior.variance)
         nbar = _estimated(mean_count, bias, variance)
@@ -165,6 +167,7 @@ def _inverse_weighting(
     local, scale_dependent = split_bias(bias)
     nbar = None if nbar is None else positive(nbar, "nbar")
     held, mean_count, largest = _hold(space, counts, completeness)
+    settings: dict[str, Any] = {"nbar_estimated": nbar is None, "smoothing": smoothing}
     if nbar is None and isinstance(local, LinearBias):
         nbar = _estimated(mean_count, bias, 0.0)
     elif nbar is None:
@@ -176,7 +179,7 @@ def _inverse_weighting(
     delta = invert_bias(ratio(data), local, data.weight)
     if scale_dependent is not None:
         delta = space.convolve(delta, lambda k: 1 / scale_dependent(k))
-    settings = {"bias": str(scale_dependent or local), "smoothing": smoothing}
+    settings["bias"] = str(scale_dependent or local)
     parts = {"filter": "inverse-weighting", "nbar": nbar, "settings": settings}
     inputs = _as_given(space, held, counts, largest)
     return solving.finish(delta, space, None, None, smoothing, inputs, **parts)

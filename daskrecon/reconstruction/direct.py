@@ -6,9 +6,10 @@ import numpy as np
 
 from daskrecon.graph import Field, each
 from daskrecon.linalg import cellwise
-from daskrecon.models.bias import Local, Response
+from daskrecon.models.bias import Local
 from daskrecon.models.likelihoods import Data
 from daskrecon.models.priors import Link
+from daskrecon.models.response import Response
 
 
 def ratio(data: Data) -> Field:

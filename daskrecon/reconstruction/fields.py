@@ -13,11 +13,12 @@ from daskrecon.grid import Grid
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import open_checkpoint
 from daskrecon.linalg import cellwise
-from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, Response, split_bias
+from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, likelihood_of
 from daskrecon.models.noise import Gaussian
 from daskrecon.models.priors import FlatPrior, GaussianPrior, Link
+from daskrecon.models.response import Response
 from daskrecon.planning import check_fit
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse

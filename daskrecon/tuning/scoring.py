@@ -13,8 +13,9 @@ import numpy as np
 from daskrecon.errors import InputError
 from daskrecon.graph import each, total
 from daskrecon.linalg import cellwise
-from daskrecon.models.bias import Bias, Response, split_bias
+from daskrecon.models.bias import Bias, split_bias
 from daskrecon.models.priors import Link
+from daskrecon.models.response import Response
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace

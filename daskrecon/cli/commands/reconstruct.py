@@ -9,7 +9,14 @@ from daskrecon.cli.cluster import cluster_options
 from daskrecon.cli.inputs import input_options, load_counts, load_meshes
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import inherited_attrs, local_bias, model_options, naming, solve_progress
+from daskrecon.cli.solving import (
+    inherited_attrs,
+    known_nbar,
+    local_bias,
+    model_options,
+    naming,
+    solve_progress,
+)
 from daskrecon.cli.spectra import load_power, power_options
 from daskrecon.errors import InputError, NotConvergedError, positive
 
@@ -154,7 +161,7 @@ def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -
 def _from_counts(meshes: Any, power: Any, nbar: float | None, options: dict[str, Any]) -> Any:
     from daskrecon.reconstruction.counts import reconstruct
 
-    nbar = meshes.attrs.get("nbar") if nbar is None else nbar
+    nbar = known_nbar(meshes, nbar)
     completeness = meshes.arrays.get("completeness")
     return reconstruct(meshes["counts"], meshes.grid, power, completeness, nbar, **options)
 
