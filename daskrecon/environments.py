@@ -1,5 +1,7 @@
 """The density around each galaxy of a catalogue."""
 
+from typing import Any
+
 import dask.array as da
 
 from daskrecon import runtime
@@ -8,26 +10,27 @@ from daskrecon.errors import InputError
 from daskrecon.gridding.particles import as_catalog
 from daskrecon.gridding.readout import readout
 from daskrecon.io.meshes import Meshes
+from daskrecon.io.results import as_meshes
 from daskrecon.survey.coordinates import FRAMES, flat_distances
 from daskrecon.survey.lookup import comoving_positions, read_inside
 
 _FIELDS = ("delta", "delta_mean", "delta_std")
 
 
-def readout_catalog(
-    meshes: Meshes, catalog: Catalog, *, scheme: str = "ngp"
-) -> dict[str, da.Array]:
+def readout_catalog(meshes: Any, catalog: Catalog, *, scheme: str = "ngp") -> dict[str, da.Array]:
     """`delta`, `delta_mean` and `delta_std`, where the meshes have them, and `completeness`.
 
-    Each is lazy, with one value for each row of the catalogue, in order. Sky coordinates are placed
-    with the frame and cosmology in `meshes.attrs`. On a survey's grid a row that is outside it, has
-    z ≤ 0 or lacks a value gets NaN; in a periodic box positions wrap. Raises InputError for meshes
-    with no density field, or a sky catalogue and meshes that are no survey's.
+    Each is lazy, with one value for each row of the catalogue, in order. `meshes` is `Meshes`, or a
+    result, which counts as a periodic box. Sky coordinates are placed with the frame and cosmology
+    in `meshes.attrs`. On a survey's grid a row that is outside it, has z ≤ 0 or lacks a value gets
+    NaN; in a periodic box positions wrap. Raises InputError for meshes with no density field, or a
+    sky catalogue and meshes that are no survey's.
     """
+    meshes = as_meshes(meshes)
     if not isinstance(meshes, Meshes):
         raise InputError(
-            f"readout_catalog takes Meshes, got a {type(meshes).__name__}; save a result with the "
-            "survey's attrs and open it with read_meshes, or give one array to readout"
+            f"readout_catalog takes Meshes or a result, got a {type(meshes).__name__}; "
+            "open a file with read_meshes, or give one array to readout"
         )
     catalog = as_catalog(catalog)
     arrays = {name: meshes[name] for name in _FIELDS if name in meshes}
@@ -45,7 +48,8 @@ def readout_catalog(
         if frame not in FRAMES or "omega_m" not in meshes.attrs:
             raise InputError(
                 f"{catalog.source} holds sky positions, but {meshes.source} records no frame and "
-                "cosmology to place them with; give x, y and z, or a field made from a survey"
+                "cosmology to place them with; give x, y and z, or a field made from a survey "
+                "(in Python, save the result with attrs=survey.attrs and open it with read_meshes)"
             )
         positions = comoving_positions(catalog, frame, flat_distances(meshes.attrs["omega_m"]))
     if frame is None:

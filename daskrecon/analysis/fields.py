@@ -43,7 +43,8 @@ def count_overdensity(meshes: Meshes) -> da.Array:
     nbar = mean_count(meshes)
     if "completeness" not in meshes:
         return counts / nbar - 1
-    return da.map_blocks(_weigh, counts, meshes["completeness"], nbar, meta=counts._meta)
+    meta = np.empty((0, 0, 0), counts.dtype)
+    return da.map_blocks(_weigh, counts, meshes["completeness"], nbar, meta=meta)
 
 
 def mean_count(meshes: Meshes) -> float:

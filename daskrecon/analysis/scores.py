@@ -13,6 +13,7 @@ from daskrecon.analysis.shells import distance_edges, shell_sums
 from daskrecon.chunks import Region
 from daskrecon.grid import Grid, check_shape
 from daskrecon.io.meshes import Meshes
+from daskrecon.io.results import as_meshes
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,9 @@ class ScoresByDistance:
 def compare(delta: Any, truth: Any) -> Scores:
     """Score an overdensity against the true one. Computes, a chunk at a time.
 
-    Each is a 3-D NumPy or dask array of δ, or `Meshes`, which stand for their `delta`, their
-    `delta_mean`, or counts/mean − 1. A truth that is finer by a whole factor is averaged onto the
-    cells of `delta`. Raises InputError for meshes that do not match or are not finite.
+    Each is a 3-D NumPy or dask array of δ, or a result or `Meshes`, which stand for their `delta`,
+    their `delta_mean`, or counts/mean − 1. A truth that is finer by a whole factor is averaged onto
+    the cells of `delta`. Raises InputError for meshes that do not match or are not finite.
     """
     r, d_euc = _scores(sum_over(_sums, paired(delta, truth)))
     return Scores(float(r), float(d_euc))
@@ -64,6 +65,7 @@ def compare_by_distance(
 
 def paired(delta: Any, truth: Any) -> list[Any]:
     """The two arguments of `compare` as overdensities of one shape."""
+    delta, truth = as_meshes(delta), as_meshes(truth)
     if isinstance(truth, Meshes):
         truth = overdensity_on(truth, delta) if isinstance(delta, Meshes) else overdensity(truth)
     if isinstance(delta, Meshes):

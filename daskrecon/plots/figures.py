@@ -117,12 +117,17 @@ def plain_log_ticks(axis: Axis) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-def mark_if_partial(figure: Figure, attrs: Mapping[str, Any]) -> None:
-    """Say above the figure if its file is from a solve or a chain that stopped short."""
-    if not attrs.get("mixed", True):
-        figure.suptitle("Not converged: the chains have not mixed", color=LINE_COLOURS[1])
-    elif not attrs.get("converged", True):
-        figure.suptitle("Not converged: a partial result", color=LINE_COLOURS[1])
+def mark_if_partial(figure: Figure, attrs: Mapping[str, Any], label: str | None = None) -> None:
+    """Say above the figure if a file is from a solve or a chain that stopped short.
+
+    `label` tells the file from others in the figure, each of which may add a line.
+    """
+    mixed = attrs.get("mixed", True)
+    if mixed and attrs.get("converged", True):
+        return
+    line = "Not converged: " + ("a partial result" if mixed else "the chains have not mixed")
+    lines = [*figure.get_suptitle().splitlines(), line if label is None else f"{line} ({label})"]
+    plain(figure.suptitle("\n".join(lines), color=LINE_COLOURS[1]))
 
 
 def check_figure_output(path: PathLike, overwrite: bool) -> Path:

@@ -12,11 +12,11 @@ from daskrecon.analysis.fields import same_box
 from daskrecon.chunks import Split
 from daskrecon.errors import InputError
 from daskrecon.io.meshes import Meshes, is_mesh_file, read_meshes
+from daskrecon.io.results import as_meshes
 from daskrecon.plots import curves, distributions, sky, slices
 from daskrecon.plots.overview import overview
 from daskrecon.spectra.power import PowerSpectrum
 
-_ARRAYS = ("delta", "delta_mean", "delta_std", "counts", "completeness")
 _SLAB = ("axis", "position", "thickness")
 # What each kind takes besides its fields.
 _OPTIONS = {
@@ -124,27 +124,13 @@ def _as_field(field: Any, tables: bool, chunks: Split = None) -> Any:
 
             return read_power(field)
         return read_meshes(field, chunks=chunks)
+    field = as_meshes(field)
     if isinstance(field, Meshes) or (tables and isinstance(field, PowerSpectrum)):
         return field
-    if hasattr(field, "grid") and any(hasattr(field, name) for name in _ARRAYS):
-        return _of_result(field)
     raise InputError(
         f"cannot plot a {type(field).__name__}; give a mesh file's path, a result, "
         "or an array as Meshes(grid, {'delta': array})"
     )
-
-
-def _of_result(result: Any) -> Meshes:
-    """A reconstruction or a posterior, as its file would hold it."""
-
-    def known(names: Sequence[str]) -> dict[str, Any]:
-        return {n: value for n in names if (value := getattr(result, n, None)) is not None}
-
-    attrs = {**getattr(result, "settings", {}), **known(("filter", "converged", "mixed", "nbar"))}
-    if history := getattr(result, "history", None):
-        attrs["history_convolutions"] = [step.convolutions for step in history]
-        attrs["history_gradient"] = [step.gradient for step in history]
-    return Meshes(result.grid, known(_ARRAYS), attrs, "the result")
 
 
 def _check_request(kind: str, given: list[str], count: int) -> None:

@@ -42,6 +42,7 @@ def sky_slice(
     view = _View.of(meshes, name)
     figure, (axes,) = figures.new_figure(panel=(7.0, 3.8))
     view.add_colour_bar(figure, *_draw_slice(view, axes, distance, thickness))
+    figures.mark_if_partial(figure, meshes.attrs)
     return figure
 
 
@@ -59,6 +60,7 @@ def wedge(
     view = _View.of(meshes, name)
     figure, (axes,) = figures.new_figure(panel=(6.0, 5.6))
     view.add_colour_bar(figure, *_draw_wedge(view, axes, latitude, thickness))
+    figures.mark_if_partial(figure, meshes.attrs)
     return figure
 
 

@@ -93,6 +93,8 @@ def slices(fields: Sequence[tuple[str, Meshes]], slab: Slab) -> Figure:
     ]
     figure, panels = slab_figure(len(fields), coarsest, slab)
     draw_densities(figure, panels, images, coarsest, slab, guide=images[0][1])
+    for label, meshes in fields:
+        figures.mark_if_partial(figure, meshes.attrs, label if len(fields) > 1 else None)
     return figure
 
 
