@@ -12,7 +12,7 @@ from daskrecon.models.priors import Link
 
 def updated(moments: dict[str, Field], x: Field, link: Link, count: int) -> dict[str, Field]:
     """The moments of δ, and of s if there is one, with `x` as draw number `count`. Lazy."""
-    result = {}
+    result: dict[str, Field] = {}
     for name, value in _quantities(link).items():
         names = (f"{name}_mean", f"{name}_variance")
         before = (moments.get(key, 0.0) for key in names)

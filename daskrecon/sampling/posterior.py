@@ -84,6 +84,4 @@ class Posterior:
             digits = max(len(str(len(self.samples) - 1)), 4)
             arrays |= {f"sample_{i:0{digits}}": mesh for i, mesh in enumerate(self.samples)}
         own = {**self.settings, **{name: getattr(self, name) for name in _NUMBERS}}
-        # An earlier solve's `converged` says nothing of these chains.
-        header = {**(attrs or {}), **own, "converged": None}
-        write_meshes(path, self.grid, arrays, header, overwrite=overwrite)
+        write_meshes(path, self.grid, arrays, {**(attrs or {}), **own}, overwrite=overwrite)

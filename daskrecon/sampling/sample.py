@@ -35,7 +35,7 @@ def sample(
     filter: str = "lognormal",
     *,
     seed: int,
-    samples: int = 150,
+    samples: int = 200,
     warmup: int = 50,
     chains: int = 2,
     keep_every: int | None = None,

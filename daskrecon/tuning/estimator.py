@@ -20,6 +20,7 @@ from daskrecon.gridding.paint import paint
 from daskrecon.gridding.readout import readout
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import reconstruct
+from daskrecon.solvers.newton import Step
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum
 from daskrecon.tuning.scoring import HeldOut, held_out_score
@@ -87,6 +88,7 @@ class DensityEstimator(BaseEstimator):
                 tol=self.tol,
                 dtype=self.dtype,
                 chunks=self.chunks,
+                progress=self._carry_on,
             )
         return self
 
@@ -124,6 +126,9 @@ class DensityEstimator(BaseEstimator):
         per_galaxy = positive(self.nbar, "nbar") / positive(self.galaxies, "galaxies")
         # With no galaxies at all, `reconstruct` has the better message.
         return per_galaxy * float(runtime.compute(counts.sum(dtype=np.float64))[0]) or None
+
+    def _carry_on(self, step: Step) -> None:
+        """Called at every iteration of a fit, which ends if this raises."""
 
     def _place(self) -> AbstractContextManager[None]:
         """Inside a task, waiting for the cluster could deadlock, and threads would crowd it."""

@@ -8,8 +8,9 @@ import functools
 import math
 import uuid
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import dask
@@ -19,11 +20,14 @@ import numpy as np
 
 from daskrecon import runtime
 from daskrecon.errors import InputError, NotConvergedError
+from daskrecon.solvers.newton import Step
 from daskrecon.tuning.estimator import DensityEstimator
 from daskrecon.tuning.thinning import thinned
 
 Progress = Callable[[int, int], None]
 _MEASURES = ("score", "floor", "refused")
+# Searches that were interrupted. Python cannot exit until their threads stop fitting.
+_abandoned: set[str] = set()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +40,23 @@ class Fold:
     folds: int
     seed: int
     in_task: bool
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    search: str
 
-    def __dask_tokenize__(self) -> str:
-        return self.token
+    def __dask_tokenize__(self) -> tuple[str, int]:
+        return self.search, self.number
 
 
-def deal(counts: Any, completeness: Any, folds: int, seed: int, in_task: bool) -> list[Fold]:
-    """All the folds of a survey."""
-    return [Fold(counts, completeness, number, folds, seed, in_task) for number in range(folds)]
+def deal(counts: Any, completeness: Any, folds: int, seed: int) -> list[Fold]:
+    """All the folds of a survey, to be fitted on the whole scheduler."""
+    search = uuid.uuid4().hex
+    return [Fold(counts, completeness, n, folds, seed, False, search) for n in range(folds)]
 
 
 class FoldEstimator(DensityEstimator):
     """The estimator whose X is a list of folds. A fit that fails leaves `error_`, and no score."""
 
     def fit(self, X: list[Fold], y: None = None) -> Self:
-        self._in_task = X[0].in_task
+        self._in_task, self._search = X[0].in_task, X[0].search
         self._measures: dict[str, float] = {}
         self.error_: str | None = None
         try:
@@ -71,6 +76,10 @@ class FoldEstimator(DensityEstimator):
         first = X[0]
         counts = thinned(first.counts, [fold.number for fold in X], first.folds, first.seed)
         return counts, first.completeness
+
+    def _carry_on(self, step: Step) -> None:
+        if self._search in _abandoned:
+            raise CancelledError
 
     def _place(self) -> AbstractContextManager[None]:
         return runtime.serial() if self._in_task else nullcontext()
@@ -93,7 +102,8 @@ def cross_validate(
 
     first, numbers = survey[0], np.arange(len(survey))
     if in_task:
-        survey = dask.delayed(deal)(first.counts, first.completeness, first.folds, first.seed, True)
+        whole = (first.counts, first.completeness, first.folds, first.seed, first.search)
+        survey = dask.delayed(_deal_in_task)(*whole)
     search = GridSearchCV(
         estimator,
         [{name: [value] for name, value in candidate.items()} for candidate in candidates],
@@ -104,13 +114,21 @@ def cross_validate(
         cache_cv=False,
         scheduler=functools.partial(_get, in_task=in_task, progress=progress),
     )
-    # dask-ml ranks the candidates in integers, those with no score too.
-    with np.errstate(invalid="ignore"):
-        results = search.fit(survey).cv_results_
+    try:
+        # dask-ml ranks the candidates in integers, those with no score too.
+        with np.errstate(invalid="ignore"):
+            results = search.fit(survey).cv_results_
+    except BaseException:
+        _abandoned.add(first.search)
+        raise
     return {
         name: np.transpose([results[f"split{n}_test_{name}"] for n in range(rounds)])
         for name in _MEASURES
     }
+
+
+def _deal_in_task(counts: Any, completeness: Any, folds: int, seed: int, search: str) -> list[Fold]:
+    return [Fold(counts, completeness, n, folds, seed, True, search) for n in range(folds)]
 
 
 def _get(graph: Any, keys: list[Any], *, in_task: bool, progress: Progress | None, **_: Any) -> Any:

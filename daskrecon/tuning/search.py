@@ -73,10 +73,12 @@ def tune(
         raise InputError(f"{galaxies:g} galaxies are too few to deal into {folds} folds")
     if any(candidate["filter"] != _NO_PRIOR for candidate in candidates):
         check_power(power, grid)
-    known = {} if nbar is None else {"nbar": nbar, "galaxies": galaxies}
-    options = {"bias": bias, "cell_average": cell_average, "tol": tol, "dtype": dtype}
-    estimator = FoldEstimator(grid, power, chunks=chunks, **known, **options)
-    survey, in_task = deal(counts, completeness, folds, seed, False), _fits_a_task(grid, dtype)
+    estimator = FoldEstimator(
+        grid, power, bias=bias, cell_average=cell_average, tol=tol, dtype=dtype, chunks=chunks
+    )
+    if nbar is not None:
+        estimator.set_params(nbar=nbar, galaxies=galaxies)
+    survey, in_task = deal(counts, completeness, folds, seed), _fits_a_task(grid, dtype)
     where = "one to a thread" if in_task else "one after another, as no worker has room for its own"
     _log.info("%d candidates × %d rounds of fits, %s", len(candidates), rounds, where)
     with _quiet():

@@ -9,10 +9,10 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import input_options, load_meshes
+from daskrecon.cli.inputs import input_options, load_counts
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import say, stage
-from daskrecon.cli.solving import inherited_attrs, local_bias, model_options
+from daskrecon.cli.solving import inherited_attrs, known_nbar, local_bias, model_options, naming
 from daskrecon.cli.spectra import load_power, power_options
 
 _SECONDS_BETWEEN_LINES = 30
@@ -37,7 +37,7 @@ def _count(flag: str, least: int, default: int | None, text: str) -> Any:
     "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
 )
 @click.option("--seed", type=int, required=True, metavar="S", help="Fixes the random draws.")
-@_count("--samples", 4, 150, "Trajectories that count, in each chain.")
+@_count("--samples", 4, 200, "Trajectories that count, in each chain.")
 @_count("--warmup", 1, 50, "Trajectories before those, which set the step size.")
 @_count("--chains", 1, 2, "Chains, whose agreement R-hat measures.")
 @_count("--keep-every", 1, None, "Also save every Nth sample of each chain whole.")
@@ -56,21 +56,25 @@ def command(
 ) -> None:
     """Sample the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot.
 
-    The result holds delta_mean and delta_std. It takes some hundred times as long as `reconstruct`.
+    The result holds delta_mean and delta_std. It takes 50 to 100 times as long as `reconstruct`.
     With --checkpoint, the same command with more --samples extends a finished run.
     """
     from daskrecon.io.meshes import check_mesh_output
     from daskrecon.noise import check_seed
+    from daskrecon.planning import check_cells
     from daskrecon.sampling.sample import sample
 
     check_mesh_output(output, overwrite)
     check_seed(options["seed"])
     options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
+    if inputs.mesh:
+        check_cells(inputs.mesh, options["dtype"], options["chunks"])
     power = load_power(spectrum)
-    meshes = load_meshes(inputs, options["chunks"])
-    nbar = meshes.attrs.get("nbar") if nbar is None else nbar
+    assert power is not None
+    meshes = load_counts(inputs, options["chunks"])
+    nbar = known_nbar(meshes, nbar)
     data = (meshes["counts"], meshes.grid, power, meshes.arrays.get("completeness"), nbar)
-    with _progress("sampling") as progress:
+    with naming(meshes.source), _progress("sampling") as progress:
         result = sample(*data, progress=progress, **options)
     with stage("saving"):
         result.save(output, overwrite=overwrite, attrs=inherited_attrs(meshes))

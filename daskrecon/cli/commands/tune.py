@@ -8,10 +8,17 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import input_options, load_meshes
+from daskrecon.cli.inputs import input_options, load_counts
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import data_options, inherited_attrs, local_bias, solve_progress
+from daskrecon.cli.solving import (
+    data_options,
+    inherited_attrs,
+    known_nbar,
+    local_bias,
+    naming,
+    solve_progress,
+)
 from daskrecon.cli.spectra import load_power, power_options
 from daskrecon.errors import NotConvergedError
 
@@ -25,8 +32,9 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
         except ValueError:
             raise click.BadParameter(f"give numbers between commas, not {value!r}") from None
 
-    shown = {"show_default": True, "metavar": "A,B,...", "help": text}
-    return click.option(flag, default=default, callback=split, **shown)
+    return click.option(
+        flag, default=default, show_default=True, callback=split, metavar="A,B,...", help=text
+    )
 
 
 @click.command("tune", short_help="Choose the filter and its settings, with no truth at hand.")
@@ -73,18 +81,21 @@ def command(
     The score is the Poisson log-likelihood per held-out galaxy, above that of a uniform field.
     """
     from daskrecon.io.meshes import check_mesh_output
+    from daskrecon.planning import check_cells
     from daskrecon.tuning.search import tune
 
     if output is not None:
         check_mesh_output(output, overwrite)
+    if inputs.mesh:
+        check_cells(inputs.mesh, options["dtype"], options["chunks"])
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
     options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
     power = load_power(spectrum, required=set(search["filters"]) != {"inverse-weighting"})
-    meshes = load_meshes(inputs, options["chunks"])
-    options["nbar"] = meshes.attrs.get("nbar") if nbar is None else nbar
+    meshes = load_counts(inputs, options["chunks"])
+    options["nbar"] = known_nbar(meshes, nbar)
     options |= {"counts": meshes["counts"], "grid": meshes.grid}
     options["completeness"] = meshes.arrays.get("completeness")
-    with stage("tuning", follow_tasks=False) as report:
+    with naming(meshes.source), stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
         result = tune(power=power, **search, **options)
     rows = [asdict(candidate) for candidate in result.candidates]
