@@ -10,10 +10,28 @@ from numpy.typing import ArrayLike
 from daskrecon.errors import InputError
 
 Triple = tuple[float, float, float]
+# Terabytes a mesh. More is a slip, such as a box size in kpc/h given as the number of cells.
+MOST_CELLS = 8192**3
+
+
+def refuse_unit(lengths: Any, name: str) -> None:
+    """Raise InputError for an astropy quantity, whose unit NumPy would drop without a word."""
+    if unit := str(getattr(lengths, "unit", None) or ""):
+        raise InputError(f"{name} came with the unit {unit}; give plain numbers, lengths in Mpc/h")
+
+
+def refuse_masked(values: Any, name: str) -> None:
+    """Raise InputError for masked entries, whose hidden values would be taken as data."""
+    if np.ma.is_masked(values):
+        raise InputError(
+            f"{name}: a masked array's mask would be ignored; drop those entries or fill them, "
+            "and mark unobserved cells with a completeness (for a measured field, a mask) of 0"
+        )
 
 
 def triple(value: ArrayLike, name: str) -> Triple:
     """One finite number, or three, as three floats. Raises InputError for anything else."""
+    refuse_unit(value, name)
     try:
         x, y, z = np.broadcast_to(np.asarray(value, dtype=np.float64), 3).tolist()
     except (TypeError, ValueError):
@@ -67,8 +85,15 @@ class Grid:
         return self.origin[axis] + (np.arange(self.shape[axis]) + 0.5) * self.cell_size[axis]
 
 
+def check_grid(grid: Any) -> None:
+    """Raise InputError unless `grid` is a Grid, as it is not when arguments are swapped."""
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid, got a {type(grid).__name__}")
+
+
 def check_shape(mesh: Any, grid: Grid, name: str) -> None:
-    """Raise InputError unless `mesh` is an array of real numbers with the grid's shape."""
+    """Raise InputError unless `mesh` is an array of real numbers with the shape of a Grid."""
+    check_grid(grid)
     shape = getattr(mesh, "shape", None)
     if shape is None:
         raise InputError(f"{name} must be a NumPy or dask array, got a {type(mesh).__name__}")
@@ -76,3 +101,4 @@ def check_shape(mesh: Any, grid: Grid, name: str) -> None:
         raise InputError(f"{name} has shape {tuple(shape)}, but the grid has {grid.shape}")
     if mesh.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, got {mesh.dtype}")
+    refuse_masked(mesh, name)

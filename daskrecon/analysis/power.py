@@ -16,6 +16,7 @@ from daskrecon.errors import InputError
 from daskrecon.fourier.convolution import rfftn
 from daskrecon.fourier.modes import multiplicity, wavenumbers, wavevectors
 from daskrecon.grid import Grid, check_shape
+from daskrecon.gridding.planning import check_scheme
 
 # A prior continues a table along its last two rows, so those must not be noisy neighbours.
 _RELATIVE_WIDTH = 0.05
@@ -64,8 +65,8 @@ def measure_power(
     for name, mesh in meshes.items():
         check_shape(mesh, grid, name)
     schemes, noises = _each(scheme, len(meshes), "scheme"), _each(shot_noise, len(meshes), "noise")
-    for own, noise in zip(schemes, noises, strict=True):
-        windows.check_scheme(own)
+    schemes = [own if own is None else check_scheme(own) for own in schemes]
+    for noise in noises:
         if not 0 <= noise < math.inf:
             raise InputError(f"the shot noise must be finite and not negative, got {noise}")
     if dealias and (other is not None or schemes[0] is None):

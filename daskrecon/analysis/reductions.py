@@ -9,6 +9,7 @@ import numpy as np
 from daskrecon import graph
 from daskrecon.chunks import Region, as_pencils, layout_of, regions
 from daskrecon.errors import InputError
+from daskrecon.grid import refuse_masked
 
 # Kernels see so many cells at a time, so that their float64 temporaries stay in the cache.
 _PIECE_CELLS = 2**16
@@ -57,6 +58,7 @@ def check_mesh(mesh: Any, name: str) -> None:
     if getattr(mesh, "ndim", None) != 3 or mesh.dtype.kind not in "biuf" or not mesh.size:
         found = f"{mesh.shape} {mesh.dtype}" if hasattr(mesh, "dtype") else type(mesh).__name__
         raise InputError(f"{name} must be a 3-D NumPy or dask array of real numbers, got {found}")
+    refuse_masked(mesh, name)
 
 
 def _over_chunks(

@@ -11,6 +11,7 @@ from daskrecon.analysis.fields import coarsen_to, overdensity, overdensity_on
 from daskrecon.analysis.reductions import check_mesh, not_finite, sum_over
 from daskrecon.analysis.shells import distance_edges, shell_sums
 from daskrecon.chunks import Region
+from daskrecon.errors import warn
 from daskrecon.grid import Grid, check_shape
 from daskrecon.io.meshes import Meshes
 from daskrecon.io.results import as_meshes
@@ -71,6 +72,10 @@ def paired(delta: Any, truth: Any) -> list[Any]:
     if isinstance(delta, Meshes):
         delta = overdensity(delta)
     check_mesh(delta, "the field")
+    check_mesh(truth, "the truth")
+    for name, mesh in (("the field", delta), ("the truth", truth)):
+        if mesh.dtype.kind != "f":
+            warn(f"{name} holds integers, but is taken as δ; for counts, give counts/mean − 1")
     return [delta, coarsen_to(truth, delta.shape, "the truth", "the field")]
 
 

@@ -24,12 +24,6 @@ _ALIASES = np.array(list(itertools.product(range(-2, 3), repeat=3)))
 _SLOPES = (-4.0, 0.0)
 
 
-def check_scheme(scheme: str | None) -> None:
-    """Raise InputError unless `scheme` is None or a way to paint."""
-    if scheme is not None and not (isinstance(scheme, str) and scheme in _ALIAS_SUMS):
-        raise InputError(f"the scheme must be one of {', '.join(_ALIAS_SUMS)}, got {scheme!r}")
-
-
 def window(scheme: str | None, k: Sequence[np.ndarray], grid: Grid) -> np.ndarray:
     """W(k), by which painting multiplies a mode. `k` is kx, ky and kz in h/Mpc."""
     order = len(_ALIAS_SUMS[scheme]) if scheme else 0

@@ -1,6 +1,7 @@
 """Transforms and convolutions of dask arrays."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import dask.array as da
@@ -41,8 +42,8 @@ def smooth(mesh: Any, grid: Grid, radius: float) -> da.Array:
 
 def gaussian_kernel(radius: float) -> Kernel:
     """exp(−k²·radius²/2). Raises InputError for a radius that is negative or not finite."""
-    if not 0 <= radius < np.inf:
-        raise InputError(f"a smoothing radius must be finite and not negative, got {radius}")
+    if not (isinstance(radius, Real) and 0 <= float(radius) < np.inf):
+        raise InputError(f"a smoothing radius must be finite and not negative, got {radius!r}")
     return lambda k: np.exp(-0.5 * (k * radius) ** 2)
 
 
@@ -69,7 +70,15 @@ def _real_field(mesh: Any, layout: Layout) -> graph.Field:
 
 def _kernel_values(region: Region, kernel: Kernel, grid: Grid, dtype: np.dtype) -> np.ndarray:
     k = wavenumbers(grid, region)
-    values = np.broadcast_to(kernel(k), k.shape)
+    try:
+        values = np.broadcast_to(kernel(k), k.shape)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the kernel failed on an array of |k| ({error}); write it with NumPy's functions, "
+            "such as np.exp and np.where"
+        ) from error
     if np.iscomplexobj(values):
         raise InputError("the kernel must return real numbers")
     if not np.isfinite(values).all():

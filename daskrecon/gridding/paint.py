@@ -10,7 +10,7 @@ from daskrecon import graph
 from daskrecon.catalog import Catalog, as_stored
 from daskrecon.chunks import Layout, Split, plan_layout
 from daskrecon.errors import DaskreconWarning, InputError, warn
-from daskrecon.grid import Grid
+from daskrecon.grid import MOST_CELLS, Grid, check_grid
 from daskrecon.gridding import checks
 from daskrecon.gridding.batches import make_batches
 from daskrecon.gridding.folding import paint_by_folding
@@ -59,8 +59,12 @@ def paint_and_count(
 def _painting(
     catalog: Catalog, grid: Grid, scheme: str, chunks: Split
 ) -> tuple[graph.Field, list[graph.Node], Layout, np.dtype]:
-    if not isinstance(grid, Grid):
-        raise InputError(f"the grid must be a daskrecon.Grid, got a {type(grid).__name__}")
+    check_grid(grid)
+    if grid.size > MOST_CELLS:
+        raise InputError(
+            f"a mesh of {' × '.join(map(str, grid.shape))} cells is too large to paint; "
+            "--mesh (shape=) is the number of cells along each side"
+        )
     scheme = check_scheme(scheme)
     layout = plan_layout(grid.shape, split=chunks)
     dtype = np.dtype(np.int64 if scheme == "ngp" and catalog.weights is None else np.float64)

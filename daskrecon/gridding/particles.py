@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import uuid
 from typing import Any
 
@@ -12,6 +13,7 @@ from daskrecon import runtime
 from daskrecon.catalog import PARTITION_ROWS, Catalog
 from daskrecon.chunks import even_sizes, spans
 from daskrecon.errors import InputError
+from daskrecon.grid import refuse_masked, refuse_unit
 
 
 def as_catalog(particles: Any, weights: Any = None) -> Catalog:
@@ -19,9 +21,12 @@ def as_catalog(particles: Any, weights: Any = None) -> Catalog:
 
     `weights` replaces the catalogue's own. Raises InputError for a wrong shape or type.
     """
+    if isinstance(particles, str | os.PathLike):
+        raise InputError(f"{particles} is a path, not positions; open it with read_catalog")
     catalog = particles
     if not isinstance(particles, Catalog):
         catalog = Catalog(positions=particles, source="the positions given")
+    refuse_unit(catalog.positions, "positions")
     positions = _numbers(catalog.positions, "positions")
     if positions.ndim != 2 or positions.shape[1] != 3:
         raise InputError(f"positions must have shape (n, 3), got {positions.shape}")
@@ -67,6 +72,7 @@ def _length(block: np.ndarray) -> np.ndarray:
 
 
 def _numbers(values: Any, name: str) -> Any:
+    refuse_masked(values, name)
     try:
         array = values if isinstance(values, da.Array) else np.asarray(values)
     except ValueError as error:

@@ -1,6 +1,7 @@
 """P(k) tables, as CAMB, CLASS and `daskrecon power` write them."""
 
 import logging
+import os
 import re
 import unicodedata
 
@@ -52,6 +53,11 @@ def read_power(
     for name, value, choices in (("units", units, _UNITS), ("log", log, tuple(_BASES))):
         if value not in (None, *choices):
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"read_power takes a path, got a {type(path).__name__}; "
+            "for arrays use PowerSpectrum(k, power)"
+        )
     table = read_small_table(path, finite=False)
     labels = [_tidy(label) for label in table.labels] or [""] * len(table.columns)
     of_k, of_p = _choose_columns(path, table, labels, column)

@@ -32,6 +32,8 @@ from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.spectra.covariance import Power, check_power
 
 FILTERS = ("lognormal", "wiener", "gaussian", "inverse-weighting")
+# Cosmic variance and a nonlinear bias part n̄ from ΣN/Σw by less than this factor.
+_NBAR_SLACK = 10
 _log = logging.getLogger(__name__)
 
 
@@ -134,6 +136,7 @@ def counts_model(
     }
     store = open_checkpoint(checkpoint, space.grid, space.layout, space.dtype, identity)
     held, mean_count, largest = _hold(space, counts, completeness)
+    _doubt_nbar(nbar, mean_count)
     if store is not None:
         held = store.bind(held)
     prior = solving.build_prior(power, space, filter == "lognormal", cell_average)
@@ -167,6 +170,7 @@ def _inverse_weighting(
     local, scale_dependent = split_bias(bias)
     nbar = None if nbar is None else positive(nbar, "nbar")
     held, mean_count, largest = _hold(space, counts, completeness)
+    _doubt_nbar(nbar, mean_count)
     settings: dict[str, Any] = {"nbar_estimated": nbar is None, "smoothing": smoothing}
     if nbar is None and isinstance(local, LinearBias):
         nbar = _estimated(mean_count, bias, 0.0)
@@ -220,6 +224,14 @@ def _estimated(mean_count: float, bias: Bias, variance: float) -> float:
     )
     _log.info("nbar: %.6g a cell, estimated from the counts", nbar)
     return nbar
+
+
+def _doubt_nbar(nbar: float | None, mean_count: float) -> None:
+    if nbar is not None and not 1 / _NBAR_SLACK < nbar / mean_count < _NBAR_SLACK:
+        warn(
+            f"nbar is {nbar:.4g}, but the counts have ΣN/Σw = {mean_count:.4g}; "
+            "nbar is the mean count in a cell, not a number per volume"
+        )
 
 
 def _as_given(

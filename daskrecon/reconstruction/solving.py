@@ -115,6 +115,8 @@ def solve(
         saved = checkpoint.save({name: mesh for name, mesh in meshes.items() if mesh}, values)
         return replace(state, x=saved["x"], pull=saved["pull"], anchor=saved.get("anchor"))
 
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function, such as print, or None; got {progress!r}")
     newton = Newton(
         prior,
         likelihood,

@@ -1,5 +1,6 @@
 """The chunks, precision and transforms that all the meshes of one run share."""
 
+from contextlib import suppress
 from typing import Any
 
 import dask.array as da
@@ -19,12 +20,8 @@ class Workspace:
     """Set up for `mesh`, called `name` in messages. Raises InputError for unusable arguments."""
 
     def __init__(self, mesh: Any, name: str, grid: Grid, dtype: DTypeLike, chunks: Split) -> None:
-        if not isinstance(grid, Grid):
-            raise InputError(f"grid must be a Grid, got a {type(grid).__name__}")
         check_shape(mesh, grid, name)
-        if dtype not in ("float32", "float64", np.float32, np.float64):
-            raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
-        self.grid, self.dtype = grid, np.dtype(dtype)
+        self.grid, self.dtype = grid, _precision(dtype)
         self.layout = working_layout(mesh, self.dtype, chunks)
         self.fft = PencilFFT(self.layout)
         self.regions: list[Region] = regions(self.layout.chunks)
@@ -53,3 +50,11 @@ class Workspace:
     def convolve(self, field: Field, kernel: Kernel) -> Field:
         """A convolution that is needed once. Lazy."""
         return self.fft.convolve(field, multiply_modes, self.kernel(kernel))
+
+
+def _precision(dtype: DTypeLike) -> np.dtype:
+    # NumPy would read None as float64, which is not the default here.
+    with suppress(TypeError, ValueError):
+        if dtype is not None and (name := np.dtype(dtype).name) in ("float32", "float64"):
+            return np.dtype(name)
+    raise InputError(f"dtype must be float32 or float64, got {dtype!r}")

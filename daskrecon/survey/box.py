@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 
 from daskrecon.errors import InputError
-from daskrecon.grid import Grid, triple
+from daskrecon.grid import MOST_CELLS, Grid, triple
 from daskrecon.survey import healpix
 from daskrecon.survey.footprint import Footprint
 from daskrecon.survey.radial import Selection
@@ -16,7 +16,6 @@ from daskrecon.survey.radial import Selection
 DEFAULT_PADDING = 50.0
 _OUTLINE_ORDER = 7
 _FEWEST_CELLS = 4
-_MOST_CELLS = 8192**3
 
 
 def check_resolution(cell: float | None, mesh: ArrayLike | None, padding: float) -> None:
@@ -79,7 +78,7 @@ def _fast_size(cells: float) -> int:
 
 
 def _check_size(shape: np.ndarray, selection: Selection) -> None:
-    if math.prod(shape.tolist()) > _MOST_CELLS:
+    if math.prod(shape.tolist()) > MOST_CELLS:
         raise InputError(
             f"the survey reaches {selection.far:.4g} Mpc/h, and its mesh would have "
             f"{' × '.join(f'{n:.0f}' for n in shape)} cells; use larger cells or a lower --zmax"

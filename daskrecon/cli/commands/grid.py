@@ -53,5 +53,6 @@ def command(
     with stage("writing"):
         write_meshes(output, meshes.grid, meshes.arrays, meshes.attrs, overwrite=overwrite)
     shape, box = (" × ".join(f"{x:.8g}" for x in xs) for xs in (meshes.grid.shape, meshes.grid.box))
-    particles = f", {meshes.attrs['particles']:,} particles" if "particles" in meshes.attrs else ""
+    count = meshes.attrs.get("particles")
+    particles = f", {count:,} particles" if isinstance(count, int) else ""
     click.echo(f"{output}: {shape} cells, box {box} Mpc/h{particles}")

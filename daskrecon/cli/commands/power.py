@@ -69,6 +69,8 @@ def command(
     from daskrecon.io.power_tables import write_table
 
     if output:
+        if output.suffix.lower() in (".h5", ".hdf5", ".zarr"):
+            raise InputError(f"{output}: the spectrum is a text table; name it as in pk.txt")
         check_output(output, overwrite)
     files = [read_meshes(path, chunks=chunks) for path in (mesh, other) if path]
     grid = files[0].grid

@@ -1,5 +1,6 @@
 """`daskrecon reconstruct`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,8 @@ def command(
     from daskrecon.planning import check_cells
 
     check_mesh_output(output, overwrite)
+    if options["checkpoint"] and options["checkpoint"].resolve().is_relative_to(output.resolve()):
+        raise InputError(f"{output} cannot hold both the result and --checkpoint; name them apart")
     if plot is not None:
         from daskrecon.plots.figures import check_figure_output
 
@@ -99,6 +102,10 @@ def command(
     with stage("saving"):
         result.save(output, overwrite=overwrite, attrs=inherited_attrs(meshes))
     if failure is not None:
+        if plot is not None:
+            # A field that cannot be drawn must not hide why the solve ended.
+            with suppress(InputError):
+                _draw(output, plot, overwrite)
         raise NotConvergedError(f"{failure}. {output} holds the partial result, marked as such")
     click.echo(f"{output}: {name} filter, converged in {result.convolutions} convolutions")
     if plot is not None:

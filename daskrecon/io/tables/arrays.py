@@ -172,4 +172,9 @@ def _why_no_table(path: Path, arrays: Mapping[str, Any]) -> str:
         for name, array in list(arrays.items())[:4]
     )
     remedy = "transpose it" if _transposed(arrays) else "save the positions as numbers"
+    if any(len(array.shape) == 3 for array in arrays.values()):
+        remedy = (
+            "a mesh file is HDF5 or Zarr, with the array 'counts' and the attribute 'box_size' "
+            "(Mpc/h) at its root, as dr.write_meshes writes it"
+        )
     return f"{path} holds {held or 'no arrays'}, not a table of shape (n, 3); {remedy}"
