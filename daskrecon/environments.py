@@ -9,9 +9,10 @@ from daskrecon.catalog import Catalog
 from daskrecon.errors import InputError
 from daskrecon.gridding.particles import as_catalog
 from daskrecon.gridding.readout import readout
+from daskrecon.io.attributes import sky_frame
 from daskrecon.io.meshes import Meshes
 from daskrecon.io.results import as_meshes
-from daskrecon.survey.coordinates import FRAMES, flat_distances
+from daskrecon.survey.coordinates import flat_distances
 from daskrecon.survey.lookup import comoving_positions, read_inside
 
 _FIELDS = ("delta", "delta_mean", "delta_std")
@@ -43,9 +44,9 @@ def readout_catalog(meshes: Any, catalog: Catalog, *, scheme: str = "ngp") -> di
     if arrays["completeness"] is None:
         arrays["completeness"] = da.ones_like(next(iter(arrays.values())))
 
-    frame, positions = meshes.attrs.get("frame"), catalog.positions
+    frame, positions = sky_frame(meshes), catalog.positions
     if catalog.coordinates != "xyz":
-        if frame not in FRAMES or "omega_m" not in meshes.attrs:
+        if frame is None or "omega_m" not in meshes.attrs:
             raise InputError(
                 f"{catalog.source} holds sky positions, but {meshes.source} records no frame and "
                 "cosmology to place them with; give x, y and z, or a field made from a survey "

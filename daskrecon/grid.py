@@ -14,10 +14,12 @@ Triple = tuple[float, float, float]
 MOST_CELLS = 8192**3
 
 
-def refuse_unit(lengths: Any, name: str) -> None:
+def refuse_unit(value: Any, name: str) -> None:
     """Raise InputError for an astropy quantity, whose unit NumPy would drop without a word."""
-    if unit := str(getattr(lengths, "unit", None) or ""):
-        raise InputError(f"{name} came with the unit {unit}; give plain numbers, lengths in Mpc/h")
+    if unit := str(getattr(value, "unit", None) or ""):
+        raise InputError(
+            f"{name} came with the unit {unit}; give plain numbers, in Mpc/h or degrees"
+        )
 
 
 def refuse_masked(values: Any, name: str) -> None:

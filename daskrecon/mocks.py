@@ -8,7 +8,7 @@ import numpy as np
 
 from daskrecon import graph, noise
 from daskrecon.chunks import Region, as_pencils, layout_of, regions
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, positive
 from daskrecon.grid import Grid, check_shape
 from daskrecon.io.meshes import Meshes
 
@@ -38,10 +38,10 @@ def mock(
     """
     check_shape(mesh, grid, "the density")
     seed = noise.check_seed(seed)
-    _check_positive(galaxies, "the number of galaxies")
-    _check_positive(bias_exponent, "the bias exponent")
+    positive(galaxies, "the number of galaxies")
+    positive(bias_exponent, "the bias exponent")
     if radial_scale is not None:
-        _check_positive(radial_scale, "the radial scale")
+        positive(radial_scale, "the radial scale")
     layout = layout_of(mesh)
     places = regions(layout.chunks)
     density = as_pencils(mesh, layout)
@@ -75,11 +75,6 @@ def mock(
     if radial_scale is not None:
         attrs["mock_radial_scale"] = radial_scale
     return Meshes(grid, arrays, attrs, "the mock")
-
-
-def _check_positive(value: float, name: str) -> None:
-    if not 0 < value < math.inf:
-        raise InputError(f"{name} must be positive and finite, got {value}")
 
 
 def _means(mesh: da.Array, exponent: float, name: str) -> tuple[float, float]:

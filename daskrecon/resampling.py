@@ -8,6 +8,7 @@ from daskrecon.errors import InputError, warn
 from daskrecon.fourier.convolution import smooth
 from daskrecon.grid import Grid
 from daskrecon.gridding.coarsen import check_factor, coarsen
+from daskrecon.io.attributes import stored_nbar
 from daskrecon.io.meshes import Meshes
 
 # Standard deviations, which do not average as the fields that they belong to.
@@ -23,8 +24,8 @@ def coarsen_meshes(meshes: Meshes, factor: int) -> Meshes:
         for name, array in _linear_arrays(meshes).items()
     }
     attrs = {**meshes.attrs, "coarsened_by": factor * meshes.attrs.get("coarsened_by", 1)}
-    if "nbar" in attrs:
-        attrs["nbar"] *= factor**3
+    if nbar := stored_nbar(meshes):
+        attrs["nbar"] = nbar * factor**3
     coarse = Grid([n // factor for n in grid.shape], grid.box, grid.origin)
     return Meshes(coarse, arrays, attrs, meshes.source)
 

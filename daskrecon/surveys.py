@@ -15,7 +15,7 @@ from daskrecon import graph
 from daskrecon.catalog import Catalog
 from daskrecon.chunks import Split, regions
 from daskrecon.errors import InputError
-from daskrecon.grid import Grid
+from daskrecon.grid import Grid, refuse_unit
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.particles import as_catalog
 from daskrecon.io.atomic import PathLike
@@ -79,6 +79,8 @@ def grid_survey(
     Raises InputError for options that clash, unusable files, or cuts that leave nothing.
     """
     catalog = _sky_catalog(catalog)
+    for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
+        refuse_unit(value, name)
     _check_footprint(catalog, mask, mask_frame, randoms, min_latitude, full_sky)
     check_resolution(cell, mesh, padding)
     frame, distances = frame_of(catalog.coordinates), flat_distances(omega_m)

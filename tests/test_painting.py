@@ -226,7 +226,7 @@ def test_a_wrong_box_is_a_warning_and_a_padded_one_is_not(scheduler):
     ("particles", "options", "message"),
     [
         (POSITIONS.T, {}, r"shape \(n, 3\)"),
-        ("galaxies.npy", {}, "real numbers"),
+        ([["a", "b", "c"]], {}, "real numbers"),
         (POSITIONS, {"scheme": "sph"}, "one of ngp"),
         (POSITIONS, {"weights": WEIGHTS[1:]}, "2999 weights for 3000"),
         (dr.Catalog(positions=da.ones((2, 3)), coordinates="radec-z"), {}, "sky coordinates"),

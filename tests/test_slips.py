@@ -2,6 +2,7 @@
 
 import math
 
+import dask.array as da
 import h5py
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ GRID = dr.Grid(8, 100.0)
 COUNTS = np.random.default_rng(0).poisson(3.0, GRID.shape)
 MASKED = np.ma.masked_greater(COUNTS, 5)
 POSITIONS = np.random.default_rng(0).uniform(0, 100, (50, 3))
+SKY = dr.Catalog(positions=da.from_array(POSITIONS), coordinates="radec-cz")
 
 
 def solve(counts=COUNTS, **options):
@@ -37,6 +39,8 @@ def solve(counts=COUNTS, **options):
         (lambda: solve(dtype=None), "float32 or float64"),
         (lambda: dr.compare(COUNTS / 3, MASKED / 3), "masked array"),
         (lambda: dr.convolve(COUNTS, GRID, math.exp).compute(), "np.exp"),
+        (lambda: dr.mock(COUNTS, GRID, "1e4", seed=1), "positive number"),
+        (lambda: dr.grid_survey(SKY, cell=20, min_latitude=5 * units.deg), "the unit deg"),
         (lambda: dr.read_power(np.ones((9, 2))), "PowerSpectrum"),
     ],
 )
@@ -81,7 +85,33 @@ def test_attributes_of_a_users_own_file(cli, own_file):
     assert "own.h5: the attribute nbar" in cli(*own_file(box_size=100, nbar=0), "-o", "out.h5").err
     assert cli(*own_file(box_size=[100], nbar=[2.5], particles="gas"), "-o", "out.h5").status == 0
     assert dr.read_meshes("out.h5").attrs["nbar"] == 2.5
-    assert cli("grid", "own.h5", "-o", "copy.zarr").status == 0
+    assert cli("grid", "own.h5", "--coarsen", 2, "-o", "coarse.zarr").status == 0
+    assert dr.read_meshes("coarse.zarr").attrs["nbar"] == 20
+
+
+def test_a_frame_of_ones_own_is_no_survey():
+    meshes = dr.Meshes(GRID, {"delta": COUNTS / 3}, {"frame": "comoving"})
+    wrapped = dr.readout_catalog(meshes, np.array([[101.0, 1, 1]]))["delta"].compute()
+    assert wrapped == pytest.approx([COUNTS[0, 0, 0] / 3])
+    assert dr.plot(meshes).axes[0].get_xlabel() == "x [Mpc/h]"
+
+
+@pytest.mark.parametrize("chunks", [None, ((3, 5), (8,), (2, 6))])
+def test_meshes_made_by_hand_take_any_arrays(chunks):
+    w = np.random.default_rng(1).uniform(0.5, 1, GRID.shape)
+    arrays = {"counts": COUNTS, "completeness": w}
+    if chunks:
+        arrays = {"counts": da.from_array(COUNTS, 4), "completeness": da.from_array(w, chunks)}
+    scores = dr.compare(dr.Meshes(GRID, arrays, {"nbar": 4}), COUNTS / (4 * w) - 1)
+    assert scores.d_euc < 1e-6
+
+
+def test_commands_say_what_a_file_is(cli, own_file):
+    command = own_file()
+    dr.write_meshes("own.h5", GRID, {"data": COUNTS / 3}, overwrite=True)
+    assert "--filter lognormal-additive" in cli(*command, "-o", "out.h5").err
+    dr.write_meshes("chains.h5", GRID, {"delta_mean": COUNTS / 3}, {"mixed": False})
+    assert "have not mixed" in cli("compare", "chains.h5", "--truth", "chains.h5").err
 
 
 def test_outputs_that_would_clash_are_refused_first(cli, own_file, tmp_path):

@@ -7,10 +7,11 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.analysis.reductions import check_mesh, not_finite, total
-from daskrecon.chunks import float_type
+from daskrecon.chunks import as_pencils, float_type, layout_of
 from daskrecon.errors import InputError
 from daskrecon.grid import Grid, Triple
 from daskrecon.gridding.coarsen import coarsen
+from daskrecon.io.attributes import sky_frame, stored_nbar
 from daskrecon.io.meshes import Meshes
 
 _FIELDS = ("delta", "delta_mean", "counts")
@@ -38,21 +39,20 @@ def count_overdensity(meshes: Meshes) -> da.Array:
 
     Sums the counts now; the result is lazy. Raises InputError if there are none.
     """
-    counts = meshes["counts"]
-    counts = counts.astype(float_type(counts.dtype))
+    layout = layout_of(meshes["counts"])
+    counts = as_pencils(meshes["counts"], layout).astype(float_type(meshes["counts"].dtype))
     nbar = mean_count(meshes)
     if "completeness" not in meshes:
         return counts / nbar - 1
-    meta = np.empty((0, 0, 0), counts.dtype)
-    return da.map_blocks(_weigh, counts, meshes["completeness"], nbar, meta=meta)
+    completeness = as_pencils(meshes["completeness"], layout)
+    return da.map_blocks(_weigh, counts, completeness, nbar, meta=np.empty((0, 0, 0), counts.dtype))
 
 
 def mean_count(meshes: Meshes) -> float:
     """The mean of the counts; under a selection the stored n̄, or else ΣN/Σw. Computes."""
     selected = "completeness" in meshes
-    stored = meshes.attrs.get("nbar")
-    if selected and isinstance(stored, int | float) and 0 < stored < math.inf:
-        return float(stored)
+    if selected and (stored := stored_nbar(meshes)):
+        return stored
     count = total(meshes["counts"])
     volume = total(meshes["completeness"]) if selected else meshes.grid.size
     if not math.isfinite(count + volume):
@@ -77,7 +77,7 @@ def density(meshes: Meshes) -> da.Array:
 
 def observer(meshes: Meshes) -> Triple:
     """Where distances are measured from: (0, 0, 0) in a survey, and otherwise the box's centre."""
-    return (0.0, 0.0, 0.0) if "frame" in meshes.attrs else centre(meshes.grid)
+    return (0.0, 0.0, 0.0) if sky_frame(meshes) else centre(meshes.grid)
 
 
 def centre(grid: Grid) -> Triple:

@@ -11,7 +11,7 @@ import click
 
 from daskrecon.cli.options import stack
 from daskrecon.cli.progress import say, stage
-from daskrecon.errors import InputError, MeshValueError, positive
+from daskrecon.errors import InputError, MeshValueError
 
 _SECONDS_BETWEEN_LINES = 30
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
@@ -63,17 +63,11 @@ def inherited_attrs(meshes: Any) -> dict[str, Any]:
 
 def known_nbar(meshes: Any, given: float | None) -> float | None:
     """`--nbar`, or else the file's. Not an earlier run's estimate, which depends on its bias."""
+    from daskrecon.io.attributes import stored_nbar
+
     if given is not None or meshes.attrs.get("nbar_estimated"):
         return given
-    if "nbar" not in meshes.attrs:
-        return None
-    stored = meshes.attrs["nbar"]
-    # Fortran, IDL and MATLAB store a scalar as an array of one.
-    stored = stored[0] if isinstance(stored, list) and len(stored) == 1 else stored
-    try:
-        return positive(stored, "the attribute nbar")
-    except InputError as error:
-        raise InputError(f"{meshes.source}: {error}; mend it, or give --nbar") from None
+    return stored_nbar(meshes)
 
 
 @contextmanager

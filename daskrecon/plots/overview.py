@@ -3,6 +3,7 @@
 from matplotlib.figure import Figure
 
 from daskrecon.analysis.fields import field_name, mean_count, overdensity_on
+from daskrecon.io.attributes import sky_frame
 from daskrecon.io.meshes import Meshes
 from daskrecon.plots import figures
 from daskrecon.plots.slices import Slab, draw_densities, slab_figure
@@ -14,7 +15,7 @@ def overview(meshes: Meshes, truth: Meshes | None = None, slab: Slab | None = No
     With no truth and no slab, a survey is shown as its observer sees it. Computes, without
     gathering the mesh.
     """
-    if "frame" in meshes.attrs and truth is None and slab is None:
+    if sky_frame(meshes) and truth is None and slab is None:
         from daskrecon.plots.sky import survey_overview
 
         figure = survey_overview(meshes)

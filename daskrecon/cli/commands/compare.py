@@ -44,7 +44,9 @@ def command(
     ours, theirs = read_meshes(result, chunks=chunks), read_meshes(truth, chunks=chunks)
     if not ours.attrs.get("converged", True):
         warn(f"{result} did not converge, so these are the scores of a partial result")
-    with stage("Comparing"):
+    if not ours.attrs.get("mixed", True):
+        warn(f"the chains of {result} have not mixed, so these scores may change with more samples")
+    with stage("comparing"):
         fields = overdensity(ours), overdensity_on(theirs, ours)
         try:
             scores = compare(*fields)

@@ -53,7 +53,7 @@ def command(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> No
     with solve_progress("Reconstructing") as progress:
         options = {"nbar": galaxies.attrs["nbar"], "chunks": chunks, "progress": progress}
         result = reconstruct(galaxies["counts"], grid, power, **options)
-    with stage("Scoring and drawing"):
+    with stage("scoring and drawing"):
         result.save(field_path, overwrite=overwrite)
         field = read_meshes(field_path, chunks=chunks)
         scores, raw = compare(field, truth), compare(galaxies, truth)

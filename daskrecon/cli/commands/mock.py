@@ -57,7 +57,7 @@ def command(
     check_mesh_output(output, overwrite)
     source = read_meshes(mesh, chunks=chunks)
     matter = density(source)
-    with stage("Drawing galaxies"):
+    with stage("drawing galaxies"):
         try:
             drawn = mock(
                 matter,

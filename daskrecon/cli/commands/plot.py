@@ -73,7 +73,7 @@ def command(
     named = dict(zip(labels, files, strict=True)) if labels else files
     fields = labelled(named, tables=kind == "spectra", chunks=chunks)
     true_field = read_meshes(truth, chunks=chunks) if truth else None
-    with stage("Drawing"):
+    with stage("drawing"):
         try:
             figure = plot(fields, kind, truth=true_field, smoothing=smoothing or None, **view)
         except InputError as error:

@@ -80,7 +80,7 @@ def command(
             f"{mesh} has {grid.shape} cells and {other} has {files[-1].grid.shape}; "
             "grid both on one mesh"
         )
-    with stage("Measuring P(k)"):
+    with stage("measuring P(k)"):
         tracers = [tracer(files[0], shot_noise), *map(tracer, files[1:])]
         if scheme:
             tracers[0] = replace(tracers[0], scheme=None if scheme == "none" else scheme)

@@ -168,6 +168,11 @@ def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -
 def _from_counts(meshes: Any, power: Any, nbar: float | None, options: dict[str, Any]) -> Any:
     from daskrecon.reconstruction.counts import reconstruct
 
+    if "counts" not in meshes and "data" in meshes:
+        raise InputError(
+            f"{meshes.source} holds a measured field 'data' and no 'counts'; "
+            f"give --filter {' or '.join(_FOR_FIELDS)}"
+        )
     nbar = known_nbar(meshes, nbar)
     completeness = meshes.arrays.get("completeness")
     return reconstruct(meshes["counts"], meshes.grid, power, completeness, nbar, **options)
