@@ -54,3 +54,12 @@ def test_slices_say_which_field_is_partial():
 def lazy(meshes):
     arrays = {name: da.from_array(array) for name, array in meshes.arrays.items()}
     return dr.Meshes(meshes.grid, arrays, meshes.attrs)
+
+
+def test_a_narrow_sky_scale_has_plain_labels():
+    arrays = {"delta": COUNTS / 6, "completeness": np.ones(GRID.shape)}
+    figure = dr.plot(lazy(dr.Meshes(GRID, arrays, {"frame": "galactic"})), "wedge")
+    figure.draw_without_rendering()
+    labels = {text.get_text() for text in figure.axes[-1].get_yticklabels(which="both")}
+    assert "2" in labels
+    assert not any("$" in label for label in labels)

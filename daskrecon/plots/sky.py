@@ -140,7 +140,7 @@ class _View:
         bar = figure.colorbar(images[0], ax=axes, shrink=0.7, pad=0.02)
         bar.set_label(figures.DENSITY_LABEL if self.is_density else self.name, parse_math=False)
         if self.is_density:
-            bar.ax.yaxis.set_major_formatter("{x:g}")
+            figures.plain_log_ticks(bar.ax.yaxis)
         figures.style(bar.ax)
 
 
