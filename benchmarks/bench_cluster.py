@@ -73,13 +73,13 @@ def _peak_of_solve(folder: Path) -> int:
 
 def long_solve(quick: bool) -> Iterator[Row]:
     """What the scheduler remembers, and its process's memory, over hundreds of iterations."""
-    problem = cases.mock(32, "steep", per_cell=30 if quick else 300)
+    problem = cases.mock(16 if quick else 64, "steep", per_cell=3)
     with (
         tempfile.TemporaryDirectory() as folder,
         clients.local(2, GIB) as client,
         observe(client) as seen,
     ):
-        options = {"chunks": (2, 1), "dtype": "float64", "tol": 1e-2 if quick else 1e-11}
+        options = {"chunks": (2, 1), "dtype": "float64", "tol": 1e-2 if quick else 1e-12}
         dr.reconstruct(**problem, **options, checkpoint=folder, progress=seen.mark)
     iterations = len(seen.known) - 1
     _, middle, last = np.array_split(np.arange(iterations), 3)

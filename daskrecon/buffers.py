@@ -41,7 +41,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Reuse freed chunks within this process. For workers, see `worker_buffers`."""
+    """Reuse freed chunks within this process. For workers, see `plugins`."""
     global _users
     with _lock:
         _users += 1

@@ -129,6 +129,8 @@ def _chunk_count(mesh_bytes: int, resources: runtime.Resources) -> int:
         # An iteration on P pencils is 4·P^1.5 tasks in turn, and 1/P of the work on each thread.
         balanced = int((mesh_bytes / _BYTES_PER_TASK_TIME / 4) ** 0.4)
         wanted = min(threads, max(balanced, _MOST_SLABS_ON_WORKERS))
+        if wanted > resources.workers:
+            wanted -= wanted % resources.workers
         holders = math.ceil(_MESHES_PER_MEMORY * mesh_bytes / room)
         # Chunks need only be small if the workers will spill.
         needed = holders if holders <= resources.workers else mesh_bytes / roomy

@@ -144,10 +144,10 @@ def _run_here(kept: list[Node]) -> None:
 
 
 def _submit(kept: list[Node]) -> None:
-    from daskrecon.worker_buffers import recycle_on
+    from daskrecon.plugins import install_plugins
 
     client = runtime.current_client()
-    recycle_on(client)
+    install_plugins(client)
     graph, homes = _whole_graph(kept)
     _pass_homes_down(graph, homes)
     workers = sorted(client.nthreads())

@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import threading
 from pathlib import Path
 
 import dask
@@ -84,6 +85,24 @@ def test_a_killed_worker_costs_at_most_a_newton_step(cluster, tmp_path):
     assert seen.finished[-1] - seen.finished[0] < 0.8 * seen.finished[0]
 
 
+def test_a_solve_outlives_all_its_workers(cluster, tmp_path):
+    victims = list(cluster.run(os.getpid).values())
+
+    def progress(_):
+        while victims and (tmp_path / "step-000001.zarr").exists():
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    # Should the solve wait for ever, this ends it.
+    alarm = threading.Timer(180, cluster.close)
+    alarm.start()
+    try:
+        result = dr.reconstruct(**problem(), chunks=(2, 1), checkpoint=tmp_path, progress=progress)
+    finally:
+        alarm.cancel()
+    assert not victims
+    assert_same_answer(result.delta)
+
+
 def test_workers_leave_and_join_with_no_checkpoint_named(cluster, monkeypatch):
     monkeypatch.setattr(checkpoints, "_SECONDS_BETWEEN_CUTS", 0)
     first, reports, holders = set(cluster.nthreads()), [], set()
@@ -115,12 +134,12 @@ def test_a_task_that_solves_does_not_wait_for_its_own_cluster(cluster):
 
 def test_workers_recycle_chunks_only_with_memory_to_spare(cluster):
     def recycles(spare, dask_worker):
-        from daskrecon import buffers, worker_buffers
+        from daskrecon import buffers, plugins
 
         plugin = dask_worker.plugins["daskrecon-recycling"]
-        usual, worker_buffers._SPARE, plugin._quiet_looks = worker_buffers._SPARE, spare, 0
+        usual, plugins._SPARE, plugin._quiet_looks = plugins._SPARE, spare, 0
         plugin._look()
-        worker_buffers._SPARE = usual
+        plugins._SPARE = usual
         return buffers.empty((2**18,), np.float32).base is not None
 
     graph.evaluate(graph.Node(int))

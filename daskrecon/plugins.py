@@ -1,15 +1,11 @@
-"""Recycling of chunks on a cluster's workers, while they are busy and have memory to spare.
-
-Idle chunks are memory that a worker can neither see nor spill. So each worker decides for itself,
-several times a second, and a client that dies leaves nothing behind.
-"""
+"""What daskrecon adds to a cluster's scheduler and workers, once for each Client."""
 
 import weakref
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import psutil
-from distributed import WorkerPlugin
+from distributed import SchedulerPlugin, WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
 from daskrecon import buffers
@@ -21,7 +17,31 @@ _SPARE = 0.4
 _served: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
+class _Rehoming(SchedulerPlugin):
+    """Frees a task from its home once it has had to wait for a worker.
+
+    dask wakes such a task only for a worker that it names, even if that is a mere preference. After
+    the loss of all workers, it would never run on those that replace them.
+    """
+
+    name = "daskrecon-rehoming"
+    idempotent = True
+
+    def start(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
+        if finish == "no-worker" and (task := self._scheduler.tasks[key]).loose_restrictions:
+            task.worker_restrictions = None
+
+
 class _Recycling(WorkerPlugin):
+    """Recycles chunks while the worker is busy and has memory to spare.
+
+    Idle chunks are memory that a worker can neither see nor spill. So each decides for itself,
+    several times a second, and a client that dies leaves no memory behind.
+    """
+
     name = "daskrecon-recycling"
     idempotent = True
 
@@ -52,9 +72,10 @@ class _Recycling(WorkerPlugin):
             self._recycling = None
 
 
-def recycle_on(client: Any) -> None:
-    """Have the workers of `client`, and those that join later, recycle chunks."""
+def install_plugins(client: Any) -> None:
+    """Equip the cluster of `client`, and the workers that join it later."""
     if client not in _served:
+        client.register_plugin(_Rehoming())
         _served.add(client)
         # It only saves time, so a worker that dies just now must not end the run.
         with suppress(OSError):
