@@ -176,4 +176,4 @@ def as_pencils(mesh: Any, layout: Layout | None = None) -> da.Array:
 
 def float_type(dtype: DTypeLike) -> np.dtype:
     """The type in which to transform a mesh: float64 stays, and all else becomes float32."""
-    return np.dtype(np.float64 if np.dtype(dtype) == np.float64 else np.float32)
+    return np.dtype(np.float64 if np.dtype(dtype).name == "float64" else np.float32)

@@ -73,3 +73,34 @@ def test_a_later_format_is_refused(tmp_path):
         file.attrs["format_version"] = 2
     with pytest.raises(dr.InputError, match="upgrade daskrecon"):
         dr.read_meshes(path)
+
+
+@pytest.mark.parametrize("suffix", [".h5", ".zarr"])
+def test_a_completeness_that_is_no_mesh_is_refused(tmp_path, suffix):
+    path = tmp_path / f"own{suffix}"
+    dr.write_meshes(path, dr.Grid(4, 10.0), {"counts": np.ones((4, 4, 4))}, {"from": tmp_path})
+
+    def add(name):
+        if suffix == ".zarr":
+            zarr.open_group(path).create_array(name, shape=(4, 4), dtype="f8")
+        else:
+            with h5py.File(path, "r+") as file:
+                file[name] = np.ones((4, 4))
+
+    add("picture")
+    meshes = dr.read_meshes(path)
+    assert (list(meshes.arrays), meshes.attrs["from"]) == (["counts"], str(tmp_path))
+    add("completeness")
+    with pytest.raises(dr.InputError, match="'completeness' has shape"):
+        dr.read_meshes(path)
+
+
+def test_a_file_from_a_big_endian_program(tmp_path):
+    values = np.random.default_rng(0).random((4, 4, 4)).astype(">f8")
+    with h5py.File(tmp_path / "own.h5", "w") as file:
+        file["delta"] = values
+        file.attrs.update(box_size=[10.0], format_version=[1])
+    grid = dr.read_meshes(tmp_path / "own.h5").grid
+    np.testing.assert_allclose(dr.smooth(values, grid, 0), values, rtol=1e-12)
+    with pytest.raises(dr.InputError, match="arrays by name"):
+        dr.write_meshes(tmp_path / "out.h5", grid, values)

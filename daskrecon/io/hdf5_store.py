@@ -19,12 +19,12 @@ def recognises(path: Path) -> bool:
 
 
 def read_header(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The root attributes, and the shape and type of each 3-D array at the root."""
+    """The root attributes, and the shape and type of each array at the root."""
     with h5py.File(path, "r") as file:
         arrays = {
             name: (item.shape, item.dtype)
             for name, item in file.items()
-            if isinstance(item, h5py.Dataset) and item.ndim == 3
+            if isinstance(item, h5py.Dataset)
         }
         return dict(file.attrs), arrays
 

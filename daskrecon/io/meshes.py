@@ -18,6 +18,8 @@ from daskrecon.io.atomic import PathLike, atomic_output, check_output, check_sha
 from daskrecon.version import __version__
 
 FORMAT_VERSION = 1
+# Another array that is not 3-D is none of our business, but to pass over these would mislead.
+_INPUTS = ("counts", "completeness", "data", "mask", "noise")
 _SUFFIXES = {".h5": hdf5_store, ".hdf5": hdf5_store, ".zarr": zarr_store}
 
 
@@ -74,6 +76,10 @@ def read_description(path: Path) -> tuple[Grid, dict[str, np.dtype], dict[str, A
     if store is None:
         raise InputError(f"{path} is not a mesh file: it is neither HDF5 nor Zarr")
     attrs, arrays = _read_header(store, path)
+    for name, (shape, _) in arrays.items():
+        if name in _INPUTS and len(shape or ()) != 3 and "box_size" in attrs:
+            raise InputError(f"{path}: '{name}' has shape {shape}; give it a value in every cell")
+    arrays = {name: entry for name, entry in arrays.items() if len(entry[0] or ()) == 3}
     types = {name: dtype.newbyteorder("=") for name, (_, dtype) in arrays.items()}
     return _take_grid(attrs, arrays, path), types, attrs
 
@@ -109,6 +115,8 @@ def write_meshes(
     Raises InputError for a wrong shape, or a path that exists or cannot be written.
     """
     store = _SUFFIXES[check_mesh_output(path, overwrite).suffix.lower()]
+    if not (isinstance(arrays, Mapping) and arrays):
+        raise InputError("give one or more arrays by name, as in {'counts': mesh}")
     for name, array in arrays.items():
         check_shape(array, grid, name)
     with atomic_output(path, overwrite) as temporary:
@@ -149,7 +157,7 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, Any], path: Path) -> Gri
     if "box_size" not in attrs or not arrays:
         raise InputError(f"{path} is not a mesh file: that needs a 3-D array and a box_size")
     version = attrs.get("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, [FORMAT_VERSION]):
         raise InputError(
             f"{path} has format version {version}, and this daskrecon reads {FORMAT_VERSION}; "
             "upgrade daskrecon"
@@ -181,7 +189,7 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if isinstance(value, str):
+    if not isinstance(value, bool | int | float | bytes | Mapping | None):
         # A file name that is not UTF-8 comes with lone surrogates, which HDF5 refuses.
-        value = value.encode(errors="replace")
+        value = str(value).encode(errors="replace")
     return value.decode(errors="replace") if isinstance(value, bytes) else value

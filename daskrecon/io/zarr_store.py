@@ -20,13 +20,13 @@ def recognises(path: Path) -> bool:
 
 
 def read_header(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The root attributes, and the shape and type of each 3-D array at the root."""
+    """The root attributes, and the shape and type of each array at the root."""
     import zarr
 
     root = zarr.open(path, mode="r")
     if not isinstance(root, zarr.Group):
         return {}, {}
-    arrays = {name: (a.shape, a.dtype) for name, a in sorted(root.arrays()) if a.ndim == 3}
+    arrays = {name: (a.shape, a.dtype) for name, a in sorted(root.arrays())}
     return dict(root.attrs), arrays
 
 
