@@ -234,6 +234,7 @@ def test_an_error_in_a_task_ends_the_search(client):
         ({"power": None}, "power must be"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:nbar is")
 def test_bad_input(options, words):
     with pytest.raises(dr.InputError, match=words):
         tune(**options)

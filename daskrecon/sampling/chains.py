@@ -22,7 +22,7 @@ _MOMENTUM, _CHOICES = int.from_bytes(b"kick"), int.from_bytes(b"dice")
 _CONVOLUTIONS_BETWEEN_STORES = 200
 # The mass is the prior's precision plus this many times the likelihood's mean curvature. A
 # heavier one allows little longer steps, and the long modes of unobserved regions then crawl.
-_MASS_PER_CURVATURE = 0.15
+_MASS_PER_CURVATURE = 0.05
 # The optimum is only a place to start from.
 _START = solving.Stopping(tol=1e-3, max_convolutions=1000)
 

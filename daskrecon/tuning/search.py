@@ -120,7 +120,7 @@ def _held(
 ) -> tuple[da.Array, da.Array | None, float]:
     """The counts and completeness, checked and held, and the number of galaxies."""
     # The cheapest filter makes every check that all the fits would otherwise fail.
-    data = (counts, grid, None, completeness, 1.0 if nbar is None else nbar, _NO_PRIOR)
+    data = (counts, grid, None, completeness, nbar, _NO_PRIOR)
     inputs = reconstruct(*data, dtype=dtype, chunks=chunks).inputs
     space = Workspace(inputs["counts"], "counts", grid, "float64", chunks)
     numbers = space.field(inputs["counts"], "counts")
