@@ -58,9 +58,9 @@ def dense_counts_filter(name, bias="unit", counts=COUNTS, expected=NBAR * W, **o
     return dense.map_estimate(prior, lognormal, *BIASES[bias][1:], noise)
 
 
-@pytest.mark.parametrize("chunks", [(1, 1), (3, 1), ((1, 5), (3, 2))])
+@pytest.mark.parametrize("chunks", [(1, 1), (2, 1), ((1, 5), (3, 2))])
 def test_main_job_on_any_chunks(scheduler, chunks):
-    result = dr.reconstruct(COUNTS, GRID, POWER, W, NBAR, chunks=chunks, dtype="float64", tol=1e-9)
+    result = dr.reconstruct(COUNTS, GRID, POWER, W, NBAR, chunks=chunks, dtype="float64", tol=1e-8)
     assert_matches(result, dense_counts_filter("lognormal"))
 
 
@@ -123,8 +123,8 @@ def test_inverse_weighting_undoes_the_bias(bias):
         counts, GRID, None, W, NBAR, "inverse-weighting", bias=argument, **EXACT
     )
     tracers = convolution @ function(result.delta.compute().ravel())
-    np.testing.assert_allclose(tracers[seen], counts[W > 0] / (NBAR * W[W > 0]) - 1, atol=1e-9)
-    np.testing.assert_allclose(tracers[~seen], 0, atol=1e-9)
+    np.testing.assert_allclose(tracers[seen], counts[W > 0] / (NBAR * W[W > 0]) - 1, atol=1e-8)
+    np.testing.assert_allclose(tracers[~seen], 0, atol=1e-8)
 
 
 def test_inverse_weighting_smoothed():

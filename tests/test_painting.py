@@ -277,3 +277,12 @@ def test_coarsening_equals_painting_on_the_coarse_grid(chunks):
 
 def test_coarsening_does_not_overflow_small_integers():
     assert dr.coarsen(np.full((2, 2, 2), 255, np.uint8), 2).compute().item() == 2040
+
+
+def test_a_data_frame_is_read_by_name():
+    import pandas as pd
+
+    frame = pd.DataFrame({"Z": [2.5], "mass": [9.0], "x": [0.5], "y": [1.5]})
+    assert dr.paint(frame, dr.Grid(4, 4.0)).compute()[0, 1, 2] == 1
+    with pytest.raises(dr.InputError, match="needs x, y and z"):
+        dr.paint(frame[["Z", "mass", "x"]], dr.Grid(4, 4.0))

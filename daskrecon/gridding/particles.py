@@ -27,7 +27,7 @@ def as_catalog(particles: Any, weights: Any = None) -> Catalog:
     if not isinstance(particles, Catalog):
         catalog = Catalog(positions=particles, source="the positions given")
     refuse_unit(catalog.positions, "positions")
-    positions = _numbers(catalog.positions, "positions")
+    positions = _numbers(_in_axis_order(catalog.positions), "positions")
     if positions.ndim != 2 or positions.shape[1] != 3:
         raise InputError(f"positions must have shape (n, 3), got {positions.shape}")
     if not isinstance(positions, da.Array):
@@ -65,6 +65,18 @@ def row_counts(column: da.Array) -> tuple[int, ...]:
 def with_rows(column: da.Array, rows: tuple[float, ...]) -> da.Array:
     """The same partitions, declared to hold these numbers of rows."""
     return da.Array(column.dask, column.name, (rows, *column.chunks[1:]), meta=column)
+
+
+def _in_axis_order(positions: Any) -> Any:
+    """A data frame's x, y and z by name: the order of its columns says nothing."""
+    if not hasattr(positions, "columns"):
+        return positions
+    names = {str(name).lower(): name for name in positions.columns}
+    if list(names) == ["0", "1", "2"]:
+        return positions
+    if not names.keys() >= set("xyz"):
+        raise InputError(f"positions has the columns {', '.join(names)}; it needs x, y and z")
+    return np.column_stack([positions[names[axis]] for axis in "xyz"])
 
 
 def _length(block: np.ndarray) -> np.ndarray:

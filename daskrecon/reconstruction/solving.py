@@ -168,6 +168,8 @@ def finish(
     advice = "raise --max-convolutions (max_convolutions=)"
     if "rounding" in failure:
         advice = "loosen --tol" + (" or use --dtype float64" if space.dtype == np.float32 else "")
+    if not np.isfinite(result.history[-1].gradient):
+        failure, advice = "the numbers overflowed", "check the bias, nbar and P(k)"
     raise NotConvergedError(
         f"the solve did not converge: {failure}, with the gradient at "
         f"{result.history[-1].gradient:.2g} of the first and tol {parts['settings']['tol']:g}; "
