@@ -28,7 +28,7 @@ _REDUCTION, _QUADRATIC_REDUCTION = 0.2, 0.01
 _MOST_CG_ITERATIONS = 50
 # Ax is carried by a recurrence, and computed afresh when the gradient has fallen this far.
 _REFRESH = 0.005
-# Steps with no new lowest gradient before anchors give way to the line search.
+# Steps with no clearly lower gradient before anchors give way to the line search.
 _PATIENCE = 10
 # How far above the tolerance a gradient that is nothing but rounding may be.
 _ROUNDING_ALLOWANCE = 10.0
@@ -215,7 +215,8 @@ class Newton:
 def _stalled(history: tuple[Step, ...]) -> bool:
     # The first entry is the start's own gradient, not an anchored one.
     norms = [step.gradient for step in history[1:]]
-    return not math.isfinite(norms[-1]) or len(norms) - 1 - int(np.argmin(norms)) >= _PATIENCE
+    earlier = min(norms[: max(len(norms) - _PATIENCE, 0)], default=math.inf)
+    return not math.isfinite(norms[-1]) or min(norms) > 0.9 * earlier
 
 
 def _pull_after(
