@@ -161,7 +161,7 @@ def test_a_damaged_first_row_is_not_dropped_as_a_title(tmp_path, row):
         ("id,x,y,z\na,1,2,3\nTotal,1,2,3\n", "line 3: the row 'Total' sums up"),
         ("x;y;z\n0,5;2,5;3,5\n" + "0,5;1 002,5;1 003,5\n" * 5, "line 3: .*no thousands"),
         ("z y x\na 1 2 3\nb 4 5 6\n", "'z y x' does not give one name for each of the 4"),
-        (gzip.compress(CLEAN.encode())[:-30], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-30], "truncated"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
         (bytes(range(256)) * 9, "neither text nor"),
         (b"PK\x03\x04 and so on", "workbook"),

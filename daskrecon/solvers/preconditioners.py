@@ -21,8 +21,10 @@ def preconditioner(
     # Peaks that are stiffer than the prior leave a tail of large eigenvalues under any one shift.
     if expansion.coupling is None and mean_square / mean - mean > 2 * prior.stiffness:
         return _scaled(prior, expansion.curvature, mean, 0.5 * prior.stiffness)
-    # The mean suits an even D. Where a few peaks dominate it, most cells lie far below.
-    return shifted(prior, expansion, mean * max(mean**2 / mean_square, 0.15))
+    # The mean suits an even D. Where a few peaks dominate it, most cells lie far below. The form is
+    # a fit to mocks and surveys, on which a factor of two either way costs up to a third more.
+    evenness = mean**2 / mean_square
+    return shifted(prior, expansion, mean * max(evenness, min(evenness**0.7, 0.1)))
 
 
 def shifted(prior: Prior, expansion: Expansion, shift: float) -> Preconditioner:
