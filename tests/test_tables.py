@@ -36,7 +36,7 @@ def save(path, columns):
         group = zarr.open_group(path, mode="w")
         for name, values in columns.items():
             values = values.astype("T") if values.dtype.kind == "S" else values
-            group.create_array(name, data=values)
+            zarr.create_array(group.store_path / name, data=values)
     elif kind == "npy":
         np.save(path, rows.as_array())
     elif kind == "parquet":

@@ -11,7 +11,7 @@ from daskrecon import graph
 from daskrecon.chunks import Layout, Region, as_pencils, float_type, layout_of, regions
 from daskrecon.errors import InputError
 from daskrecon.fourier.kernels import complex_type
-from daskrecon.fourier.modes import wavenumbers
+from daskrecon.fourier.modes import mirrored, wavenumbers
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.grid import Grid, check_shape
 
@@ -69,7 +69,8 @@ def _real_field(mesh: Any, layout: Layout) -> graph.Field:
 
 
 def _kernel_values(region: Region, kernel: Kernel, grid: Grid, dtype: np.dtype) -> np.ndarray:
-    k = wavenumbers(grid, region)
+    nx = grid.shape[0]
+    k = wavenumbers(grid, (slice(nx // 2 + 1), *region[1:]))
     try:
         values = np.broadcast_to(kernel(k), k.shape)
     except InputError:
@@ -85,4 +86,4 @@ def _kernel_values(region: Region, kernel: Kernel, grid: Grid, dtype: np.dtype) 
         raise InputError(
             f"the kernel is not finite at |k| = {k[~np.isfinite(values)][0]:.4g} h/Mpc"
         )
-    return values.astype(dtype)
+    return mirrored(values.astype(dtype), nx)

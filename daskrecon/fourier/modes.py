@@ -22,6 +22,11 @@ def wavenumbers(grid: Grid, region: Region) -> np.ndarray:
     return np.sqrt(kx**2 + ky**2 + kz**2)
 
 
+def mirrored(half: np.ndarray, nx: int) -> np.ndarray:
+    """Whole x lines of a function that is even in kx, from their first nx // 2 + 1 modes."""
+    return half[np.minimum(np.arange(nx), nx - np.arange(nx))]
+
+
 def multiplicity(grid: Grid, region: Region) -> np.ndarray:
     """How many modes of the full spectrum each kz plane of `region` stands for.
 

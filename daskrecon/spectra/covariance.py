@@ -9,7 +9,7 @@ import numpy as np
 from daskrecon.chunks import Region, regions
 from daskrecon.errors import InputError, warn
 from daskrecon.fourier.kernels import complex_type
-from daskrecon.fourier.modes import multiplicity, wavevectors
+from daskrecon.fourier.modes import mirrored, multiplicity, wavevectors
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.graph import Field, Node, each, evaluate, generate, total, unzip
 from daskrecon.grid import Grid
@@ -96,7 +96,7 @@ def _eigenvalues(
             half[tile] += term * window * x_window[i, tile, None, None]
     if not (half.min() >= 0 and half.max() < np.finfo(dtype).max):
         raise InputError("the power spectrum must be finite and not negative at every k")
-    return half.astype(dtype)[np.minimum(np.arange(nx), nx - np.arange(nx))]
+    return mirrored(half.astype(dtype), nx)
 
 
 def _images(k: np.ndarray, cell: float, cell_average: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -210,7 +210,7 @@ def _check_widths(rows: Rows, delimiter: str | None, width: int) -> None:
     for extra in range(width, widths.max(initial=0)):
         # Separators that trail a row are harmless; values there are not.
         longer = widths > extra
-        cells = pc.utf8_trim_whitespace(pc.list_element(rows.cells.filter(longer), extra))
+        cells = pc.utf8_trim_whitespace(pc.list_element(rows.cells.filter(pa.array(longer)), extra))
         bad[longer] |= pc.not_equal(cells, "").to_numpy(zero_copy_only=False)
         if bad.any():
             break
