@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import socket
 import subprocess
 import threading
@@ -141,9 +142,19 @@ def test_a_local_cluster_is_quiet_and_listens_on_loopback_alone(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_worker_that_can_spill_no_more_ends_the_command(monkeypatch):
+@pytest.fixture(params=[signal.default_int_handler, signal.SIG_IGN], ids=["terminal", "background"])
+def command_signals(request):
+    """The handlers that the command has."""
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread can be interrupted")
+    handlers = {signal.SIGINT: request.param, signal.SIGTERM: signal.default_int_handler}
+    before = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
+
+
+def test_a_worker_that_can_spill_no_more_ends_the_command(monkeypatch, command_signals):
     monkeypatch.setattr(watch, "_SECONDS_BETWEEN_LOOKS", 0.1)
     monkeypatch.setattr(watch, "_SECONDS_STUCK", 0.3)
     with (

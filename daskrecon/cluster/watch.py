@@ -2,6 +2,7 @@
 
 import _thread
 import logging
+import signal
 import threading
 import time
 from collections.abc import Iterator
@@ -66,7 +67,9 @@ class _Watcher(threading.Thread):
             self._report_changes(set(workers))
             if fault := self._stuck(workers):
                 self.fault = fault
-                _thread.interrupt_main()
+                # A shell starts background jobs with SIGINT ignored; the command heeds SIGTERM too.
+                ignored = signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+                _thread.interrupt_main(signal.SIGTERM if ignored else signal.SIGINT)
                 return
 
     def _report_changes(self, now: set[str]) -> None:
