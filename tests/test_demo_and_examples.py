@@ -41,6 +41,12 @@ def test_the_demo(cli, tmp_path):
     assert cli("demo", "-o", folder / "demo.png").status == 2
 
 
+def test_custom_bias(example, capsys):
+    assert example("custom_bias.py", 32) == 0
+    unit, own = map(float, re.findall(r"D_Euc = ([\d.]+)", capsys.readouterr().out))
+    assert own < unit / 2
+
+
 def test_quick_start(example, capsys):
     assert example("quick_start.py", 16) == 0
     assert float(re.search(r"r = ([\d.]+)", capsys.readouterr().out)[1]) > 0.9
