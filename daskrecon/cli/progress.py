@@ -7,6 +7,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 Report = Callable[[float, str], None]
+_SECONDS_BETWEEN_LINES = 30
 
 
 def say(message: str) -> None:
@@ -54,3 +55,19 @@ def stage(title: str, *, follow_tasks: bool = True) -> Iterator[Report]:
     with shown, Callback(posttask=after_task) if follow_tasks else nullcontext():
         yield report
     say(f"{title}: {time.perf_counter() - started:.1f} s")
+
+
+@contextmanager
+def long_stage(title: str) -> Iterator[Report]:
+    """A stage of many graphs, which also prints its note at times, for a batch job's log."""
+    with stage(title, follow_tasks=False) as move_bar:
+        last_line = time.monotonic()
+
+        def report(fraction: float, note: str) -> None:
+            nonlocal last_line
+            move_bar(fraction, note)
+            if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+                last_line = time.monotonic()
+                say(f"{title}: {note}")
+
+        yield report

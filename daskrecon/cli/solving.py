@@ -1,7 +1,6 @@
-"""The flags and the progress bar of commands that run the solver."""
+"""What the commands that run the solver share: flags, progress and saving."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,10 +9,9 @@ from typing import Any
 import click
 
 from daskrecon.cli.options import stack
-from daskrecon.cli.progress import say, stage
-from daskrecon.errors import InputError, MeshValueError
+from daskrecon.cli.progress import long_stage, stage
+from daskrecon.errors import InputError, MeshValueError, NotConvergedError
 
-_SECONDS_BETWEEN_LINES = 30
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
 _OF_A_RESULT = """
     filter bias dtype tol smoothing beam converged convolutions history_convolutions
@@ -32,6 +30,9 @@ data_options = stack(
     ),
     click.option(
         "--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
+    ),
+    click.option(
+        "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
     ),
 )
 model_options = stack(
@@ -82,15 +83,31 @@ def naming(source: str) -> Iterator[None]:
 @contextmanager
 def solve_progress(title: str, tol: float = 1e-4) -> Iterator[Callable[[Any], None]]:
     """Yield a `progress` callback that moves a bar, and in a long solve prints a line at times."""
-    with stage(title, follow_tasks=False) as report:
-        last_line = time.monotonic()
+    with long_stage(title) as report:
 
         def progress(step: Any) -> None:
-            nonlocal last_line
             note = f"{step.convolutions} convolutions, gradient {step.gradient:.1e}"
             report(math.log(min(max(step.gradient, tol), 1.0)) / math.log(tol), note)
-            if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-                last_line = time.monotonic()
-                say(f"{title}: {note}")
 
         yield progress
+
+
+def solve_and_save(
+    solve: Callable[..., Any],
+    options: dict[str, Any],
+    output: Path,
+    overwrite: bool,
+    attrs: dict[str, Any],
+) -> Any:
+    """Save and return `solve(**options)`. A partial result is saved too, and its error raised."""
+    failure = None
+    with solve_progress("reconstructing", options["tol"]) as progress:
+        try:
+            result = solve(**options, progress=progress)
+        except NotConvergedError as error:
+            result, failure = error.result, error
+    with stage("saving"):
+        result.save(output, overwrite=overwrite, attrs=attrs)
+    if failure is not None:
+        raise NotConvergedError(f"{failure}. {output} holds the partial result, marked as such")
+    return result

@@ -1,6 +1,7 @@
 """`daskrecon reconstruct`."""
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from daskrecon.cli.solving import (
     local_bias,
     model_options,
     naming,
-    solve_progress,
+    solve_and_save,
 )
 from daskrecon.cli.spectra import load_power, power_options
 from daskrecon.errors import InputError, NotConvergedError, positive
@@ -41,9 +42,6 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
 @click.option("--noise", type=float, metavar="SIGMA", help="Fields: the noise, if not a mesh.")
 @click.option("--beam", type=float, metavar="R", help="Fields: σ of a Gaussian beam, in Mpc/h.")
 @click.option("--smoothing", type=float, metavar="R", help="Smooth the result, with σ in Mpc/h.")
-@click.option(
-    "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
-)
 @click.option(
     "--tol",
     type=float,
@@ -89,24 +87,20 @@ def command(
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
         check_cells(inputs.mesh, options["dtype"], options["chunks"])
     meshes = (load_counts if name in _FOR_COUNTS else load_meshes)(inputs, options["chunks"])
-    failure = None
-    with naming(meshes.source), solve_progress("reconstructing", options["tol"]) as progress:
-        options |= {"cell_average": not bare_power, "progress": progress}
-        try:
-            if name in _FOR_COUNTS:
-                result = _from_counts(meshes, power, nbar, options)
-            else:
-                result = _from_field(meshes, power, noise, beam, options)
-        except NotConvergedError as error:
-            result, failure = error.result, error
-    with stage("saving"):
-        result.save(output, overwrite=overwrite, attrs=inherited_attrs(meshes))
-    if failure is not None:
+    options["cell_average"] = not bare_power
+    if name in _FOR_COUNTS:
+        solve = partial(_from_counts, meshes, power, nbar)
+    else:
+        solve = partial(_from_field, meshes, power, noise, beam)
+    try:
+        with naming(meshes.source):
+            result = solve_and_save(solve, options, output, overwrite, inherited_attrs(meshes))
+    except NotConvergedError:
         if plot is not None:
             # A field that cannot be drawn must not hide why the solve ended.
             with suppress(InputError):
                 _draw(output, plot, overwrite)
-        raise NotConvergedError(f"{failure}. {output} holds the partial result, marked as such")
+        raise
     click.echo(f"{output}: {name} filter, converged in {result.convolutions} convolutions")
     if plot is not None:
         _draw(output, plot, overwrite)
@@ -165,7 +159,7 @@ def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -
     return ScaleDependentBias.from_spectra(tracers, power)
 
 
-def _from_counts(meshes: Any, power: Any, nbar: float | None, options: dict[str, Any]) -> Any:
+def _from_counts(meshes: Any, power: Any, nbar: float | None, **options: Any) -> Any:
     from daskrecon.reconstruction.counts import reconstruct
 
     if "counts" not in meshes and "data" in meshes:
@@ -179,7 +173,7 @@ def _from_counts(meshes: Any, power: Any, nbar: float | None, options: dict[str,
 
 
 def _from_field(
-    meshes: Any, power: Any, noise: float | None, beam: float | None, options: dict[str, Any]
+    meshes: Any, power: Any, noise: float | None, beam: float | None, **options: Any
 ) -> Any:
     from daskrecon.reconstruction.fields import reconstruct_field
 

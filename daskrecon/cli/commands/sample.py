@@ -1,8 +1,6 @@
 """`daskrecon sample`."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +9,9 @@ import click
 from daskrecon.cli.cluster import cluster_options
 from daskrecon.cli.inputs import input_options, load_counts
 from daskrecon.cli.options import output_options
-from daskrecon.cli.progress import say, stage
+from daskrecon.cli.progress import Report, long_stage, stage
 from daskrecon.cli.solving import inherited_attrs, known_nbar, local_bias, model_options, naming
 from daskrecon.cli.spectra import load_power, power_options
-
-_SECONDS_BETWEEN_LINES = 30
 
 
 def _count(flag: str, least: int, default: int | None, text: str) -> Any:
@@ -33,9 +29,6 @@ def _count(flag: str, least: int, default: int | None, text: str) -> Any:
     show_default=True,
 )
 @model_options
-@click.option(
-    "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
-)
 @click.option("--seed", type=int, required=True, metavar="S", help="Fixes the random draws.")
 @_count("--samples", 4, 200, "Trajectories that count, in each chain.")
 @_count("--warmup", 1, 50, "Trajectories before those, which set the step size.")
@@ -74,8 +67,8 @@ def command(
     meshes = load_counts(inputs, options["chunks"])
     nbar = known_nbar(meshes, nbar)
     data = (meshes["counts"], meshes.grid, power, meshes.arrays.get("completeness"), nbar)
-    with naming(meshes.source), _progress("sampling") as progress:
-        result = sample(*data, progress=progress, **options)
+    with naming(meshes.source), long_stage("sampling") as report:
+        result = sample(*data, progress=partial(_show, report), **options)
     with stage("saving"):
         result.save(output, overwrite=overwrite, attrs=inherited_attrs(meshes))
     click.echo(
@@ -89,17 +82,6 @@ def command(
     )
 
 
-@contextmanager
-def _progress(title: str) -> Iterator[Callable[[Any], None]]:
-    with stage(title, follow_tasks=False) as report:
-        last_line = time.monotonic()
-
-        def progress(news: Any) -> None:
-            nonlocal last_line
-            note = f"trajectory {news.done} of {news.total}" + ", warming up" * news.warming_up
-            report(news.done / news.total, note)
-            if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-                last_line = time.monotonic()
-                say(f"{title}: {note}")
-
-        yield progress
+def _show(report: Report, news: Any) -> None:
+    note = f"trajectory {news.done} of {news.total}" + ", warming up" * news.warming_up
+    report(news.done / news.total, note)

@@ -17,10 +17,9 @@ from daskrecon.cli.solving import (
     known_nbar,
     local_bias,
     naming,
-    solve_progress,
+    solve_and_save,
 )
 from daskrecon.cli.spectra import load_power, power_options
-from daskrecon.errors import NotConvergedError
 
 _OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed")
 
@@ -57,9 +56,6 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="Fixes the deal.")
 @data_options
-@click.option(
-    "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
-)
 @click.option("--tol", type=float, default=1e-4, show_default=True, help="That of each solve.")
 @click.option("--json", "as_json", is_flag=True, help='Print JSON: "best" and "candidates".')
 @output_options("Also reconstruct from all the galaxies with the best settings.", required=False)
@@ -109,17 +105,9 @@ def _refit(
     best: Any, power: Any, options: dict[str, Any], output: Path, overwrite: bool, attrs: Any
 ) -> None:
     from daskrecon.reconstruction.counts import reconstruct
+    from daskrecon.tuning.estimator import amplified
 
     settings = {"filter": best.filter, "smoothing": best.smoothing or None}
-    settings["power"] = power and power.scaled(best.amplitude or 1.0)
+    settings["power"] = amplified(power, best.amplitude or 1.0)
     attrs = attrs | {"power_amplitude": best.amplitude}
-    try:
-        with solve_progress("reconstructing", options["tol"]) as progress:
-            result = reconstruct(progress=progress, **settings, **options)
-    except NotConvergedError as error:
-        error.result.save(output, overwrite=overwrite, attrs=attrs)
-        raise NotConvergedError(
-            f"{error}. {output} holds the partial result, marked as such"
-        ) from None
-    with stage("saving"):
-        result.save(output, overwrite=overwrite, attrs=attrs)
+    solve_and_save(reconstruct, options | settings, output, overwrite, attrs)
