@@ -41,16 +41,18 @@ class LocalLikelihood:
     def reach(self) -> float:
         return np.inf
 
+    @property
+    def _always_positive(self) -> bool:
+        """Whether the density of tracers that the data see is positive for every x."""
+        return isinstance(self.cell, ExponentialPoisson)
+
     def zeros(self) -> Field:
         return each(filled, self.data.observed, 0.0)
 
     def start(self) -> Field | None:
-        cell, mean = self.cell, self.cell.response.link.mean
+        mean = self.cell.response.link.mean
         # With b > 1 the prior's mode can give a negative count; the mean density cannot.
-        unbounded = isinstance(cell, ExponentialPoisson) and not isinstance(
-            self, ConvolvedLikelihood
-        )
-        edged = isinstance(cell.noise, Poisson) and not unbounded
+        edged = isinstance(self.cell.noise, Poisson) and not self._always_positive
         return each(filled, self.data.observed, -mean) if edged and mean else None
 
     def first_anchor(self, x: Field) -> Field | None:
@@ -84,6 +86,10 @@ class ConvolvedLikelihood(LocalLikelihood):
     def reach(self) -> float:
         # An FFT spreads the rounding error of one huge e^x over all cells.
         return 2.0 if self.cell.response.link.exponential else np.inf
+
+    @property
+    def _always_positive(self) -> bool:
+        return False
 
     def first_anchor(self, x: Field) -> None:
         return None

@@ -17,7 +17,7 @@ from daskrecon.grid import Grid
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import Checkpoint, open_checkpoint
 from daskrecon.linalg import cellwise
-from daskrecon.models.bias import Bias, LinearBias, split_bias
+from daskrecon.models.bias import Bias, LinearBias, Local, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of
 from daskrecon.models.noise import Gaussian, Poisson
@@ -143,7 +143,7 @@ def counts_model(
     settings["nbar_estimated"] = nbar is None
     if nbar is None:
         variance = prior.variance if filter == "lognormal" else math.log1p(prior.variance)
-        nbar = _estimated(mean_count, bias, variance)
+        nbar = _estimated(mean_count, local, variance)
     cell = cell_energy(Gaussian() if filter == "wiener" else Poisson(), Response(prior.link, local))
     data = Data(held["counts"], held.get("completeness", 1.0), nbar)
     kernel = space.kernel(scale_dependent) if scale_dependent else None
@@ -173,12 +173,12 @@ def _inverse_weighting(
     _doubt_nbar(nbar, mean_count)
     settings: dict[str, Any] = {"nbar_estimated": nbar is None, "smoothing": smoothing}
     if nbar is None and isinstance(local, LinearBias):
-        nbar = _estimated(mean_count, bias, 0.0)
+        nbar = _estimated(mean_count, local, 0.0)
     elif nbar is None:
         if power is None:
             raise InputError("under a nonlinear bias, n̄ needs a P(k); give one, or give nbar")
         prior = solving.build_prior(check_power(power, space.grid), space, True, cell_average)
-        nbar = _estimated(mean_count, bias, prior.variance)
+        nbar = _estimated(mean_count, local, prior.variance)
     data = Data(held["counts"], held.get("completeness", 1.0), nbar)
     delta = invert_bias(ratio(data), local, data.weight)
     if scale_dependent is not None:
@@ -216,9 +216,8 @@ def _hold(
     return held, float(galaxies / (weight[0] if weight else space.grid.size)), float(largest)
 
 
-def _estimated(mean_count: float, bias: Bias, variance: float) -> float:
+def _estimated(mean_count: float, local: Local, variance: float) -> float:
     """n̄ is the count at the mean density of matter, which a nonlinear bias shifts from ΣN/Σw."""
-    local = split_bias(bias)[0]
     nbar = mean_count / (
         1 if isinstance(local, LinearBias) else mean_tracer_density(local, variance)
     )
