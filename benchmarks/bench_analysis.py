@@ -6,8 +6,8 @@ import numpy as np
 
 import daskrecon as dr
 from benchmarks.harness import Row, best_seconds
-from daskrecon import noise, runtime
-from daskrecon.chunks import as_pencils
+from daskrecon.engine import random_draws, runtime
+from daskrecon.engine.chunks import as_pencils
 from daskrecon.fourier.convolution import rfftn
 
 WHOLE = (slice(None),) * 3
@@ -19,9 +19,9 @@ def draws(quick: bool) -> Iterator[Row]:
     shape, rng = (n, n, n), np.random.default_rng(0)
     mean = 0.06 * rng.lognormal(-1, 1.4, shape)
     ours, theirs, our_counts, their_counts = best_seconds(
-        lambda: noise.normal(WHOLE, shape, 0),
+        lambda: random_draws.normal(WHOLE, shape, 0),
         lambda: rng.standard_normal(shape, np.float32),
-        lambda: noise.poisson(mean, WHOLE, shape, 0),
+        lambda: random_draws.poisson(mean, WHOLE, shape, 0),
         lambda: rng.poisson(mean),
         repeats=3,
     )
@@ -33,7 +33,7 @@ def spectrum(quick: bool) -> Iterator[Row]:
     """A deconvolved P(k), against its FFT alone."""
     n = 32 if quick else 256
     grid = dr.Grid(n, 500)
-    (mesh,) = runtime.persist(as_pencils(noise.normal(WHOLE, grid.shape, 0)))
+    (mesh,) = runtime.persist(as_pencils(random_draws.normal(WHOLE, grid.shape, 0)))
     whole, transform = best_seconds(
         lambda: dr.measure_power(mesh, grid, scheme="tsc", shot_noise=1.0),
         lambda: runtime.persist(rfftn(mesh)),

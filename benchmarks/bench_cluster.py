@@ -11,9 +11,9 @@ import daskrecon as dr
 from benchmarks import cases
 from benchmarks.cluster_probe import observe, peak_resident
 from benchmarks.harness import Row, best_seconds, in_own_process
-from daskrecon import buffers, graph, planning, runtime
-from daskrecon.chunks import Split, plan_layout, regions
-from daskrecon.cluster import clients
+from daskrecon.engine import buffers, graph, planning, runtime
+from daskrecon.engine.chunks import Split, plan_layout, regions
+from daskrecon.engine.cluster import clients
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 

@@ -18,7 +18,7 @@ import numpy as np
 import daskrecon as dr
 from benchmarks.cases import THREADS, mock
 from benchmarks.harness import Row, in_own_process, peak_memory
-from daskrecon import graph
+from daskrecon.engine import graph
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace
 

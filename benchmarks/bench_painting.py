@@ -16,9 +16,9 @@ import numpy as np
 
 import daskrecon as dr
 from benchmarks.harness import Row, best_seconds, peak_memory, seconds
-from daskrecon import graph
-from daskrecon.catalog import PARTITION_ROWS
-from daskrecon.chunks import even_sizes, spans
+from daskrecon.core.catalog import PARTITION_ROWS
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import even_sizes, spans
 
 THREADS = 2
 BOX = 500.0

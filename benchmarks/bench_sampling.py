@@ -8,7 +8,7 @@ import numpy as np
 import daskrecon as dr
 from benchmarks import cases
 from benchmarks.harness import Row, best_seconds
-from daskrecon import buffers, graph, noise
+from daskrecon.engine import buffers, graph
 from daskrecon.reconstruction.counts import counts_model
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace
@@ -32,7 +32,7 @@ def leapfrog(quick: bool) -> Iterator[Row]:
     convolve = cases.in_memory_convolution(side)
 
     def trajectory() -> None:
-        white = graph.generate(noise.normal, space.regions, space.grid.shape, 0)
+        white = graph.generate(random_draws.normal, space.regions, space.grid.shape, 0)
         if dynamics.propose(start, white, 0.01, steps).divergent:
             raise RuntimeError("the trajectory was cut short, so its time means nothing")
 

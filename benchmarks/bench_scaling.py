@@ -11,14 +11,14 @@ import numpy as np
 from benchmarks.bench_cluster import GIB, MIB, held_convolution
 from benchmarks.cluster_probe import observe
 from benchmarks.harness import Row, seconds
-from daskrecon import graph, planning
-from daskrecon.chunks import Layout
-from daskrecon.cluster import clients
+from daskrecon.engine import graph, planning
+from daskrecon.engine.chunks import Layout
+from daskrecon.engine.cluster import clients
+from daskrecon.engine.graph import Field, Node
+from daskrecon.engine.runtime import Resources
 from daskrecon.fourier import kernels
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.graph import Field, Node
-from daskrecon.runtime import Resources
 from daskrecon.solvers import cg
 
 # Each mesh with as many workers of 4 threads and 16 GiB as hold it without spilling.

@@ -11,7 +11,7 @@ import numpy as np
 import daskrecon as dr
 from benchmarks.cases import SELECTIONS, THREADS, field, in_memory_convolution, mock, real_file
 from benchmarks.harness import Row, best_seconds, in_own_process, peak_memory, seconds
-from daskrecon import buffers, graph
+from daskrecon.engine import buffers, graph
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace

@@ -7,18 +7,18 @@ are the whole public interface; the modules that hold them may move.
 from importlib import import_module
 from typing import Any
 
-from daskrecon.version import __version__ as __version__
+from daskrecon.core.version import __version__ as __version__
 
 # Imported on first use, so that `daskrecon --help` loads neither dask nor numba.
 _HOMES = {
-    "Catalog": "catalog",
-    "DaskreconWarning": "errors",
+    "Catalog": "core.catalog",
+    "DaskreconWarning": "core.errors",
     "DensityEstimator": "tuning.estimator",
-    "Grid": "grid",
-    "InputError": "errors",
+    "Grid": "core.grid",
+    "InputError": "core.errors",
     "LocalBias": "models.bias",
-    "Meshes": "io.meshes",
-    "NotConvergedError": "errors",
+    "Meshes": "core.meshes",
+    "NotConvergedError": "core.errors",
     "Posterior": "sampling.posterior",
     "PowerLawBias": "models.bias",
     "PowerSpectrum": "spectra.power",
@@ -32,23 +32,23 @@ _HOMES = {
     "convolve": "fourier.convolution",
     "demo_data": "io.demo",
     "density_histogram": "analysis.histograms",
-    "grid_survey": "surveys",
+    "grid_survey": "catalogs.surveys",
     "measure_power": "analysis.power",
-    "mock": "mocks",
+    "mock": "analysis.mocks",
     "paint": "gridding.paint",
     "plot": "plots.kinds",
-    "read_catalog": "io.catalogs",
-    "read_meshes": "io.meshes",
-    "read_power": "io.spectra",
+    "read_catalog": "io.catalog_files",
+    "read_meshes": "io.mesh_files",
+    "read_power": "io.power_reading",
     "readout": "gridding.readout",
-    "readout_catalog": "environments",
+    "readout_catalog": "catalogs.environments",
     "reconstruct": "reconstruction.counts",
     "reconstruct_field": "reconstruction.fields",
     "sample": "sampling.sample",
     "smooth": "fourier.convolution",
     "subsample": "gridding.subsample",
     "tune": "tuning.search",
-    "write_meshes": "io.meshes",
+    "write_meshes": "io.mesh_files",
 }
 
 __all__ = list(_HOMES)

@@ -48,7 +48,7 @@ def test_a_stopped_solve_resumes(tmp_path, caplog):
     np.testing.assert_allclose(result.delta.compute().ravel(), optimum(), atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::daskrecon.errors.DaskreconWarning")
+@pytest.mark.filterwarnings("ignore::daskrecon.core.errors.DaskreconWarning")
 def test_stored_chains_give_their_posterior(tmp_path, caplog):
     caplog.set_level(logging.INFO, "daskrecon")
     checkpoint = shutil.copytree(V1 / "chains", tmp_path / "c")

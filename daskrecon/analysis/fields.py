@@ -7,12 +7,12 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.analysis.reductions import check_mesh, not_finite, total
-from daskrecon.chunks import as_pencils, float_type, layout_of
-from daskrecon.errors import InputError
-from daskrecon.grid import Grid, Triple
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid, Triple
+from daskrecon.core.meshes import Meshes
+from daskrecon.engine.chunks import as_pencils, float_type, layout_of
 from daskrecon.gridding.coarsen import coarsen
 from daskrecon.io.attributes import sky_frame, stored_nbar
-from daskrecon.io.meshes import Meshes
 
 _FIELDS = ("delta", "delta_mean", "counts")
 

@@ -11,9 +11,9 @@ from daskrecon.analysis.fields import overdensity
 from daskrecon.analysis.reductions import check_mesh, sum_over, value_range
 from daskrecon.analysis.scores import paired
 from daskrecon.analysis.shells import bin_edges, bin_sums
-from daskrecon.chunks import Region
-from daskrecon.errors import InputError
-from daskrecon.io.meshes import Meshes
+from daskrecon.core.errors import InputError
+from daskrecon.core.meshes import Meshes
+from daskrecon.engine.chunks import Region
 
 _MOST_BINS = 100_000
 # A linear filter comes as near to 1 + δ = 0 as it likes, which would stretch log bins for nothing.

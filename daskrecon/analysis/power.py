@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from daskrecon.analysis import windows
 from daskrecon.analysis.reductions import not_finite, sum_over_chunks
 from daskrecon.analysis.shells import bin_edges, bin_sums
-from daskrecon.chunks import Region, layout_of
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid, check_shape
+from daskrecon.engine.chunks import Region, layout_of
 from daskrecon.fourier.convolution import rfftn
 from daskrecon.fourier.modes import multiplicity, wavenumbers, wavevectors
-from daskrecon.grid import Grid, check_shape
-from daskrecon.gridding.planning import check_scheme
+from daskrecon.gridding.strategy import check_scheme
 
 # A prior continues a table along its last two rows, so those must not be noisy neighbours.
 _RELATIVE_WIDTH = 0.05

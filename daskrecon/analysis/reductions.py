@@ -6,10 +6,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import graph
-from daskrecon.chunks import Region, as_pencils, layout_of, regions
-from daskrecon.errors import InputError
-from daskrecon.grid import refuse_masked
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import refuse_masked
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
 
 # Kernels see so many cells at a time, so that their float64 temporaries stay in the cache.
 _PIECE_CELLS = 2**16

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from daskrecon.analysis.fields import coarsen_to, overdensity, overdensity_on
 from daskrecon.analysis.reductions import check_mesh, not_finite, sum_over
 from daskrecon.analysis.shells import distance_edges, shell_sums
-from daskrecon.chunks import Region
-from daskrecon.errors import warn
-from daskrecon.grid import Grid, check_shape
-from daskrecon.io.meshes import Meshes
+from daskrecon.core.errors import warn
+from daskrecon.core.grid import Grid, check_shape
+from daskrecon.core.meshes import Meshes
+from daskrecon.engine.chunks import Region
 from daskrecon.io.results import as_meshes
 
 

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from daskrecon.analysis.fields import centre
 from daskrecon.analysis.reductions import sum_over
-from daskrecon.chunks import Region
-from daskrecon.errors import InputError
-from daskrecon.grid import Grid, Triple, triple
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid, Triple, triple
+from daskrecon.engine.chunks import Region
 
 Terms = Callable[..., Sequence[np.ndarray]]
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from daskrecon.analysis.fields import field_name, mean_count
 from daskrecon.analysis.reductions import total
-from daskrecon.chunks import float_type
-from daskrecon.errors import warn
-from daskrecon.io.meshes import Meshes
+from daskrecon.core.errors import warn
+from daskrecon.core.meshes import Meshes
+from daskrecon.engine.chunks import float_type
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import polynomial
 
-from daskrecon.errors import InputError
-from daskrecon.grid import Grid
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
 
 # Along one axis, Σ W² over all aliases as a polynomial in sin²(k·h/2). Its length is W's order.
 _ALIAS_SUMS = {

@@ -12,8 +12,8 @@ import click
 
 from daskrecon.cli.options import join_numbers
 from daskrecon.cli.progress import say
-from daskrecon.errors import DaskreconWarning, InputError, NotConvergedError
-from daskrecon.version import __version__
+from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError
+from daskrecon.core.version import __version__
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 

@@ -10,7 +10,7 @@ import click
 
 from daskrecon.cli.options import stack
 from daskrecon.cli.progress import long_stage, stage
-from daskrecon.errors import InputError, MeshValueError, NotConvergedError
+from daskrecon.core.errors import InputError, MeshValueError, NotConvergedError
 
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
 _OF_A_RESULT = """

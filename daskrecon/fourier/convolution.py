@@ -7,13 +7,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import graph
-from daskrecon.chunks import Layout, Region, as_pencils, float_type, layout_of, regions
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid, check_shape
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Layout, Region, as_pencils, float_type, layout_of, regions
 from daskrecon.fourier.kernels import complex_type
 from daskrecon.fourier.modes import mirrored, wavenumbers
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.grid import Grid, check_shape
 
 Kernel = Callable[[np.ndarray], Any]
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import ducc0
 import numpy as np
 
-from daskrecon.buffers import empty
+from daskrecon.engine.buffers import empty
 
 Pieces = tuple[np.ndarray, ...]
 Where = tuple[slice, ...]

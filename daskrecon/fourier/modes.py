@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from daskrecon.chunks import Region
-from daskrecon.grid import Grid
+from daskrecon.core.grid import Grid
+from daskrecon.engine.chunks import Region
 
 
 def wavevectors(grid: Grid, region: Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon import runtime
-from daskrecon.chunks import Layout
+from daskrecon.engine import runtime
+from daskrecon.engine.chunks import Layout
+from daskrecon.engine.graph import Field, Node
 from daskrecon.fourier import kernels
-from daskrecon.graph import Field, Node
 
 _THREADED_CELLS = 2**17
 

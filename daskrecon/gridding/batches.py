@@ -18,9 +18,9 @@ import numpy as np
 from dask.core import flatten, get_dependencies, istask
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
-from daskrecon import graph
-from daskrecon.catalog import Catalog
-from daskrecon.errors import InputError
+from daskrecon.core.catalog import Catalog
+from daskrecon.core.errors import InputError
+from daskrecon.engine import graph
 from daskrecon.gridding import checks
 from daskrecon.gridding.kernels import Stencil
 

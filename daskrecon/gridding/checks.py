@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from daskrecon.errors import InputError
-from daskrecon.grid import Grid, Triple
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid, Triple
 
 # Fractions of the box. Rounding and redshift-space shifts stay well within the first.
 _FARTHEST_OUTSIDE = 0.25

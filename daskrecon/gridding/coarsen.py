@@ -7,8 +7,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon.chunks import Layout, as_pencils, layout_of
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.engine.chunks import Layout, as_pencils, layout_of
 
 
 def coarsen(mesh: Any, factor: int, *, mean: bool = False) -> da.Array:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon import graph, runtime
-from daskrecon.chunks import Layout, Region, even_sizes, regions, spans
+from daskrecon.engine import graph, runtime
+from daskrecon.engine.chunks import Layout, Region, even_sizes, regions, spans
 from daskrecon.gridding import checks
 from daskrecon.gridding.batches import Batch
 from daskrecon.gridding.kernels import Stencil
-from daskrecon.gridding.planning import Plan
+from daskrecon.gridding.strategy import Plan
 
 # Counts take half the memory and cache in 32 bits, so they are widened only if a cell needs it.
 _LARGEST_NARROW_COUNT = 2**32 - 1

@@ -10,7 +10,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from daskrecon.grid import Grid
+from daskrecon.core.grid import Grid
 
 # The number of cells along an axis that one particle touches.
 SCHEMES = {"ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}

@@ -6,18 +6,18 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import graph
-from daskrecon.catalog import Catalog, as_stored
-from daskrecon.chunks import Layout, Split, plan_layout
-from daskrecon.errors import DaskreconWarning, InputError, warn
-from daskrecon.grid import MOST_CELLS, Grid, check_grid
+from daskrecon.core.catalog import Catalog, as_stored
+from daskrecon.core.errors import DaskreconWarning, InputError, warn
+from daskrecon.core.grid import MOST_CELLS, Grid, check_grid
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Layout, Split, plan_layout
 from daskrecon.gridding import checks
 from daskrecon.gridding.batches import make_batches
 from daskrecon.gridding.folding import paint_by_folding
 from daskrecon.gridding.kernels import Stencil
 from daskrecon.gridding.particles import as_cartesian, row_counts
-from daskrecon.gridding.planning import check_scheme, fits_cluster, plan_painting
 from daskrecon.gridding.routing import paint_by_routing
+from daskrecon.gridding.strategy import check_scheme, fits_cluster, plan_painting
 
 
 def paint(

@@ -9,11 +9,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import runtime
-from daskrecon.catalog import PARTITION_ROWS, Catalog
-from daskrecon.chunks import even_sizes, spans
-from daskrecon.errors import InputError
-from daskrecon.grid import refuse_masked, refuse_unit
+from daskrecon.core.catalog import PARTITION_ROWS, Catalog
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import refuse_masked, refuse_unit
+from daskrecon.engine import runtime
+from daskrecon.engine.chunks import even_sizes, spans
 
 
 def as_catalog(particles: Any, weights: Any = None) -> Catalog:

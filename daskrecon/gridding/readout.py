@@ -6,14 +6,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import graph
-from daskrecon.catalog import as_stored
-from daskrecon.chunks import Layout, Region, as_pencils, layout_of, regions
-from daskrecon.grid import Grid, check_shape
+from daskrecon.core.catalog import as_stored
+from daskrecon.core.grid import Grid, check_shape
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Layout, Region, as_pencils, layout_of, regions
 from daskrecon.gridding.batches import Batch, make_batches
 from daskrecon.gridding.kernels import Stencil
 from daskrecon.gridding.particles import as_cartesian
-from daskrecon.gridding.planning import check_scheme, plan_readout
+from daskrecon.gridding.strategy import check_scheme, plan_readout
 
 
 def readout(mesh: Any, grid: Grid, positions: Any, *, scheme: str = "ngp") -> da.Array:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon import graph
-from daskrecon.chunks import Layout, Region, regions
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Layout, Region, regions
 from daskrecon.gridding import checks
 from daskrecon.gridding.batches import Batch
 from daskrecon.gridding.kernels import Stencil, add_to_cells
-from daskrecon.gridding.planning import Plan
+from daskrecon.gridding.strategy import Plan
 
 # Positions, or for NGP flat cell indices; then their weights, if any.
 Piece = tuple[np.ndarray, np.ndarray | None]

@@ -8,9 +8,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import noise
-from daskrecon.catalog import Catalog
-from daskrecon.errors import InputError
+from daskrecon.core.catalog import Catalog
+from daskrecon.core.errors import InputError
+from daskrecon.engine import random_draws
 from daskrecon.gridding.particles import as_catalog, row_counts, with_rows
 
 _STREAM = int.from_bytes(b"rows")
@@ -26,7 +26,7 @@ def subsample(catalog: Any, fraction: float, *, seed: int) -> Catalog:
     """
     if not isinstance(fraction, Real) or not 0 < float(fraction) <= 1:
         raise InputError(f"the fraction to keep must be above 0 and at most 1, got {fraction!r}")
-    seed, catalog = noise.check_seed(seed), as_catalog(catalog)
+    seed, catalog = random_draws.check_seed(seed), as_catalog(catalog)
     rows = row_counts(catalog.positions)
     starts = da.from_array(np.array(list(accumulate(rows[:-1], initial=0))), chunks=1)
 
@@ -46,5 +46,5 @@ def subsample(catalog: Any, fraction: float, *, seed: int) -> Catalog:
 
 
 def _keep(block: np.ndarray, start: np.ndarray, fraction: float, seed: int) -> np.ndarray:
-    draws = noise.uniform(int(start[0]), len(block), seed, _STREAM)
+    draws = random_draws.uniform(int(start[0]), len(block), seed, _STREAM)
     return block.compress(draws < fraction, axis=0)

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from daskrecon import runtime
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.engine import runtime
 
 PathLike = str | os.PathLike[str]
 

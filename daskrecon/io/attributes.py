@@ -1,8 +1,8 @@
 """What a mesh file's attributes say, whichever program wrote them."""
 
-from daskrecon.errors import InputError, positive
-from daskrecon.io.meshes import Meshes
-from daskrecon.survey.coordinates import FRAMES
+from daskrecon.core.errors import InputError, positive
+from daskrecon.core.meshes import Meshes
+from daskrecon.sky.coordinates import FRAMES
 
 
 def stored_nbar(meshes: Meshes) -> float | None:

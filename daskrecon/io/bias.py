@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.tables.small import read_small_table
 

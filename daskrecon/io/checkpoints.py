@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon import graph, runtime
-from daskrecon.chunks import Layout
-from daskrecon.errors import InputError, warn
-from daskrecon.graph import Field
-from daskrecon.grid import Grid
+from daskrecon.core.errors import InputError, warn
+from daskrecon.core.grid import Grid
+from daskrecon.engine import graph, runtime
+from daskrecon.engine.chunks import Layout
+from daskrecon.engine.graph import Field
 from daskrecon.io.atomic import PathLike, explain_os_errors, unseen_by_workers
-from daskrecon.io.meshes import check_mesh_output, read_description, read_field, write_scratch
+from daskrecon.io.mesh_files import check_mesh_output, read_description, read_field, write_scratch
 
 CHECKPOINT_VERSION = 1
 _SECONDS_BETWEEN_CUTS = 10.0

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.errors import InputError
-from daskrecon.io.meshes import is_mesh_file, read_meshes
+from daskrecon.core.errors import InputError
+from daskrecon.io.mesh_files import is_mesh_file, read_meshes
 from daskrecon.io.snapshots.lengths import infer_unit
 from daskrecon.io.snapshots.piece import Piece
 from daskrecon.io.snapshots.sets import find_snapshot
@@ -93,7 +93,7 @@ def _is_spectrum(table: Table) -> bool:
 
 
 def _spectrum(path: Path) -> Facts:
-    from daskrecon.io.spectra import read_power
+    from daskrecon.io.power_reading import read_power
     from daskrecon.io.tables.small import read_small_table
     from daskrecon.spectra.amplitude import sigma8_of
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 
 
 def check_whole(dataset: h5py.Dataset, path: Path) -> None:

@@ -9,8 +9,8 @@ import dask.array as da
 import h5py
 import numpy as np
 
-from daskrecon import graph, runtime
-from daskrecon.chunks import Region, regions
+from daskrecon.engine import graph, runtime
+from daskrecon.engine.chunks import Region, regions
 
 
 def recognises(path: Path) -> bool:

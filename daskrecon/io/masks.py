@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.atomic import PathLike
-from daskrecon.survey.skymap import SkyMap, from_healpix
+from daskrecon.sky.skymap import SkyMap, from_healpix
 
 _log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from daskrecon.io.meshes import Meshes
+from daskrecon.core.meshes import Meshes
 
 _ARRAYS = ("delta", "delta_mean", "delta_std", "counts", "completeness")
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.tables.names import plain, role_of
 from daskrecon.io.tables.small import SmallTable, read_small_table
-from daskrecon.survey.coordinates import LARGEST_REDSHIFT, SPEED_OF_LIGHT, Distances
-from daskrecon.survey.radial import Selection
+from daskrecon.sky.coordinates import LARGEST_REDSHIFT, SPEED_OF_LIGHT, Distances
+from daskrecon.sky.radial import Selection
 
 _log = logging.getLogger(__name__)
 

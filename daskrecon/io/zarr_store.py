@@ -8,8 +8,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import graph
-from daskrecon.chunks import Region, regions
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Region, regions
 
 _STORED_CHUNK_BYTES, _SMALLEST_STORED_BYTES = 2**23, 2**19
 

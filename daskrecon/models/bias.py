@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon.errors import InputError, positive
+from daskrecon.core.errors import InputError, positive
 from daskrecon.models.priors import Jet
 from daskrecon.spectra.power import PowerSpectrum, check_table
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
+from daskrecon.engine.linalg import cellwise, combine, dot, filled, product
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.graph import Field, Node, each, evaluate, total, unzip
-from daskrecon.linalg import cellwise, combine, dot, filled, product
 from daskrecon.models.cells import CellEnergy, ExponentialPoisson
 from daskrecon.models.noise import Poisson
 from daskrecon.solvers.problem import Expansion

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskrecon.engine.graph import Field, each
+from daskrecon.engine.linalg import combine, filled, flat, kernel
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.graph import Field, each
-from daskrecon.linalg import combine, filled, flat, kernel
 from daskrecon.spectra.covariance import Covariance
 
 # A value with its first and second derivatives, each an array or a number.

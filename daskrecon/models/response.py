@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.models.bias import LinearBias, Local, PowerLawBias
 from daskrecon.models.priors import Jet, Link
 

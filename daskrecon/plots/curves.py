@@ -11,8 +11,8 @@ from daskrecon.analysis.power import measure_power
 from daskrecon.analysis.scores import compare_by_distance
 from daskrecon.analysis.shells import distance_edges, shell_sums
 from daskrecon.analysis.tracers import tracer
-from daskrecon.errors import InputError
-from daskrecon.io.meshes import Meshes
+from daskrecon.core.errors import InputError
+from daskrecon.core.meshes import Meshes
 from daskrecon.plots import figures
 from daskrecon.spectra.power import PowerSpectrum
 

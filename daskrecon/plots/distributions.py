@@ -13,9 +13,9 @@ from daskrecon.analysis import histograms as analysis
 from daskrecon.analysis.fields import overdensity, overdensity_on
 from daskrecon.analysis.reductions import value_range
 from daskrecon.analysis.scores import compare
+from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Meshes
 from daskrecon.fourier.convolution import smooth
-from daskrecon.grid import Grid
-from daskrecon.io.meshes import Meshes
 from daskrecon.plots import figures
 
 _PAIR_BINS = 48

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.atomic import PathLike, atomic_output, check_output
 
 DENSITY_COLOURS = "magma"

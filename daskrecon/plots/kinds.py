@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from daskrecon.analysis.fields import same_box
-from daskrecon.chunks import Split
-from daskrecon.errors import InputError
-from daskrecon.io.meshes import Meshes, is_mesh_file, read_meshes
+from daskrecon.core.errors import InputError
+from daskrecon.core.meshes import Meshes
+from daskrecon.engine.chunks import Split
+from daskrecon.io.mesh_files import is_mesh_file, read_meshes
 from daskrecon.io.results import as_meshes
-from daskrecon.plots import curves, distributions, sky, slices
+from daskrecon.plots import curves, distributions, slices, survey_views
 from daskrecon.plots.overview import overview
 from daskrecon.spectra.power import PowerSpectrum
 
@@ -85,9 +86,9 @@ def plot(
         case "convergence":
             return curves.convergence(named)
         case "sky-slice":
-            return sky.sky_slice(first, distance=distance, thickness=thickness)
+            return survey_views.sky_slice(first, distance=distance, thickness=thickness)
         case "wedge":
-            return sky.wedge(first, latitude=latitude, thickness=thickness)
+            return survey_views.wedge(first, latitude=latitude, thickness=thickness)
     slab = slices.Slab.through(first, axis or "z", position, thickness)
     if kind == "overview":
         return overview(first, truth, slab if given else None)
@@ -120,7 +121,7 @@ def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, An
 def _as_field(field: Any, tables: bool, chunks: Split = None) -> Any:
     if isinstance(field, str | os.PathLike):
         if tables and not is_mesh_file(field):
-            from daskrecon.io.spectra import read_power
+            from daskrecon.io.power_reading import read_power
 
             return read_power(field)
         return read_meshes(field, chunks=chunks)

@@ -3,8 +3,8 @@
 from matplotlib.figure import Figure
 
 from daskrecon.analysis.fields import field_name, mean_count, overdensity_on
+from daskrecon.core.meshes import Meshes
 from daskrecon.io.attributes import sky_frame
-from daskrecon.io.meshes import Meshes
 from daskrecon.plots import figures
 from daskrecon.plots.slices import Slab, draw_densities, slab_figure
 
@@ -16,7 +16,7 @@ def overview(meshes: Meshes, truth: Meshes | None = None, slab: Slab | None = No
     gathering the mesh.
     """
     if sky_frame(meshes) and truth is None and slab is None:
-        from daskrecon.plots.sky import survey_overview
+        from daskrecon.plots.survey_views import survey_overview
 
         figure = survey_overview(meshes)
     else:

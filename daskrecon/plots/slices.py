@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
-from daskrecon import runtime
 from daskrecon.analysis.fields import observer, overdensity
 from daskrecon.analysis.reductions import not_finite
-from daskrecon.errors import InputError
-from daskrecon.grid import Grid
-from daskrecon.io.meshes import Meshes
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Meshes
+from daskrecon.engine import runtime
 from daskrecon.plots import figures
 
 _AXES = "xyz"

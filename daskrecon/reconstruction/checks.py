@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon.chunks import Region
-from daskrecon.errors import MeshValueError
-from daskrecon.graph import Field, Node, each, evaluate, generate
+from daskrecon.core.errors import MeshValueError
+from daskrecon.engine.chunks import Region
+from daskrecon.engine.graph import Field, Node, each, evaluate, generate
 from daskrecon.reconstruction.workspace import Workspace
 
 

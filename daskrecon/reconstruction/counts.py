@@ -9,21 +9,21 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon.chunks import Split, as_pencils
-from daskrecon.errors import InputError, MeshValueError, positive, warn
+from daskrecon.core.errors import InputError, MeshValueError, positive, warn
+from daskrecon.core.grid import Grid
+from daskrecon.engine.chunks import Split, as_pencils
+from daskrecon.engine.graph import Field, Node, each, evaluate, total
+from daskrecon.engine.linalg import cellwise
+from daskrecon.engine.planning import check_fit
 from daskrecon.fourier.convolution import gaussian_kernel
-from daskrecon.graph import Field, Node, each, evaluate, total
-from daskrecon.grid import Grid
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import Checkpoint, open_checkpoint
-from daskrecon.linalg import cellwise
 from daskrecon.models.bias import Bias, LinearBias, Local, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.response import Response, mean_tracer_density
-from daskrecon.planning import check_fit
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio

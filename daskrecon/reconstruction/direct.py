@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.graph import Field, each
-from daskrecon.linalg import cellwise
+from daskrecon.engine.graph import Field, each
+from daskrecon.engine.linalg import cellwise
 from daskrecon.models.bias import Local
 from daskrecon.models.likelihoods import Data
 from daskrecon.models.priors import Link

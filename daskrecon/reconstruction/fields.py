@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon.chunks import Split
-from daskrecon.errors import InputError, MeshValueError
+from daskrecon.core.errors import InputError, MeshValueError
+from daskrecon.core.grid import Grid
+from daskrecon.engine.chunks import Split
+from daskrecon.engine.graph import Field, each, evaluate, total, unzip
+from daskrecon.engine.linalg import cellwise
+from daskrecon.engine.planning import check_fit
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
-from daskrecon.graph import Field, each, evaluate, total, unzip
-from daskrecon.grid import Grid
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import open_checkpoint
-from daskrecon.linalg import cellwise
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, likelihood_of
 from daskrecon.models.noise import Gaussian
 from daskrecon.models.priors import FlatPrior, GaussianPrior, Link
 from daskrecon.models.response import Response
-from daskrecon.planning import check_fit
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio

@@ -10,10 +10,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon import buffers, graph, runtime
-from daskrecon.errors import InputError, NotConvergedError, positive
+from daskrecon.core.errors import InputError, NotConvergedError, positive
+from daskrecon.engine import buffers, graph, runtime
+from daskrecon.engine.graph import Field
 from daskrecon.fourier.convolution import gaussian_kernel
-from daskrecon.graph import Field
 from daskrecon.io.checkpoints import Checkpoint
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction

@@ -7,13 +7,13 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon import graph
-from daskrecon.chunks import Region, Split, as_pencils, regions, working_layout
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid, check_shape
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Region, Split, as_pencils, regions, working_layout
+from daskrecon.engine.graph import Field
 from daskrecon.fourier.convolution import Kernel, kernel_field, multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.graph import Field
-from daskrecon.grid import Grid, check_shape
 
 
 class Workspace:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import NamedTuple
 
-from daskrecon import buffers, noise
-from daskrecon.errors import InputError
-from daskrecon.graph import Field, each, evaluate, generate
-from daskrecon.linalg import cellwise
+from daskrecon.core.errors import InputError
+from daskrecon.engine import buffers, random_draws
+from daskrecon.engine.graph import Field, each, evaluate, generate
+from daskrecon.engine.linalg import cellwise
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.counts import CountsModel
 from daskrecon.reconstruction.workspace import Workspace
@@ -48,7 +48,7 @@ class Schedule:
     seed: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "seed", noise.check_seed(self.seed))
+        object.__setattr__(self, "seed", random_draws.check_seed(self.seed))
         for name, least in {"samples": 4, "warmup": 1, "chains": 1, "keep_every": 1}.items():
             value = getattr(self, name)
             if value is None and name == "keep_every":
@@ -126,11 +126,11 @@ class Chains:
     def _advance(self, state: State, chain: int) -> None:
         schedule, tally, space, model = self._schedule, state.tally, self._space, self._model
         turn = (chain, tally.rounds)
-        dice, *jitter = noise.uniform(0, 3, schedule.seed, (_CHOICES, *turn)).tolist()
+        dice, *jitter = random_draws.uniform(0, 3, schedule.seed, (_CHOICES, *turn)).tolist()
         key = (space.grid.shape, schedule.seed, (_MOMENTUM, *turn), space.dtype)
         proposal = Dynamics(model.prior, model.likelihood, tally.shift).propose(
             state.positions[chain],
-            generate(noise.normal, space.regions, *key),
+            generate(random_draws.normal, space.regions, *key),
             *tally.pace.trajectory(*jitter),
         )
         if dice < proposal.acceptance:

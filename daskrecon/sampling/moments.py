@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.graph import Field, each, unzip
-from daskrecon.linalg import cellwise
+from daskrecon.engine.graph import Field, each, unzip
+from daskrecon.engine.linalg import cellwise
 from daskrecon.models.priors import Link
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from daskrecon import noise
-from daskrecon.graph import Field, Node, each, generate, total
-from daskrecon.linalg import cellwise
+from daskrecon.engine import random_draws
+from daskrecon.engine.graph import Field, Node, each, generate, total
+from daskrecon.engine.linalg import cellwise
 from daskrecon.models.priors import Link
 from daskrecon.reconstruction.workspace import Workspace
 
@@ -24,7 +24,7 @@ class Monitor:
 
     def __init__(self, space: Workspace, link: Link, seed: int) -> None:
         self._space, self._link = space, link
-        draws = noise.uniform(0, 3 * _CELLS, seed, _STREAM).reshape(-1, 3)
+        draws = random_draws.uniform(0, 3 * _CELLS, seed, _STREAM).reshape(-1, 3)
         self._cells = (draws * space.grid.shape).astype(np.int64)
 
     def record(self, x: Field) -> Node:

@@ -6,9 +6,9 @@ from typing import Any
 
 import dask.array as da
 
-from daskrecon.grid import Grid
+from daskrecon.core.grid import Grid
 from daskrecon.io.atomic import PathLike
-from daskrecon.io.meshes import write_meshes
+from daskrecon.io.mesh_files import write_meshes
 
 _MESHES = ("delta_mean", "delta_std", "s_mean", "s_std")
 _NUMBERS = (

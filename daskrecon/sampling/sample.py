@@ -9,10 +9,10 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon import graph, runtime
-from daskrecon.chunks import Split
-from daskrecon.errors import InputError
-from daskrecon.grid import Grid
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
+from daskrecon.engine import graph, runtime
+from daskrecon.engine.chunks import Split
 from daskrecon.io.atomic import PathLike
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import counts_model

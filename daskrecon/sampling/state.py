@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from daskrecon.graph import Field, evaluate
+from daskrecon.engine.graph import Field, evaluate
 from daskrecon.io.checkpoints import Checkpoint
 from daskrecon.solvers.hmc_pace import Pace
 

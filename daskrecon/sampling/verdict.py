@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.errors import warn
+from daskrecon.core.errors import warn
 from daskrecon.sampling.diagnostics import effective_samples, r_hat
 from daskrecon.sampling.monitors import BOX_WIDE, quantity_name
 from daskrecon.sampling.state import Tally

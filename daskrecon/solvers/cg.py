@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.graph import Field, Node, each, evaluate, total, unzip
-from daskrecon.linalg import flat, kernel, like
+from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
+from daskrecon.engine.linalg import flat, kernel, like
 
 
 class Search(NamedTuple):

@@ -15,8 +15,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from daskrecon.graph import Field, Node, each, evaluate, generate, total, unzip
-from daskrecon.linalg import combine, flat, kernel, like
+from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
+from daskrecon.engine.linalg import combine, flat, kernel, like
 
 # An error of energy that no stable trajectory has.
 _DIVERGENT = 1000.0

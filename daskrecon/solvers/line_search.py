@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from daskrecon.graph import Field, Node, each, evaluate, total
-from daskrecon.linalg import dot
+from daskrecon.engine.graph import Field, Node, each, evaluate, total
+from daskrecon.engine.linalg import dot
 from daskrecon.solvers.problem import Likelihood
 
 _SUFFICIENT_DECREASE = 1e-4

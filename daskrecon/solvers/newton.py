@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon import buffers
-from daskrecon.errors import InputError
-from daskrecon.graph import Field, each, evaluate, total
-from daskrecon.linalg import combine, flat, kernel, like
+from daskrecon.core.errors import InputError
+from daskrecon.engine import buffers
+from daskrecon.engine.graph import Field, each, evaluate, total
+from daskrecon.engine.linalg import combine, flat, kernel, like
 from daskrecon.solvers.cg import conjugate_gradients
 from daskrecon.solvers.line_search import step_length
 from daskrecon.solvers.preconditioners import preconditioner

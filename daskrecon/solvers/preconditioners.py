@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from daskrecon.graph import Field, each
-from daskrecon.linalg import combine, flat, kernel, like
+from daskrecon.engine.graph import Field, each
+from daskrecon.engine.linalg import combine, flat, kernel, like
 from daskrecon.solvers.cg import Search
 from daskrecon.solvers.problem import Expansion, Prior
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from daskrecon.graph import Field, Node
+from daskrecon.engine.graph import Field, Node
 
 
 class Prior(Protocol):

@@ -2,7 +2,7 @@
 
 import logging
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.spectra.power import PowerSpectrum
 
 _log = logging.getLogger(__name__)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.chunks import Region, regions
-from daskrecon.errors import InputError, warn
+from daskrecon.core.errors import InputError, warn
+from daskrecon.core.grid import Grid
+from daskrecon.engine.chunks import Region, regions
+from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
 from daskrecon.fourier.kernels import complex_type
 from daskrecon.fourier.modes import mirrored, multiplicity, wavevectors
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.graph import Field, Node, each, evaluate, generate, total, unzip
-from daskrecon.grid import Grid
 from daskrecon.spectra.power import PowerSpectrum
 
 Power = Callable[[np.ndarray], np.ndarray]

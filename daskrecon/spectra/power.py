@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 
 _FAR = 64.0
 _SLOPE_SPAN = 0.2

@@ -12,10 +12,10 @@ from numpy.typing import DTypeLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from daskrecon import runtime
-from daskrecon.chunks import Split
-from daskrecon.errors import InputError, positive
-from daskrecon.grid import Grid
+from daskrecon.core.errors import InputError, positive
+from daskrecon.core.grid import Grid
+from daskrecon.engine import runtime
+from daskrecon.engine.chunks import Split
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.readout import readout
 from daskrecon.models.bias import Bias

@@ -18,8 +18,8 @@ import dask.array as da
 import dask.local
 import numpy as np
 
-from daskrecon import runtime
-from daskrecon.errors import InputError, NotConvergedError
+from daskrecon.core.errors import InputError, NotConvergedError
+from daskrecon.engine import runtime
 from daskrecon.solvers.newton import Step
 from daskrecon.tuning.estimator import DensityEstimator
 from daskrecon.tuning.thinning import thinned

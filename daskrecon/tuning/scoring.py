@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon.errors import InputError
-from daskrecon.graph import each, total
-from daskrecon.linalg import cellwise
+from daskrecon.core.errors import InputError
+from daskrecon.engine.graph import each, total
+from daskrecon.engine.linalg import cellwise
 from daskrecon.models.bias import Bias, split_bias
 from daskrecon.models.priors import Link
 from daskrecon.models.response import Response

@@ -13,11 +13,11 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon import noise, runtime
-from daskrecon.chunks import Split
-from daskrecon.errors import DaskreconWarning, InputError, NotConvergedError, positive, warn
-from daskrecon.graph import each, total
-from daskrecon.grid import Grid
+from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError, positive, warn
+from daskrecon.core.grid import Grid
+from daskrecon.engine import random_draws, runtime
+from daskrecon.engine.chunks import Split
+from daskrecon.engine.graph import each, total
 from daskrecon.models.bias import Bias, split_bias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import FILTERS, reconstruct
@@ -65,7 +65,7 @@ def tune(
     candidates that failed, and if the best is at an end of its list.
     """
     candidates = _candidates(filters, amplitudes, smoothings)
-    rounds, seed = _check_rounds(folds, rounds), noise.check_seed(seed)
+    rounds, seed = _check_rounds(folds, rounds), random_draws.check_seed(seed)
     Stopping(tol)
     split_bias(bias)
     counts, completeness, galaxies = _held(counts, grid, completeness, nbar, dtype, chunks)

@@ -11,8 +11,8 @@ import dask.array as da
 import numba
 import numpy as np
 
-from daskrecon import graph, noise
-from daskrecon.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.engine import graph, random_draws
+from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
 
 _STREAM = int.from_bytes(b"fold")
 # Knuth's linear congruential generator, whose top bits deal the galaxies of one cell.
@@ -34,7 +34,7 @@ def _thin(
     kept = np.empty(block.shape, block.dtype)
     for i, plane in enumerate(block):
         first = ((region[0].start + i) * shape[1] + region[1].start) * shape[2]
-        draws = noise.uniform(first, plane.size, seed, _STREAM)
+        draws = random_draws.uniform(first, plane.size, seed, _STREAM)
         kept[i] = _deal(plane.astype(np.int64).ravel(), draws, wanted).reshape(plane.shape)
     return kept
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.progress import stage
 
 
@@ -38,8 +38,8 @@ def command(
     """
     from daskrecon.analysis.fields import observer, overdensity, overdensity_on
     from daskrecon.analysis.scores import compare, compare_by_distance
-    from daskrecon.errors import InputError, warn
-    from daskrecon.io.meshes import read_meshes
+    from daskrecon.core.errors import InputError, warn
+    from daskrecon.io.mesh_files import read_meshes
 
     ours, theirs = read_meshes(result, chunks=chunks), read_meshes(truth, chunks=chunks)
     if not ours.attrs.get("converged", True):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.progress import say, stage
 
 # The paper's density of galaxies, a million in a 500 Mpc/h box, in the demo's 250 Mpc/h.
@@ -29,13 +29,13 @@ def command(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> No
 
     It needs no input and no network.
     """
+    from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.scores import compare
     from daskrecon.cli.solving import solve_progress
     from daskrecon.io.atomic import explain_os_errors
     from daskrecon.io.demo import demo_data
-    from daskrecon.io.meshes import check_mesh_output, read_meshes
-    from daskrecon.io.spectra import read_power
-    from daskrecon.mocks import mock
+    from daskrecon.io.mesh_files import check_mesh_output, read_meshes
+    from daskrecon.io.power_reading import read_power
     from daskrecon.plots.figures import check_figure_output, save_figure
     from daskrecon.plots.overview import overview
     from daskrecon.reconstruction.counts import reconstruct

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import Inputs, input_options, load_meshes
+from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
 
@@ -35,10 +35,10 @@ def command(
     For a snapshot, INPUT is any one piece, a glob, the directory or the base name. It may also be a
     mesh file, to coarsen, smooth or convert.
     """
+    from daskrecon.analysis.resampling import coarsen_meshes, smooth_meshes
     from daskrecon.fourier.convolution import gaussian_kernel
     from daskrecon.gridding.coarsen import check_factor
-    from daskrecon.io.meshes import check_mesh_output, write_meshes
-    from daskrecon.resampling import coarsen_meshes, smooth_meshes
+    from daskrecon.io.mesh_files import check_mesh_output, write_meshes
 
     check_mesh_output(output, overwrite)
     if coarsen and inputs.mesh:

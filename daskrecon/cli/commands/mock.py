@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
 
@@ -49,10 +49,10 @@ def command(
     MESH holds particle counts, or a `delta`. The output stores the true mean count as `nbar`.
     """
     from daskrecon.analysis.fields import density
+    from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.reductions import total
-    from daskrecon.errors import InputError, warn
-    from daskrecon.io.meshes import check_mesh_output, read_meshes, write_meshes
-    from daskrecon.mocks import mock
+    from daskrecon.core.errors import InputError, warn
+    from daskrecon.io.mesh_files import check_mesh_output, read_meshes, write_meshes
 
     check_mesh_output(output, overwrite)
     source = read_meshes(mesh, chunks=chunks)

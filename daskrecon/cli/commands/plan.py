@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import Cluster, cluster_flags
+from daskrecon.cli.cluster_flags import Cluster, cluster_flags
 from daskrecon.cli.options import Numbers
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 
 
 @click.command("plan", short_help="Say what a solve will need, and whether it fits.")
@@ -39,9 +39,9 @@ def command(
     --workers and --memory-limit describe a cluster, here or elsewhere, without starting it.
     --scheduler asks a running one. The exit status is 2 if the solve cannot fit.
     """
-    from daskrecon import planning, runtime
-    from daskrecon.grid import Grid
-    from daskrecon.io.meshes import read_meshes
+    from daskrecon.core.grid import Grid
+    from daskrecon.engine import planning, runtime
+    from daskrecon.io.mesh_files import read_meshes
 
     if (file is None) == (not mesh) or (mesh and len(mesh) not in (1, 3)):
         raise InputError("name the mesh in one way: a mesh file, --mesh N or --mesh NX NY NZ")

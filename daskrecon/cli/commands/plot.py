@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
 
@@ -61,8 +61,8 @@ def command(
     **view: Any,
 ) -> None:
     """Draw a figure of one or more mesh files."""
-    from daskrecon.errors import InputError
-    from daskrecon.io.meshes import read_meshes
+    from daskrecon.core.errors import InputError
+    from daskrecon.io.mesh_files import read_meshes
     from daskrecon.plots.figures import check_figure_output, save_figure
     from daskrecon.plots.kinds import labelled, plot
 

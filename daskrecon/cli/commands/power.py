@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
+from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import say, stage
-from daskrecon.errors import InputError, warn
+from daskrecon.core.errors import InputError, warn
 
 if TYPE_CHECKING:
     from daskrecon.analysis.power import MeasuredPower
@@ -65,8 +65,8 @@ def command(
     from daskrecon.analysis.power import measure_power
     from daskrecon.analysis.tracers import tracer
     from daskrecon.io.atomic import check_output
-    from daskrecon.io.meshes import read_meshes
-    from daskrecon.io.power_tables import write_table
+    from daskrecon.io.mesh_files import read_meshes
+    from daskrecon.io.power_writing import write_table
 
     if output:
         if output.suffix.lower() in (".h5", ".hdf5", ".zarr"):
@@ -115,7 +115,7 @@ def command(
 
 
 def _table(found: "MeasuredPower", notes: list[str]) -> str:
-    from daskrecon.io.power_tables import format_table
+    from daskrecon.io.power_writing import format_table
 
     columns = {"k [h/Mpc]": found.k, f"P {_UNIT}": found.power, "modes": found.modes}
     if found.autos and found.correlation is not None:

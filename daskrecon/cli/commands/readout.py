@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import table_options
+from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.input_flags import table_options
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import say, stage
-from daskrecon.errors import InputError, warn
+from daskrecon.core.errors import InputError, warn
 
 
 @click.command("readout", short_help="Add the density at each galaxy to its table.")
@@ -42,9 +42,9 @@ def command(
     A FIELD from `sample` gives delta_mean and delta_std. Sky positions are placed with the frame
     and cosmology that FIELD records. Rows outside a survey's grid, or with z ≤ 0, get NaN.
     """
-    from daskrecon.environments import readout_catalog, tally_rows
-    from daskrecon.io.catalogs import read_catalog
-    from daskrecon.io.meshes import is_mesh_file, read_meshes
+    from daskrecon.catalogs.environments import readout_catalog, tally_rows
+    from daskrecon.io.catalog_files import read_catalog
+    from daskrecon.io.mesh_files import is_mesh_file, read_meshes
     from daskrecon.io.tables import check_table_output, write_with_columns
 
     # Every output format can hold such a name as it is.

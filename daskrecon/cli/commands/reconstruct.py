@@ -7,9 +7,10 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import input_options, load_counts, load_meshes
+from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.input_flags import input_options, load_counts, load_meshes
 from daskrecon.cli.options import output_options
+from daskrecon.cli.power_flags import load_power, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import (
     inherited_attrs,
@@ -19,8 +20,7 @@ from daskrecon.cli.solving import (
     naming,
     solve_and_save,
 )
-from daskrecon.cli.spectra import load_power, power_options
-from daskrecon.errors import InputError, NotConvergedError, positive
+from daskrecon.core.errors import InputError, NotConvergedError, positive
 
 _FOR_COUNTS = ["lognormal", "wiener", "gaussian", "inverse-weighting"]
 _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
@@ -70,8 +70,8 @@ def command(
     **options: Any,
 ) -> None:
     """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
-    from daskrecon.io.meshes import check_mesh_output
-    from daskrecon.planning import check_cells
+    from daskrecon.engine.planning import check_cells
+    from daskrecon.io.mesh_files import check_mesh_output
 
     check_mesh_output(output, overwrite)
     if options["checkpoint"] and options["checkpoint"].resolve().is_relative_to(output.resolve()):
@@ -115,7 +115,7 @@ def _check_flags(
 ) -> None:
     """What the filter would refuse only after a catalogue has been painted."""
     from daskrecon.fourier.convolution import gaussian_kernel
-    from daskrecon.io.meshes import is_mesh_file
+    from daskrecon.io.mesh_files import is_mesh_file
     from daskrecon.reconstruction.solving import Stopping
 
     name, first = options["filter"], inputs.paths[0]
@@ -136,7 +136,7 @@ def _check_flags(
 
 def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -> Any:
     from daskrecon.io.bias import read_bias
-    from daskrecon.io.spectra import read_power
+    from daskrecon.io.power_reading import read_power
     from daskrecon.models.bias import ScaleDependentBias
 
     if sum(given is not None for given in (local, table, tracer_power)) > 1:
@@ -185,7 +185,7 @@ def _from_field(
 
 
 def _draw(result: Path, picture: Path, overwrite: bool) -> None:
-    from daskrecon.io.meshes import read_meshes
+    from daskrecon.io.mesh_files import read_meshes
     from daskrecon.plots.figures import save_figure
     from daskrecon.plots.overview import overview
 

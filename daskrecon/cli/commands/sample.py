@@ -6,12 +6,12 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import input_options, load_counts
+from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.input_flags import input_options, load_counts
 from daskrecon.cli.options import output_options
+from daskrecon.cli.power_flags import load_power, power_options
 from daskrecon.cli.progress import Report, long_stage, stage
 from daskrecon.cli.solving import inherited_attrs, known_nbar, local_bias, model_options, naming
-from daskrecon.cli.spectra import load_power, power_options
 
 
 def _count(flag: str, least: int, default: int | None, text: str) -> Any:
@@ -52,9 +52,9 @@ def command(
     The result holds delta_mean and delta_std. It takes 50 to 100 times as long as `reconstruct`.
     With --checkpoint, the same command with more --samples extends a finished run.
     """
-    from daskrecon.io.meshes import check_mesh_output
-    from daskrecon.noise import check_seed
-    from daskrecon.planning import check_cells
+    from daskrecon.engine.planning import check_cells
+    from daskrecon.engine.random_draws import check_seed
+    from daskrecon.io.mesh_files import check_mesh_output
     from daskrecon.sampling.sample import sample
 
     check_mesh_output(output, overwrite)

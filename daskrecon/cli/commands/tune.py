@@ -7,9 +7,10 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster import cluster_options
-from daskrecon.cli.inputs import input_options, load_counts
+from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.input_flags import input_options, load_counts
 from daskrecon.cli.options import output_options
+from daskrecon.cli.power_flags import load_power, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import (
     data_options,
@@ -19,7 +20,6 @@ from daskrecon.cli.solving import (
     naming,
     solve_and_save,
 )
-from daskrecon.cli.spectra import load_power, power_options
 
 _OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed")
 
@@ -76,8 +76,8 @@ def command(
 
     The score is the Poisson log-likelihood per held-out galaxy, above that of a uniform field.
     """
-    from daskrecon.io.meshes import check_mesh_output
-    from daskrecon.planning import check_cells
+    from daskrecon.engine.planning import check_cells
+    from daskrecon.io.mesh_files import check_mesh_output
     from daskrecon.tuning.search import tune
 
     if output is not None:

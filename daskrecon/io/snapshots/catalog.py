@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 
-from daskrecon import units
-from daskrecon.catalog import PARTITION_ROWS, Catalog, rescaled
-from daskrecon.errors import InputError, warn
-from daskrecon.grid import Triple
+from daskrecon.core import units
+from daskrecon.core.catalog import PARTITION_ROWS, Catalog, rescaled
+from daskrecon.core.errors import InputError, warn
+from daskrecon.core.grid import Triple
 from daskrecon.gridding.checks import check_finite, check_weights
 from daskrecon.io.snapshots.lengths import settle_unit
 from daskrecon.io.snapshots.piece import Piece

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.snapshots.piece import Piece, finite, positive
 
 _LABEL_BYTES, _CLASSIC_HEADER_BYTES = 8, 256

@@ -7,10 +7,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.core.units import LengthUnit, unit_from_cm
 from daskrecon.io.hdf5_gaps import check_whole
 from daskrecon.io.snapshots.piece import Piece, finite, positive
-from daskrecon.units import LengthUnit, unit_from_cm
 
 # Writers differ in where they keep each fact, and in what they call it.
 _GROUPS = ("Header", "Parameters", "Cosmology", "Units")

@@ -1,10 +1,10 @@
 """The length unit of a snapshot, which many do not state."""
 
-from daskrecon.errors import warn
-from daskrecon.grid import Triple
+from daskrecon.core.errors import warn
+from daskrecon.core.grid import Triple
+from daskrecon.core.units import KPC_H, MPC_H, LengthUnit
 from daskrecon.io.snapshots.piece import Piece
 from daskrecon.io.snapshots.sets import explain_damage
-from daskrecon.units import KPC_H, MPC_H, LengthUnit
 
 # In Gadget's mass unit of 1e10 Msun/h, per (Mpc/h)³.
 _CRITICAL_DENSITY = 27.7537

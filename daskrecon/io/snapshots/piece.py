@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from daskrecon.grid import Triple
-from daskrecon.units import LengthUnit
+from daskrecon.core.grid import Triple
+from daskrecon.core.units import LengthUnit
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from daskrecon.errors import InputError, warn
+from daskrecon.core.errors import InputError, warn
 from daskrecon.io.snapshots import gadget_binary, gadget_hdf5
 from daskrecon.io.snapshots.piece import Piece
 

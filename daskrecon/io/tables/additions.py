@@ -7,8 +7,8 @@ from typing import TypeAlias
 import dask.array as da
 import numpy as np
 
-from daskrecon import runtime
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
+from daskrecon.engine import runtime
 
 NewColumn: TypeAlias = da.Array | np.ndarray
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.errors import InputError, warn
+from daskrecon.core.errors import InputError, warn
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
 
 # An array's path in the file, and the field of its records if it has any.

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskrecon.errors import InputError, warn
+from daskrecon.core.errors import InputError, warn
 from daskrecon.io.tables.arrays import ArrayTable
 from daskrecon.io.tables.cells import to_numbers
 from daskrecon.io.tables.names import is_familiar

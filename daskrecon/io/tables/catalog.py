@@ -11,8 +11,8 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 
-from daskrecon.catalog import Catalog
-from daskrecon.errors import InputError, warn
+from daskrecon.core.catalog import Catalog
+from daskrecon.core.errors import InputError, warn
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.io.tables.formats import open_table, table_files

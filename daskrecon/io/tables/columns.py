@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskrecon.catalog import COORDINATES
-from daskrecon.errors import InputError
+from daskrecon.core.catalog import COORDINATES
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables.names import VECTORS, plain, role_of
 from daskrecon.io.tables.table import Column, Table
 

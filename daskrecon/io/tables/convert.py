@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables.additions import Additions
 from daskrecon.io.tables.batches import Batches
 from daskrecon.io.tables.extend import FITS_BLOCK, ecsv_entry, open_text_output, quoted

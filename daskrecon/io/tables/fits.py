@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables.names import VECTORS, is_familiar, plain
 from daskrecon.io.tables.source import is_compressed
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts

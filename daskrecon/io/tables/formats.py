@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables.source import is_compressed, open_bytes
 from daskrecon.io.tables.table import Table
 

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables.cells import is_comment, looks_numeric, split_line
 from daskrecon.io.tables.headers import UNIT_CELL, find_header
 from daskrecon.io.tables.names import is_familiar

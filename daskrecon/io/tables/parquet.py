@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables import table
 from daskrecon.io.tables.names import VECTORS, plain
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading

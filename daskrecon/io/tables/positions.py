@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables.columns import ColumnNames, find_positions, named_columns, title
 from daskrecon.io.tables.table import Column, Part, Table
 

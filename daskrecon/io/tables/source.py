@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 20

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.tables.cells import (
     BadLine,
     Rows,

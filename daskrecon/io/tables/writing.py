@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from daskrecon.errors import InputError
+from daskrecon.core.errors import InputError
 from daskrecon.io.atomic import PathLike, atomic_output, check_output
 from daskrecon.io.tables.additions import Additions, NewColumn
 from daskrecon.io.tables.batches import Batches, column_names

@@ -1,0 +1,1 @@
+"""From a catalogue to meshes and back, as users call it."""

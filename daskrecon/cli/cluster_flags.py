@@ -1,0 +1,146 @@
+"""The flags that say where a command computes."""
+
+import functools
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daskrecon.cli.options import grouped
+from daskrecon.core.errors import InputError
+
+_SECONDS_TO_WAIT = 15.0
+_PEM = click.Path(exists=True, dir_okay=False)
+_FLAGS = (
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask scheduler."),
+    click.option("--scheduler-file", metavar="FILE", help="Run on the scheduler that wrote FILE."),
+    click.option(
+        "--min-workers",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Start once the scheduler has N workers.  [default: 1]",
+    ),
+    click.option(
+        "--wait",
+        type=click.FloatRange(0, 1e9, min_open=True),
+        metavar="SECONDS",
+        help=f"How long to wait for it, and for them.  [default: {_SECONDS_TO_WAIT:g}]",
+    ),
+    click.option("--tls-ca-file", type=_PEM, help="The authority of a tls:// scheduler."),
+    click.option("--tls-cert", type=_PEM, help="This client's certificate."),
+    click.option("--tls-key", type=_PEM, help="Its key, unless that is in the same file."),
+    click.option("--workers", type=click.IntRange(1), help="Start this many local workers."),
+    click.option("--memory-limit", metavar="SIZE", help="Memory of each local worker, as 4GiB."),
+    click.option(
+        "--chunks",
+        type=click.IntRange(1),
+        nargs=2,
+        metavar="P Q",
+        help="Cut meshes into P × Q pencils, in place of the planner's choice.",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The values of the flags; None where one was not used. Raises InputError if they conflict."""
+
+    scheduler: str | None
+    scheduler_file: str | None
+    workers: int | None
+    memory_limit: str | None
+    min_workers: int | None
+    wait: float | None
+    tls_ca_file: str | None
+    tls_cert: str | None
+    tls_key: str | None
+
+    def __post_init__(self) -> None:
+        places = self._used("scheduler", "scheduler_file", "workers")
+        if len(places) > 1:
+            raise InputError(f"{' and '.join(places)} each say where to compute; give only one")
+        if "" in (self.scheduler, self.scheduler_file):
+            raise InputError(f"{places[0]} is empty; give it a value, or leave it out")
+        if self.memory_limit is not None and not self.workers:
+            raise InputError(
+                "--memory-limit is for the local workers that --workers N starts; those of a "
+                "running scheduler get theirs from `dask worker --memory-limit`"
+            )
+        tls = self._used("tls_ca_file", "tls_cert", "tls_key")
+        if (unused := self._used("min_workers", "wait") + tls) and not self._remote:
+            raise InputError(f"{unused[0]} needs --scheduler or --scheduler-file")
+        if tls and not (self.tls_ca_file and self.tls_cert):
+            raise InputError("TLS needs both --tls-ca-file and --tls-cert")
+
+    @property
+    def memory(self) -> int | None:
+        """--memory-limit in bytes."""
+        from dask.utils import parse_bytes
+
+        if self.memory_limit is None:
+            return None
+        try:
+            size = parse_bytes(self.memory_limit)
+        except (ValueError, OverflowError):
+            size = 0
+        if size < 2**20 or not any(map(str.isdigit, self.memory_limit)):
+            raise InputError(
+                f"--memory-limit takes a size with its unit, as 4GiB; got {self.memory_limit!r}"
+            )
+        return size
+
+    def running(self) -> AbstractContextManager[Any]:
+        """Compute on this cluster within the block. Raises InputError if it cannot be used."""
+        if not (self._remote or self.workers):
+            return nullcontext()
+        from daskrecon.engine.cluster import clients
+
+        if self.workers:
+            return clients.local(self.workers, self.memory)
+        wait = _SECONDS_TO_WAIT if self.wait is None or math.isnan(self.wait) else self.wait
+        return clients.remote(
+            self.scheduler or clients.address_in(Path(str(self.scheduler_file)), wait),
+            clients.credentials(self.tls_ca_file, self.tls_cert, self.tls_key),
+            self.min_workers or 1,
+            wait,
+        )
+
+    @property
+    def _remote(self) -> bool:
+        return bool(self.scheduler or self.scheduler_file)
+
+    def _used(self, *names: str) -> list[str]:
+        return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name) is not None]
+
+
+# The cluster flags, passed as `cluster` and `chunks`. Nothing is started.
+cluster_flags = grouped("cluster", Cluster, *_FLAGS)
+
+
+def cluster_options(func: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the cluster flags and run the command on what they name. It is passed `chunks` alone."""
+
+    @functools.wraps(func)
+    def connected(cluster: Cluster, **arguments: Any) -> Any:
+        with cluster.running() as client:
+            if client is not None:
+                from daskrecon.io.atomic import check_visible
+
+                check_visible(*_read_by_workers(click.get_current_context()))
+            return func(**arguments)
+
+    return cluster_flags(connected)
+
+
+def _read_by_workers(context: click.Context) -> list[Path]:
+    """The command's inputs. One that is a pattern or a snapshot's stem stands for its folder."""
+    names = [p.name for p in context.command.params if isinstance(p, click.Argument)]
+    values = [context.params.get(str(name)) for name in (*names, "randoms")]
+    groups = (value if isinstance(value, tuple) else (value,) for value in values)
+    paths = [Path(item) for group in groups for item in group if isinstance(item, str | Path)]
+    places = (path if path.exists() else path.parent for path in paths)
+    return [place for place in dict.fromkeys(places) if place.exists()]

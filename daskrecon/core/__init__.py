@@ -1,0 +1,1 @@
+"""Plain types, which know of no files."""

@@ -1,0 +1,68 @@
+"""Particles and galaxies as lazy columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Triple
+
+COORDINATES = ("xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz")
+# Long enough to dwarf a task's overhead, and short enough to stay in the processor's cache.
+PARTITION_ROWS = 2**20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Catalog:
+    """Lazy rows of particles or galaxies. Nothing is read until a column is computed.
+
+    `positions` is (n, 3), chunked by rows alone; n is NaN where only reading can tell it (text).
+    With `coordinates="xyz"` it is in Mpc/h. Otherwise it holds longitude and latitude in degrees,
+    then the redshift or cz in km/s. `weights` is (n,), with the same row chunks. `box` and `origin`
+    (Mpc/h) are set where the file gives them. `source` names the input in messages, and `header`
+    holds what else the file says of itself, as numbers and text fit to print and to store.
+    Raises InputError for unknown `coordinates`.
+    """
+
+    positions: da.Array
+    weights: da.Array | None = None
+    coordinates: str = "xyz"
+    box: Triple | None = None
+    origin: Triple | None = None
+    source: str = "the catalogue"
+    header: Mapping[str, Any] = field(default_factory=dict)
+    # The name of positions made by `rescaled`, the array that they were made from, and the factor.
+    _stored: tuple[str, da.Array, float] | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.coordinates not in COORDINATES:
+            raise InputError(
+                f"unknown coordinates {self.coordinates!r}; choose {', '.join(COORDINATES)}"
+            )
+
+
+def rescaled(catalog: Catalog, factor: float) -> Catalog:
+    """The catalogue with its positions times `factor`, in float64 so that none changes cell."""
+    if factor == 1:
+        return catalog
+    # Initial conditions lie exactly on cell edges. Rounding must not drop them into the cell below.
+    factor *= 1 + 2**-50
+    positions = catalog.positions.map_blocks(_times, factor, meta=np.empty((0, 0)))
+    return replace(
+        catalog, positions=positions, _stored=(positions.name, catalog.positions, factor)
+    )
+
+
+def as_stored(catalog: Catalog) -> tuple[Catalog, float]:
+    """`rescaled` undone, and its factor: a kernel that multiplies as it goes saves a whole pass."""
+    if catalog._stored is None or catalog._stored[0] != catalog.positions.name:
+        return catalog, 1.0
+    _, positions, factor = catalog._stored
+    return replace(catalog, positions=positions, _stored=None), factor
+
+
+def _times(positions: np.ndarray, factor: float) -> np.ndarray:
+    return np.multiply(positions, factor, dtype=np.float64)

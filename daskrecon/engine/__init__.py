@@ -1,0 +1,1 @@
+"""All that knows dask's machinery: graphs, chunks, clusters and plans."""

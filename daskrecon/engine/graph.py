@@ -1,0 +1,222 @@
+"""A light way to write task graphs over the chunks of a mesh.
+
+`dask.delayed` copies its graph at every call, which is quadratic for the all-to-all exchange of an
+FFT, and dask.array has no task with several outputs, which fused kernels need. So tasks are linked
+here as plain nodes and handed to dask's own schedulers in one piece.
+"""
+
+import itertools
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from operator import getitem
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from numpy.typing import DTypeLike
+
+from daskrecon.engine import runtime
+
+_PROCESS = uuid.uuid4().hex
+_serial_numbers = itertools.count()
+
+
+class Node:
+    """A value to come: `func(*args)`, where an argument may be a node or a list of nodes.
+
+    Once kept by `evaluate`, a node holds its value (on a cluster, a future) and forgets its
+    arguments, so that meshes are freed as soon as nothing refers to them. `home`, from 0 to 1, says
+    where among a cluster's workers the task belongs.
+    """
+
+    __slots__ = ("args", "func", "home", "key", "source", "value")
+
+    def __init__(self, func: Callable[..., Any] | None, *args: Any, home: float | None = None):
+        name = getattr(func, "__name__", "block").strip("_<>")
+        self.key: Any = (f"{name}-{_PROCESS}", next(_serial_numbers))
+        self.func = func
+        self.args = args
+        self.home = home
+        self.value: Any = None
+        self.source: da.Array | None = None
+
+    def item(self, index: int) -> "Node":
+        """One element of a node whose value is a tuple."""
+        return Node(getitem, self, index, home=self.home)
+
+
+class Field(tuple[Node, ...]):
+    """One node for each chunk of a mesh, in C order."""
+
+    __slots__ = ()
+
+
+def each(func: Callable[..., Any], *args: Any) -> Field:
+    """`func` on every chunk. Fields give their own chunk; other arguments go to all."""
+    count = next(len(arg) for arg in args if isinstance(arg, Field))
+    return Field(
+        Node(func, *(arg[i] if isinstance(arg, Field) else arg for arg in args), home=i / count)
+        for i in range(count)
+    )
+
+
+def generate(func: Callable[..., Any], items: Sequence[Any], *args: Any) -> Field:
+    """The field whose chunk i is `func(items[i], *args)`."""
+    return Field(Node(func, item, *args, home=i / len(items)) for i, item in enumerate(items))
+
+
+def unzip(field: Field, outputs: int) -> tuple[Field, ...]:
+    """A field of tuples as a tuple of fields."""
+    return tuple(Field(node.item(i) for node in field) for i in range(outputs))
+
+
+def total(field: Field) -> Node:
+    """The sum of one number (or small array) per chunk, in float64 and in a fixed order."""
+    return Node(_total, list(field))
+
+
+def _total(parts: list[Any]) -> Any:
+    return np.sum(np.asarray(parts, dtype=np.float64), axis=0)
+
+
+def from_dask(array: da.Array) -> Field:
+    """The chunks of a dask array. Lazy."""
+    keys = list(flatten(array.__dask_keys__()))
+    field = Field(Node(None, home=i / len(keys)) for i in range(len(keys)))
+    top = getattr(array.dask.layers.get(array.name), "mapping", {})
+    for node, key in zip(field, keys, strict=True):
+        # A second key for a future would have its worker count the chunk twice, and spill it twice.
+        if hasattr(held := top.get(key), "client") and isinstance(held, TaskRef):
+            node.value = held
+        else:
+            node.key, node.source = key, array
+    return field
+
+
+def to_dask(field: Field, chunks: Sequence[Sequence[int]], dtype: DTypeLike) -> da.Array:
+    """A field as a dask array with these chunks. Lazy."""
+    name = f"mesh-{uuid.uuid4().hex}"
+    layer, _, sources = _collect(field)
+    indices = itertools.product(*(range(len(sizes)) for sizes in chunks))
+    for index, node in zip(indices, field, strict=True):
+        key = (name, *index)
+        held = isinstance(node.value, TaskRef)
+        layer[key] = node.value if held else Alias(key, node.key)
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=sources)
+    return da.Array(graph, name, tuple(map(tuple, chunks)), meta=np.empty((0, 0, 0), dtype))
+
+
+def evaluate(*wanted: Node, keep: Iterable[Field | Node | None] = ()) -> list[Any]:
+    """Run one graph. Returns the small values `wanted`, and leaves `keep` held where it ran.
+
+    On a cluster only `wanted` is waited for. Any other node on the way is computed again if a later
+    graph needs it.
+    """
+    groups = ([item] if isinstance(item, Node) else item for item in keep if item is not None)
+    kept = [
+        node for node in itertools.chain(wanted, *groups) if node.func or node.source is not None
+    ]
+    kept = list(dict.fromkeys(kept))
+    client = runtime.current_client()
+    if kept:
+        (_run_here if client is None else _submit)(kept)
+    values = [node.value for node in wanted]
+    return values if client is None else client.gather(values)
+
+
+def count_tasks(*targets: Field | Node) -> int:
+    """How many tasks `evaluate` would run for these."""
+    nodes = itertools.chain(*([item] if isinstance(item, Node) else item for item in targets))
+    return sum(isinstance(task, Task) for task in _collect(nodes)[0].values())
+
+
+def _run_here(kept: list[Node]) -> None:
+    graph, _ = _whole_graph(kept, boxed=True)
+    for node in kept:
+        node.args = ()
+    values = runtime.scheduler()(graph, [node.key for node in kept])
+    _hold(kept, values)
+
+
+def _submit(kept: list[Node]) -> None:
+    from daskrecon.engine.plugins import install_plugins
+
+    client = runtime.current_client()
+    install_plugins(client)
+    graph, homes = _whole_graph(kept)
+    _pass_homes_down(graph, homes)
+    workers = sorted(client.nthreads())
+    placed = {key: [workers[int(home * len(workers))]] for key, home in homes.items() if workers}
+    # A preference only: the chunks of a lost worker go to the others.
+    with dask.annotate(workers=defaultdict(list, placed).__getitem__, allow_other_workers=True):
+        _hold(kept, client.get(graph, [node.key for node in kept], sync=False))
+
+
+def _pass_homes_down(graph: dict[Any, Any], homes: dict[Any, float]) -> None:
+    """Have a dask array's chunk made, or read, on the worker that wants it."""
+    pending = list(homes)
+    while pending:
+        key = pending.pop()
+        needs = getattr(graph.get(key), "dependencies", ())
+        if len(needs) == 1 and (need := next(iter(needs))) in graph and need not in homes:
+            homes[need] = homes[key]
+            pending.append(need)
+
+
+def _hold(nodes: list[Node], values: Sequence[Any]) -> None:
+    for node, value in zip(nodes, values, strict=True):
+        node.value, node.func, node.args, node.source = value, None, (), None
+
+
+def _whole_graph(
+    targets: list[Node], boxed: bool = False
+) -> tuple[dict[Any, Any], dict[Any, float]]:
+    graph, homes, sources = _collect(targets, boxed)
+    for array in sources:
+        graph = {**array.__dask_graph__(), **graph}
+    return graph, homes
+
+
+def _collect(
+    targets: Iterable[Node], boxed: bool = False
+) -> tuple[dict[Any, Any], dict[Any, float], list[da.Array]]:
+    """The tasks behind `targets`, their homes, and the dask arrays that they draw on.
+
+    A graph holds its data to the end of the run. If `boxed`, each task has its own box for a held
+    chunk and empties it, so an old chunk is freed after its last use. That graph runs only once.
+    """
+    graph: dict[Any, Any] = {}
+    homes: dict[Any, float] = {}
+    sources: dict[str, da.Array] = {}
+    pending = list(targets)
+
+    def refer(arg: Any) -> Any:
+        if isinstance(arg, list) and arg and isinstance(arg[0], Node):
+            return List(*map(refer, arg))
+        if not isinstance(arg, Node):
+            return arg
+        if isinstance(arg.value, TaskRef):
+            return arg.value
+        if boxed and isinstance(arg.value, np.ndarray):
+            return Task(None, [arg.value].pop)
+        pending.append(arg)
+        return TaskRef(arg.key)
+
+    while pending:
+        node = pending.pop()
+        if node.key in graph or isinstance(node.value, TaskRef):
+            continue
+        if node.source is not None:
+            sources[node.source.name] = node.source
+        elif node.func is None:
+            graph[node.key] = DataNode(node.key, node.value)
+        else:
+            graph[node.key] = Task(node.key, node.func, *map(refer, node.args))
+        if node.home is not None:
+            homes[node.key] = node.home
+    return graph, homes, list(sources.values())

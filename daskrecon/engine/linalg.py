@@ -1,0 +1,88 @@
+"""Serial vector kernels on one chunk. Each makes one pass over memory, and sums in float64."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from daskrecon.engine.buffers import empty
+
+# Sums may be regrouped into vector lanes, but NaN and infinity must still come through.
+kernel = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_TILE_CELLS = 2**17
+
+
+def like(block: np.ndarray) -> np.ndarray:
+    """An uninitialised chunk of the same shape and type."""
+    return empty(block.shape, block.dtype)
+
+
+def flat(*blocks: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Chunks as 1-D read-only views, so that numba compiles one version for inputs of all kinds."""
+    views = tuple(block.reshape(-1) for block in blocks)
+    for view in views:
+        view.flags.writeable = False
+    return views
+
+
+def cellwise(func: Callable[..., Any], *args: Any) -> Any:
+    """A cell-by-cell NumPy function of chunks, run on one cache-sized tile at a time.
+
+    The first argument is a chunk; others are chunks or values that every tile shares. `func`
+    returns an array, a number to be summed over the tiles, or a tuple of those. Overflow and
+    division by zero pass quietly: callers test their sums for it.
+    """
+    first = args[0]
+    inputs = [arg.reshape(-1) if isinstance(arg, np.ndarray) else arg for arg in args]
+    outputs: list[Any] = []
+    with np.errstate(all="ignore"):
+        for start in range(0, first.size, _TILE_CELLS):
+            tile = slice(start, start + _TILE_CELLS)
+            result = func(*(arg[tile] if isinstance(arg, np.ndarray) else arg for arg in inputs))
+            parts = result if isinstance(result, tuple) else (result,)
+            outputs = outputs or [like(first) if np.ndim(part) else 0.0 for part in parts]
+            for i, part in enumerate(parts):
+                if np.ndim(part):
+                    outputs[i].reshape(-1)[tile] = part
+                else:
+                    outputs[i] += float(part)
+    return tuple(outputs) if isinstance(result, tuple) else outputs[0]
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Σ a·b."""
+    return _dot(*flat(a, b))
+
+
+def combine(a: np.ndarray, b: np.ndarray, of_a: float, of_b: float) -> np.ndarray:
+    """of_a·a + of_b·b."""
+    out, number = like(a), a.dtype.type
+    _combine(*flat(a, b), number(of_a), number(of_b), out.reshape(-1))
+    return out
+
+
+def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a·b, cell by cell."""
+    return np.multiply(a, b, out=like(a))
+
+
+def filled(block: np.ndarray, value: float) -> np.ndarray:
+    """A chunk like `block` that holds `value` everywhere."""
+    out = like(block)
+    out.fill(value)
+    return out
+
+
+@kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    result = 0.0
+    for i in range(a.size):
+        result += np.float64(a[i]) * b[i]
+    return result
+
+
+@kernel
+def _combine(a: np.ndarray, b: np.ndarray, of_a: float, of_b: float, out: np.ndarray) -> None:
+    for i in range(a.size):
+        out[i] = of_a * a[i] + of_b * b[i]

@@ -1,0 +1,85 @@
+"""Checks of a survey's description against the rows themselves."""
+
+import numpy as np
+
+from daskrecon.core.errors import InputError, warn
+from daskrecon.sky import healpix
+from daskrecon.sky.census import SKY_ORDER, Census
+from daskrecon.sky.coordinates import Distances
+from daskrecon.sky.cuts import Cuts
+from daskrecon.sky.footprint import Footprint
+from daskrecon.sky.radial import Selection
+
+# Clustering does not empty a patch of sky, or a quarter of a survey, that expects this many.
+_PLENTY = 50
+_FEWEST_RANDOMS = 1000
+# In Mpc/h; cz = 20 km/s.
+_TOO_NEAR = 0.2
+
+
+def check_redshifts(census: Census, cuts: Cuts) -> None:
+    """Raise InputError if redshifts have plainly been read as km/s."""
+    if cuts.coordinates.endswith("cz") and census.farthest < _TOO_NEAR:
+        raise InputError(
+            f"{cuts.source}: no cz is above {100 * census.farthest:.3g} km/s. If these are "
+            f"redshifts, pass --coordinates {cuts.coordinates.removesuffix('cz')}z"
+        )
+
+
+def check_randoms(census: Census, source: str) -> None:
+    """Raise InputError for randoms too few to trace a survey."""
+    if census.total < _FEWEST_RANDOMS:
+        raise InputError(
+            f"{source}: {census.total:,} randoms pass the cuts, and tracing a survey takes at "
+            f"least {_FEWEST_RANDOMS:,}; give more, or use --mask"
+        )
+
+
+def check_footprint(census: Census, footprint: Footprint, source: str) -> None:
+    """Warn if many galaxies lie outside the footprint, or much of it has none."""
+    outside = census.losses["outside_footprint"]
+    if footprint.sky_map and outside > 0.25 * (outside + census.total):
+        warn(
+            f"{outside / (outside + census.total):.0%} of {source} lies outside the footprint, "
+            f"taken as {footprint.sky_map.frame}; check its frame (--mask-frame) and its ordering"
+        )
+    centres, completeness = footprint.patches(5)
+    for order in (3, 2, 1):
+        pixels = healpix.pixel_count(order)
+        share = np.bincount(healpix.pixels_of(centres, order), completeness, pixels)
+        share = share / max(share.sum(), 1e-30)
+        found = census.sky.reshape(pixels, 4 ** (SKY_ORDER - order)).sum(axis=1)
+        empty = share[(found == 0) & (share * census.total > _PLENTY)].sum()
+        if empty > 0.1:
+            warn(
+                f"{empty:.0%} of the footprint holds no galaxy of {source}, and will come out as "
+                "a void; if it was not observed, say so with --mask, --randoms or --min-latitude"
+            )
+            return
+
+
+def check_selection(census: Census, selection: Selection, source: str) -> None:
+    """Warn if the galaxies' distances are far from what the selection predicts."""
+    if census.total < 4 * _PLENTY:
+        return
+    edges = census.radial.quantile([0.25, 0.5, 0.75])
+    within = np.cumsum(selection.values * selection.distances**2)
+    shares = np.diff(
+        np.interp(edges, selection.distances, within / within[-1]), prepend=0, append=1
+    )
+    if shares.min() < 0.25 / 2 or shares.max() > 0.25 * 2:
+        warn(
+            f"the selection expects {', '.join(f'{share:.0%}' for share in shares)} of {source} in "
+            "four shells that each hold 25%, so the map will have a radial trend. A selection is "
+            "proportional to galaxies per volume, not per redshift; --selection fit finds one"
+        )
+
+
+def check_depth(census: Census, selection: Selection, distances: Distances) -> None:
+    """Warn if a few distant galaxies set the size of the grid."""
+    bulk = census.radial.quantile(0.99)
+    if census.total >= 4 * _PLENTY and selection.far > 1.5 * bulk:
+        warn(
+            f"99% of the galaxies lie within {bulk:.0f} Mpc/h, but the grid reaches "
+            f"{selection.far:.0f}; --zmax {distances.redshift(bulk):.3g} would make it much smaller"
+        )

@@ -1,0 +1,100 @@
+"""From angles and redshifts to comoving positions, with the observer at (0, 0, 0)."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskrecon.core.errors import InputError
+
+SPEED_OF_LIGHT = 299_792.458  # km/s
+DEFAULT_OMEGA_M = 0.31
+LARGEST_REDSHIFT = 20.0
+FRAMES = {"equatorial": "icrs", "galactic": "galactic", "ecliptic": "barycentricmeanecliptic"}
+
+
+@dataclass(frozen=True)
+class Distances:
+    """Comoving distance against redshift, tabulated so that tasks need no astropy."""
+
+    omega_m: float
+    redshifts: np.ndarray
+    # r/z is nearly constant, so interpolating it is good to 1e-7 right down to z = 0.
+    per_redshift: np.ndarray
+
+    def __str__(self) -> str:
+        return f"flat ΛCDM, Ω_m = {self.omega_m:g}"
+
+    def __call__(self, redshift: ArrayLike) -> np.ndarray:
+        """The distance in Mpc/h, for redshifts from 0 to `LARGEST_REDSHIFT`."""
+        z = np.asarray(redshift, np.float64)
+        return z * np.interp(z, self.redshifts, self.per_redshift)
+
+    def redshift(self, distance: ArrayLike) -> np.ndarray:
+        """The redshift at a distance in Mpc/h."""
+        r = np.asarray(distance, np.float64)
+        return r / np.interp(r, self.redshifts * self.per_redshift, self.per_redshift)
+
+
+@functools.lru_cache(maxsize=8)
+def flat_distances(omega_m: float) -> Distances:
+    """The distances of flat ΛCDM with no radiation. Raises InputError unless 0 < Ω_m ≤ 1."""
+    if not 0 < omega_m <= 1:
+        raise InputError(f"--omega-m (omega_m) must be above 0 and at most 1, got {omega_m}")
+    from astropy.cosmology import FlatLambdaCDM
+
+    redshifts = np.expm1(np.linspace(1e-6, np.log1p(LARGEST_REDSHIFT), 4096))
+    distances = FlatLambdaCDM(H0=100, Om0=omega_m).comoving_distance(redshifts).to_value("Mpc")
+    return Distances(float(omega_m), redshifts, distances / redshifts)
+
+
+def frame_of(coordinates: str) -> str:
+    """The frame of a sky catalogue's `coordinates`."""
+    return "galactic" if coordinates.startswith("galactic") else "equatorial"
+
+
+@functools.cache
+def rotation(source: str, target: str) -> np.ndarray:
+    """The matrix M for which `vectors @ M` takes (n, 3) vectors from one frame to another."""
+    if source == target:
+        return np.eye(3)
+    from astropy.coordinates import SkyCoord
+
+    axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=FRAMES[source])
+    return np.ascontiguousarray(axes.transform_to(FRAMES[target]).cartesian.xyz.value.T)
+
+
+def rotate(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`vectors @ matrix`, without BLAS, whose threads would fight dask's."""
+    if np.array_equal(matrix, np.eye(3)):
+        return vectors
+    return np.einsum("...i,ij->...j", vectors, matrix)
+
+
+def unit_vectors(longitude: ArrayLike, latitude: ArrayLike) -> np.ndarray:
+    """The (..., 3) directions: x is towards longitude 0, and z towards the pole."""
+    lon, lat = np.broadcast_arrays(np.radians(longitude), np.radians(latitude))
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def directions_and_redshifts(
+    rows: np.ndarray, coordinates: str, source: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both, for (n, 3) rows of a sky catalogue. A row with any value missing has redshift NaN.
+
+    Raises InputError for angles that cannot be degrees of longitude and latitude.
+    """
+    rows = np.asarray(rows, np.float64)
+    whole = np.isfinite(rows).all(axis=1)
+    longitude, latitude, redshift = np.where(whole[:, None], rows, np.nan).T
+    for name, angles, limit in (("latitude", latitude, 90), ("longitude", longitude, 720)):
+        wrong = angles[np.abs(angles) > limit]
+        if wrong.size:
+            raise InputError(
+                f"{source} has a {name} of {wrong[0]:g}°; angles must be in degrees, and "
+                "--columns (columns) takes the longitude, the latitude and then the redshift"
+            )
+    if coordinates.endswith("cz"):
+        redshift = redshift / SPEED_OF_LIGHT
+    return unit_vectors(longitude, latitude), redshift

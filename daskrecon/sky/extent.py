@@ -1,0 +1,97 @@
+"""Where on the sky, and how far away, a mesh of completeness is observed."""
+
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Region, regions
+
+_BINS = 720
+# Cells beside the observer cover all directions, so the outline ignores this share of the volume.
+_STRAY = 1e-3
+
+
+@dataclass(frozen=True)
+class Extent:
+    """In degrees and Mpc/h. The longitudes ascend, and may pass 360."""
+
+    longitudes: tuple[float, float]
+    latitudes: tuple[float, float]
+    best_latitude: float
+    near: float
+    far: float
+    median_distance: float
+
+    def __str__(self) -> str:
+        return (
+            f"the survey spans latitudes {self.latitudes[0]:.3g}° to {self.latitudes[1]:.3g}° "
+            f"and distances {self.near:.0f} to {self.far:.0f} Mpc/h"
+        )
+
+
+def observed_extent(completeness: da.Array, grid: Grid) -> Extent:
+    """Computes, chunk by chunk. Raises InputError if nothing is observed."""
+    origin = np.array(grid.origin)
+    reach = float(np.linalg.norm(np.maximum(np.abs(origin), np.abs(origin + grid.box))))
+    blocks = zip(graph.from_dask(completeness), regions(completeness.chunks), strict=True)
+    counted = graph.Field(graph.Node(_histograms, *pair, grid, reach) for pair in blocks)
+    by_longitude, by_latitude, by_distance, weighted_latitude, weighted_distance = graph.evaluate(
+        graph.total(counted)
+    )[0]
+    if not by_distance.any():
+        raise InputError("the completeness is 0 everywhere, so there is nothing to show")
+    shells = np.flatnonzero(by_distance) * reach / _BINS
+    south, north = _quantiles(by_latitude, _STRAY, 1 - _STRAY) * 180 - 90
+    margin = 0.03 * (north - south) + 180 / _BINS
+    return Extent(
+        longitudes=_longitude_range(by_longitude),
+        latitudes=(max(south - margin, -90), min(north + margin, 90)),
+        best_latitude=_best_latitude(weighted_latitude, north - south),
+        near=shells[0],
+        far=shells[-1] + reach / _BINS,
+        median_distance=_quantiles(weighted_distance, 0.5)[0] * reach,
+    )
+
+
+def _histograms(block: np.ndarray, region: Region, grid: Grid, reach: float) -> np.ndarray:
+    """Observed cells by longitude, latitude and distance; then the last two weighted."""
+    sums = np.zeros((5, _BINS))
+    xs, ys, zs = (grid.centres(axis)[span] for axis, span in enumerate(region))
+    for x, plane in zip(xs, block, strict=True):
+        j, k = np.nonzero(plane > 0)
+        y, z, weights = ys[j], zs[k], plane[j, k]
+        longitude = np.arctan2(y, x) / (2 * np.pi) % 1
+        latitude = np.arctan2(z, np.hypot(x, y)) / np.pi + 0.5
+        distance = np.sqrt(x**2 + y**2 + z**2) / reach
+        for row, share in enumerate((longitude, latitude, distance, latitude, distance)):
+            bins = np.minimum(share * _BINS, _BINS - 1).astype(np.intp)
+            sums[row] += np.bincount(bins, weights if row > 2 else None, _BINS)
+    return sums
+
+
+def _quantiles(histogram: np.ndarray, *shares: float) -> np.ndarray:
+    """As shares of the histogram's range."""
+    return (
+        np.searchsorted(np.cumsum(histogram), np.multiply(shares, histogram.sum())) + 0.5
+    ) / _BINS
+
+
+def _longitude_range(histogram: np.ndarray) -> tuple[float, float]:
+    """The shortest arc that holds all but the strays, or the whole circle if that is near it."""
+    within = np.append(0, np.cumsum(np.tile(histogram, 2)))
+    ends = np.searchsorted(within, within[:_BINS] + (1 - _STRAY) * histogram.sum())
+    first = int(np.argmin(ends - np.arange(_BINS)))
+    west, east = first * 360 / _BINS, float(ends[first]) * 360 / _BINS
+    margin = 0.03 * (east - west)
+    return (0, 360) if east - west > 300 else (west - margin, east + margin)
+
+
+def _best_latitude(histogram: np.ndarray, span: float) -> float:
+    """Where a band a tenth of the survey's span holds the most expected galaxies."""
+    width = 2 * int(min(span / 10, 8) * _BINS / 360) + 1
+    best = np.argmax(np.convolve(histogram, np.ones(width), "same"))
+    return round((float(best) + 0.5) * 180 / _BINS - 90, 0 if span > 20 else 1)

@@ -1,0 +1,59 @@
+"""Reading a survey's meshes at galaxies. Unlike a simulation's box, its grid does not wrap."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.core.catalog import Catalog
+from daskrecon.core.grid import Grid
+from daskrecon.engine import graph
+from daskrecon.gridding.particles import as_catalog
+from daskrecon.gridding.readout import readout
+from daskrecon.sky.coordinates import (
+    LARGEST_REDSHIFT,
+    Distances,
+    directions_and_redshifts,
+    frame_of,
+    rotate,
+    rotation,
+)
+
+
+def comoving_positions(catalog: Catalog, frame: str, distances: Distances) -> da.Array:
+    """Every row of a sky catalogue as x, y, z in `frame`; NaN where it has no distance. Lazy."""
+    return catalog.positions.map_blocks(
+        _positions,
+        catalog.coordinates,
+        catalog.source,
+        matrix=rotation(frame_of(catalog.coordinates), frame),
+        distances=distances,
+        meta=np.empty((0, 3)),
+    )
+
+
+def read_inside(mesh: da.Array, grid: Grid, positions: Any, scheme: str = "ngp") -> da.Array:
+    """`readout` at (n, 3) positions, but NaN at those that are outside the grid or NaN. Lazy."""
+    positions = as_catalog(positions).positions
+    inside = positions.map_blocks(_is_inside, grid, drop_axis=1, meta=np.empty(0, bool))
+    safe = positions.map_blocks(_moved_inside, grid, meta=np.empty((0, 3)))
+    values = readout(mesh, grid, safe, scheme=scheme)
+    blocks = graph.each(np.where, graph.from_dask(inside), graph.from_dask(values), np.nan)
+    return graph.to_dask(blocks, values.chunks, values.dtype)
+
+
+def _positions(
+    rows: np.ndarray, coordinates: str, source: str, matrix: np.ndarray, distances: Distances
+) -> np.ndarray:
+    directions, z = directions_and_redshifts(rows, coordinates, source)
+    distance = distances(np.where((z > 0) & (z <= LARGEST_REDSHIFT), z, np.nan))
+    return rotate(directions, matrix) * distance[:, None]
+
+
+def _is_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
+    offsets = positions - grid.origin
+    return np.all((offsets >= 0) & (offsets < grid.box), axis=1)
+
+
+def _moved_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
+    return np.where(_is_inside(positions, grid)[:, None], positions, grid.origin)

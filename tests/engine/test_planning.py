@@ -1,0 +1,101 @@
+import json
+import math
+
+import dask.array as da
+import numpy as np
+import pytest
+import small_job
+
+import daskrecon as dr
+from benchmarks.bench_scaling import bytes_between_workers, one_iteration
+from daskrecon.engine import graph, planning, runtime
+from daskrecon.engine.runtime import Resources
+
+GIB = 2**30
+
+
+@pytest.mark.parametrize("split", [(1, 1), (6, 1), (4, 4), (5, 3), (2, 6)])
+@pytest.mark.parametrize("workers", [0, 1, 2, 3, 8])
+def test_tasks_and_traffic_are_those_of_the_graph(split, workers):
+    resources = Resources(max(workers, 1), 1, GIB, distributed=workers > 0)
+    plan = planning.plan((60, 60, 118), np.float32, split, resources)
+    sums = one_iteration(plan.layout, resources)
+    assert plan.tasks == graph.count_tasks(*sums)
+    assert plan.bytes_moved == pytest.approx(bytes_between_workers(plan, sums), rel=1e-6, abs=8)
+
+
+@pytest.mark.parametrize("side", [64, 512, 1000, 4096])
+@pytest.mark.parametrize("cluster", [(2, 1, GIB), (8, 4, 16 * GIB), (512, 16, 64 * GIB)])
+def test_the_planners_own_chunks_fit_a_worker(side, cluster):
+    plan = planning.plan((side,) * 3, np.float32, None, Resources(*cluster, distributed=True))
+    assert plan.least_memory < cluster[2]
+    # Workers may be left idle, but not while others spill.
+    assert plan.chunks >= cluster[0] or not plan.spill
+
+
+def test_plan_describes_a_cluster_without_starting_it(cli):
+    flags = ["--mesh", 512, "--workers", 2, "--threads", 1, "--memory-limit", "1.5GiB"]
+    figures = json.loads(cli("plan", *flags, "--json").out)
+    assert math.prod(figures["chunks"]) * figures["chunk_bytes"] == 4 * 512**3
+    assert figures["memory_per_worker"] < 1.5 * GIB < figures["spill_per_worker"]
+    assert f"{figures['tasks_per_iteration']:,}" in cli("plan", *flags).out
+
+
+def test_plan_takes_a_file_and_asks_a_scheduler(cli, shared_client, tmp_path):
+    dr.write_meshes(tmp_path / "m.h5", dr.Grid((4, 6, 8), 1.0), {"counts": np.ones((4, 6, 8))})
+    run = cli("plan", tmp_path / "m.h5", "--json", "--scheduler", shared_client.scheduler.address)
+    figures = json.loads(run.out)
+    assert (figures["shape"], figures["workers"], figures["spill_per_worker"]) == ([4, 6, 8], 2, 0)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "name the mesh"),
+        ("--mesh 8 8", "name the mesh"),
+        ("--mesh 8 --threads 2", "--workers"),
+        ("--mesh 30000", "--workers 2 --memory-limit"),
+        ("--mesh 512 --workers 2 --threads 1 --memory-limit 1.5GiB --chunks 2 1", "--chunks 16 1"),
+        ("--mesh 512 --workers 2 --memory-limit 200MiB", "raise --memory-limit"),
+    ],
+)
+def test_plan_refuses(cli, flags, message):
+    run = cli("plan", *flags.split())
+    assert (run.status, run.out) == (2, "")
+    assert message in run.err
+
+
+def test_what_is_said_to_fit_does():
+    machine = Resources(1, 2, 2 * GIB)
+    with pytest.raises(dr.InputError, match="256³ would fit"):
+        planning.refuse_unfit(planning.plan((384,) * 3, "f4", None, machine), None)
+    planning.refuse_unfit(planning.plan((256,) * 3, "f4", None, machine), None)
+
+
+def test_a_solve_too_large_is_refused_before_any_cell_is_made(scheduler):
+    def never(block):
+        raise AssertionError
+
+    grid = dr.Grid(30000, 1e5)
+    counts = da.zeros(grid.shape, chunks=(15000, 15000, -1)).map_blocks(never, meta=np.empty(0))
+    with pytest.raises(dr.InputError, match="would spill" if scheduler else "--memory-limit"):
+        dr.reconstruct(counts, grid, small_job.problem()["power"])
+
+
+def test_the_command_refuses_before_it_reads_the_catalogue(cli, tmp_path):
+    (tmp_path / "galaxies.txt").write_text("not a table")
+    flags = ["--mesh", 30000, "--box", 1e5, "--power", small_job.POWER_FILE]
+    run = cli("reconstruct", tmp_path / "galaxies.txt", *flags, "-o", tmp_path / "out.h5")
+    assert (run.status, "would fit" in run.err) == (2, True)
+
+
+def test_limits_of_control_groups_are_looked_for_at_every_level(tmp_path):
+    (tmp_path / "cgroup").write_text("4:cpu:/a\n3:memory:/slurm/job\n0::/pod\n")
+    found = runtime._limit_files(tmp_path / "cgroup", tmp_path)
+    assert [str(path.relative_to(tmp_path)) for path in found] == [
+        "memory/slurm/job/memory.limit_in_bytes",
+        "memory/slurm/memory.limit_in_bytes",
+        "memory/memory.limit_in_bytes",
+        "pod/memory.max",
+        "memory.max",
+    ]
