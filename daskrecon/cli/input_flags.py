@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.options import FlagGroup, Numbers, grouped, stack
+from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.cli.sky_flags import Sky, sky_options, survey_meshes
 from daskrecon.core.errors import InputError, warn
@@ -46,7 +46,7 @@ _FLAGS = stack(
         metavar="INPUT...",
         nargs=-1,
         required=True,
-        type=click.Path(path_type=Path, readable=False),
+        type=PathOrUrl(readable=False),
     ),
     _numbers("--mesh", click.IntRange(1), "N", "Cells along each side: one number or three."),
     _numbers(

@@ -9,9 +9,19 @@ from typing import Any
 
 import click
 
+from daskrecon.io.locations import locate
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _NUMBERS = re.compile(r"([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(,|$))+")
+
+
+class PathOrUrl(click.Path):
+    """A local path, as a `Path`, or an fsspec URL, as a `Url`."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        place = locate(value)
+        return Path(str(super().convert(place, param, ctx))) if isinstance(place, Path) else place
 
 
 class Numbers(click.ParamType):
@@ -85,8 +95,6 @@ def stack(*decorators: Decorator) -> Decorator:
 def output_options(what: str, *, required: bool = True) -> Decorator:
     """`-o` and `--overwrite`, passed as `output` and `overwrite`."""
     return stack(
-        click.option(
-            "-o", "--output", type=click.Path(path_type=Path), required=required, help=what
-        ),
+        click.option("-o", "--output", type=PathOrUrl(), required=required, help=what),
         click.option("--overwrite", is_flag=True, help="Replace an existing output."),
     )

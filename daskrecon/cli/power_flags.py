@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from daskrecon.cli.options import FlagGroup, grouped, stack
+from daskrecon.cli.options import FlagGroup, PathOrUrl, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.core.errors import InputError
 
@@ -18,7 +18,7 @@ _PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "sigma8", "m_nu")
 _FLAGS = stack(
     click.option(
         "--power",
-        type=click.Path(path_type=Path),
+        type=PathOrUrl(),
         metavar="FILE",
         help="Table of k and P(k), as CAMB, CLASS or `daskrecon power` writes it.",
     ),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.options import FlagGroup, grouped, stack
+from daskrecon.cli.options import FlagGroup, PathOrUrl, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.core.errors import InputError
 
@@ -21,7 +21,7 @@ _FLAGS = stack(
     click.option("--zmax", type=float, metavar="Z", help="Sky: drop galaxies above this redshift."),
     click.option(
         "--mask",
-        type=click.Path(path_type=Path),
+        type=PathOrUrl(),
         metavar="HEALPIX",
         help="Sky: a map of the angular completeness.",
     ),
@@ -32,7 +32,7 @@ _FLAGS = stack(
     ),
     click.option(
         "--randoms",
-        type=click.Path(path_type=Path),
+        type=PathOrUrl(),
         metavar="FILE",
         help="Sky: a random catalogue that traces the footprint and the selection.",
     ),

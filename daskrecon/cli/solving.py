@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.options import stack
+from daskrecon.cli.options import PathOrUrl, stack
 from daskrecon.cli.progress import long_stage, stage
 from daskrecon.core.errors import InputError, MeshValueError, NotConvergedError
 
@@ -39,7 +39,7 @@ model_options = stack(
     data_options,
     click.option(
         "--checkpoint",
-        type=click.Path(file_okay=False, path_type=Path),
+        type=PathOrUrl(file_okay=False),
         metavar="DIR",
         help="Keep the state here as the run goes; the same command resumes from it.",
     ),

@@ -1,81 +1,125 @@
-"""Outputs that appear whole or not at all."""
+"""Outputs that appear whole or not at all, on a disk or behind a URL."""
 
 import errno
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
+from daskrecon.io.locations import Location, StorageError, Url, locate
+from daskrecon.io.locations import PathLike as PathLike
 
-PathLike = str | os.PathLike[str]
+_ROOTS = ("zarr.json", ".zgroup")
+_METADATA = (*_ROOTS, ".zarray", ".zmetadata")
+# Stands in a store behind a URL while it is being filled, so that its remains may be replaced.
+_UNFINISHED = ".unfinished"
 
 
-def check_output(path: PathLike, overwrite: bool) -> Path:
+def check_output(path: PathLike, overwrite: bool) -> Location:
     """Raise InputError now, before long work, if `path` cannot or may not be written."""
-    path = Path(path)
-    if path.is_dir() and not _is_store(path):
+    path = locate(path)
+    folder, store = path.is_dir(), path.is_dir() and is_store(path)
+    remains = folder and not store and (path / _UNFINISHED).exists()
+    if folder and not (store or remains):
         raise InputError(f"{path} is a directory that is not a Zarr store; choose another name")
-    if path.exists() and not overwrite:
+    if not (overwrite or remains) and path.exists():
         raise InputError(
             f"{path} exists; choose another name, or pass --overwrite (overwrite=True)"
         )
-    if not path.parent.is_dir():
+    if isinstance(path, Path) and not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no directory {path.parent}")
     probe = _beside(path)
     with explain_os_errors(path):
-        probe.touch()
+        try:
+            probe.write_bytes(b"")
+        except StorageError as error:
+            raise StorageError(str(error).replace(probe.name, path.name)) from None
     probe.unlink()
     return path
 
 
-def unseen_by_workers(directory: Path) -> list[str]:
+def is_store(path: Location) -> bool:
+    """Whether this is a Zarr group, of either Zarr format."""
+    return any((path / name).is_file() for name in _ROOTS)
+
+
+def unseen_by_workers(directory: Location) -> list[str]:
     """The cluster's workers that do not share this writable directory with this process."""
     if runtime.current_client() is None:
         return []
     probe = _beside(directory.absolute() / "probe")
-    probe.touch()
+    probe.write_bytes(b"")
     try:
         return sorted(_unseen([probe]))
     finally:
         probe.unlink()
 
 
-def check_visible(*paths: Path) -> None:
+def check_visible(*paths: Location) -> None:
     """Raise InputError unless every worker of the cluster can read these inputs."""
-    for worker, path in sorted(_unseen(paths).items()):
+    for worker, fault in sorted(_unseen(paths).items()):
         raise InputError(
-            f"the worker at {worker} cannot see {path}; workers read inputs themselves, so keep "
-            "them under the same path on a file system that all of them share"
+            f"the worker at {worker} {fault}; workers read inputs themselves, so each needs the "
+            "same path on a file system that all of them share, or a URL and its credentials"
         )
 
 
-def check_shared(directory: Path) -> None:
+def check_shared(directory: Location) -> None:
     """Raise InputError unless every worker of the cluster sees this directory."""
     if unseen := unseen_by_workers(directory):
+        remedy = (
+            "give each the same driver, endpoint and credentials"
+            if isinstance(directory, Url)
+            else "choose a URL, or a place on a file system that all of them share"
+        )
         raise InputError(
             f"the worker at {unseen[0]} cannot see {directory.absolute()}; workers write Zarr "
-            "stores themselves, so choose a place on a file system that all of them share"
+            f"stores themselves, so {remedy}"
         )
 
 
 @contextmanager
 def atomic_output(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """Yield a temporary name with the same suffix, which becomes `path` if the block succeeds.
+    """Yield a temporary local name with the same suffix, which becomes `path` if all goes well.
 
-    The caller makes a file or a directory there. Raises InputError if it cannot be written.
+    The caller makes a file or a Zarr store there. For a URL, that is in the temporary directory
+    and is then uploaded. Raises InputError if it cannot be written.
     """
+    with staged_output(path, overwrite) as staged:
+        if isinstance(staged, Path):
+            yield staged
+            return
+        with tempfile.TemporaryDirectory(prefix="daskrecon-") as folder:
+            local = Path(folder) / staged.name
+            yield local
+            with staged.reached("write") as (system, target):
+                system.put(str(local), target, recursive=local.is_dir())
+
+
+@contextmanager
+def staged_output(path: PathLike, overwrite: bool) -> Iterator[Location]:
+    """As `atomic_output`, for a writer that can write to a URL: the name is beside `path`."""
     path = check_output(path, overwrite).absolute()
-    temporary = _beside(path)
+    staged = _beside(path)
     try:
         with explain_os_errors(path):
-            yield temporary
-            _replace(temporary, path)
+            yield staged
+            if not overwrite:
+                # Another run may have taken the name meanwhile.
+                check_output(path, overwrite)
+            if isinstance(path, Path):
+                _rename(Path(staged), path)
+            else:
+                assert isinstance(staged, Url)
+                _copy_root_last(staged, path)
     finally:
-        _remove(temporary)
+        with suppress(StorageError):
+            remove(staged)
 
 
 @contextmanager
@@ -88,36 +132,60 @@ def explain_os_errors(path: PathLike) -> Iterator[None]:
         full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
         if full or os.strerror(errno.ENOSPC) in str(error):
             raise InputError(
-                f"cannot write {path}: the disk is full; free some space or write elsewhere"
+                f"cannot write {locate(path)}: the disk is full; free some space or write elsewhere"
             ) from error
         if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"cannot write {path}: {error.strerror}") from error
+            raise InputError(f"cannot write {locate(path)}: {error.strerror}") from error
         raise
 
 
-def _unseen(paths: Sequence[Path]) -> dict[str, str]:
-    """For each worker that cannot read all of `paths`, the first that it cannot."""
+def remove(path: Location) -> None:
+    """Remove a file or a folder, if it is there. A store ceases to open before it loses a chunk."""
+    if isinstance(path, Path) and (path.is_symlink() or not path.is_dir()):
+        path.unlink(missing_ok=True)
+        return
+    for name in _ROOTS:
+        with suppress(OSError):
+            (path / name).unlink()
+    if isinstance(path, Path):
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with suppress(FileNotFoundError), path.reached("remove") as (system, name):
+            system.rm(name, recursive=True)
+
+
+def _unseen(paths: Sequence[Location]) -> dict[str, str]:
+    """For each worker that cannot read all of `paths`, its fault with the first."""
     client = runtime.current_client()
     if client is None or not paths:
         return {}
     # A worker that dies just now answers with an error, and does not count.
-    answers = client.run(_first_unreadable, [str(p.absolute()) for p in paths], on_error="ignore")
-    return {worker: path for worker, path in answers.items() if path}
+    answers = client.run(_first_fault, [path.absolute() for path in paths], on_error="ignore")
+    return {worker: fault for worker, fault in answers.items() if fault}
 
 
-def _first_unreadable(paths: list[str]) -> str | None:
-    return next((path for path in paths if not os.access(path, os.R_OK)), None)
+async def _first_fault(paths: list[Location]) -> str | None:
+    import asyncio
+
+    for path in paths:
+        try:
+            # In a thread, as a slow server must not stop the worker's event loop.
+            if not await asyncio.to_thread(_is_readable, path):
+                return f"cannot see {path}"
+        except StorageError as error:
+            return str(error)
+    return None
 
 
-def _is_store(path: Path) -> bool:
-    return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+def _is_readable(path: Location) -> bool:
+    return os.access(path, os.R_OK) if isinstance(path, Path) else path.exists() or is_store(path)
 
 
-def _beside(path: Path) -> Path:
+def _beside(path: Location) -> Location:
     return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
 
 
-def _replace(new: Path, path: Path) -> None:
+def _rename(new: Path, path: Path) -> None:
     if not (path.exists() and (path.is_dir() or new.is_dir())):
         new.replace(path)
         return
@@ -128,11 +196,32 @@ def _replace(new: Path, path: Path) -> None:
     except OSError:
         old.rename(path)
         raise
-    _remove(old)
+    remove(old)
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
+def _copy_root_last(new: Url, path: Url) -> None:
+    """Stands in for a rename, within the server. One object appears whole by itself."""
+    with new.reached() as (system, source), path.reached("write") as (_, target):
+        if new.is_file():
+            if path.is_dir():
+                remove(path)
+            system.cp_file(source, target)
+            return
+        if path.is_file():
+            path.unlink()
+        path.mkdir()
+        (path / _UNFINISHED).write_bytes(b"")
+        for name in _ROOTS:
+            (path / name).unlink()
+        if old := [name for name in system.find(target) if not name.endswith(_UNFINISHED)]:
+            system.rm(old)
+        names = [str(file.relative_to(new)) for file in new.rglob("*")]
+        for turn in range(3):
+            if now := [name for name in names if _turn(name) == turn]:
+                system.copy([f"{source}/{n}" for n in now], [f"{target}/{n}" for n in now])
+        (path / _UNFINISHED).unlink()
+
+
+def _turn(name: str) -> int:
+    """Chunks come first, then each array's metadata, then the root's."""
+    return 2 if name in _METADATA else int(name.rpartition("/")[2] in _METADATA)

@@ -8,14 +8,15 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.progress import stage
 
 
 @click.command("compare")
-@click.argument("result", type=click.Path(path_type=Path))
+@click.argument("result", type=PathOrUrl())
 @click.option(
     "--truth",
-    type=click.Path(path_type=Path),
+    type=PathOrUrl(),
     required=True,
     metavar="MESH",
     help="The true field: a mesh file of the same box, as fine or finer by a whole factor.",

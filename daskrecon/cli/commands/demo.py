@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.progress import say, stage
 
 # The paper's density of galaxies, a million in a 500 Mpc/h box, in the demo's 250 Mpc/h.
@@ -16,7 +17,7 @@ _SEED = 1
 @click.option(
     "-o",
     "--output",
-    type=click.Path(path_type=Path),
+    type=PathOrUrl(),
     default="daskrecon-demo",
     show_default=True,
     metavar="DIR",

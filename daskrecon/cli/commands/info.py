@@ -7,12 +7,14 @@ from typing import Any
 
 import click
 
+from daskrecon.cli.options import PathOrUrl
+
 _UNITS = {"box_size": "Mpc/h", "origin": "Mpc/h", "cell_size": "Mpc/h", "k_range": "h/Mpc"}
 _LONGEST_LIST = 6
 
 
 @click.command("info")
-@click.argument("file", type=click.Path(path_type=Path, readable=False))
+@click.argument("file", type=PathOrUrl(readable=False))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def command(file: Path, as_json: bool) -> None:
     """Say what a file holds, from its header.

@@ -5,12 +5,12 @@ from pathlib import Path
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.options import output_options
+from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
 
 
 @click.command("mock")
-@click.argument("mesh", type=click.Path(path_type=Path))
+@click.argument("mesh", type=PathOrUrl())
 @click.option(
     "--galaxies",
     type=float,

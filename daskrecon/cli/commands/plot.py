@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.options import output_options
+from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
 
 KINDS = {
@@ -26,14 +26,14 @@ _KINDS_HELP = "\b\nKinds:\n" + "\n".join(f"  {kind:14}{what}" for kind, what in 
 
 
 @click.command("plot", epilog=_KINDS_HELP)
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument("files", nargs=-1, required=True, type=PathOrUrl())
 @click.option(
     "--kind",
     type=click.Choice(list(KINDS)),
     metavar="KIND",
     help="What to draw: see below. By default the overview of one file, or slices of several.",
 )
-@click.option("--truth", type=click.Path(path_type=Path), metavar="MESH", help="The true field.")
+@click.option("--truth", type=PathOrUrl(), metavar="MESH", help="The true field.")
 @click.option("--label", "labels", multiple=True, help="A file's name in the figure; one each.")
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="Look along this axis, not z.")
 @click.option("--position", type=float, help="The middle of the slab along that axis, in Mpc/h.")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.options import output_options
+from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import InputError, warn
 
@@ -18,8 +18,8 @@ _UNIT = "[(Mpc/h)^3]"
 
 
 @click.command("power")
-@click.argument("mesh", type=click.Path(path_type=Path))
-@click.argument("other", type=click.Path(path_type=Path), required=False)
+@click.argument("mesh", type=PathOrUrl())
+@click.argument("other", type=PathOrUrl(), required=False)
 @click.option(
     "--bins",
     type=click.IntRange(1, 100_000),

@@ -8,14 +8,14 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.input_flags import table_options
-from daskrecon.cli.options import output_options
+from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import InputError, warn
 
 
 @click.command("readout", short_help="Add the density at each galaxy to its table.")
-@click.argument("field", type=click.Path(path_type=Path))
-@click.argument("table", type=click.Path(path_type=Path))
+@click.argument("field", type=PathOrUrl())
+@click.argument("table", type=PathOrUrl())
 @table_options
 @click.option(
     "--scheme",

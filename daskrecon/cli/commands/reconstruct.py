@@ -9,7 +9,7 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.input_flags import input_options, load_counts, load_meshes
-from daskrecon.cli.options import output_options
+from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.power_flags import load_power, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import (
@@ -50,7 +50,7 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
     help="Stop when the gradient is this share of the first.",
 )
 @click.option("--max-convolutions", type=click.IntRange(1), default=5000, show_default=True)
-@click.option("--plot", type=click.Path(path_type=Path), metavar="PNG", help="Draw the result too.")
+@click.option("--plot", type=PathOrUrl(), metavar="PNG", help="Draw the result too.")
 @output_options("The result: a mesh file (.h5 or .zarr).")
 @cluster_options
 def command(
