@@ -8,7 +8,7 @@ import numpy as np
 import daskrecon as dr
 from benchmarks import cases
 from benchmarks.harness import Row, best_seconds
-from daskrecon.engine import buffers, graph
+from daskrecon.engine import buffers, graph, random_draws
 from daskrecon.reconstruction.counts import counts_model
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace

@@ -18,7 +18,7 @@ from daskrecon.io.checkpoints import Checkpoint
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.solvers.newton import Newton, Outcome, State, Step
+from daskrecon.solvers.newton import Failure, Newton, Outcome, State, Step
 from daskrecon.solvers.problem import Likelihood, Prior
 from daskrecon.spectra.covariance import Power, covariance
 
@@ -84,8 +84,12 @@ def solve(
     stopping: Stopping,
     checkpoint: Checkpoint | None,
     progress: Progress | None,
+    guess: Field | None = None,
 ) -> Outcome:
-    """Minimise, from the checkpoint's state if it has one. Computes."""
+    """Minimise, from the checkpoint's state if it has one, or else from a held `guess`. Computes.
+
+    The tolerance is a share of the gradient at the cold start, with or without a guess.
+    """
     stored = checkpoint.load() if checkpoint else None
     if stored is not None:
         fields, values = stored
@@ -129,7 +133,7 @@ def solve(
         store if checkpoint else None,
     )
     with buffers.recycling():
-        outcome = newton.minimise(newton.first_state() if stored is None else resume())
+        outcome = newton.minimise(newton.first_state(guess) if stored is None else resume())
     if checkpoint is not None and outcome.failure is None:
         last = checkpoint.save({"x": outcome.x}, {"converged": True, "history": outcome.history})
         graph.evaluate(keep=last.values())
@@ -163,15 +167,15 @@ def finish(
         inputs=inputs,
         **parts,
     )
-    if failure is None:
+    if outcome is None or failure is None:
         return result
-    advice = "raise --max-convolutions (max_convolutions=)"
-    if "rounding" in failure:
+    cause, advice = failure.value.format(limit=outcome.limit), "check the bias, nbar and P(k)"
+    if failure is Failure.LIMIT:
+        advice = "raise --max-convolutions (max_convolutions=)"
+    elif failure is Failure.ROUNDING:
         advice = "loosen --tol" + (" or use --dtype float64" if space.dtype == np.float32 else "")
-    if not np.isfinite(result.history[-1].gradient):
-        failure, advice = "the numbers overflowed", "check the bias, nbar and P(k)"
     raise NotConvergedError(
-        f"the solve did not converge: {failure}, with the gradient at "
+        f"the solve did not converge: {cause}, with the gradient at "
         f"{result.history[-1].gradient:.2g} of the first and tol {parts['settings']['tol']:g}; "
         f"{advice}",
         result,

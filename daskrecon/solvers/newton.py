@@ -9,6 +9,7 @@ x itself and a line search makes sure that the energy falls.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -53,12 +54,21 @@ class State:
     history: tuple[Step, ...]
 
 
+class Failure(Enum):
+    """Why a solve ended short of its tolerance."""
+
+    LIMIT = "it reached the limit of {limit} convolutions"
+    ROUNDING = "rounding error hides any further progress"
+    OVERFLOW = "the numbers overflowed"
+
+
 class Outcome(NamedTuple):
-    """The last x, held; the history; and why it did not converge, or None if it did."""
+    """The last x, held; the history; why it did not converge, if so; and the limit then set."""
 
     x: Field
     history: tuple[Step, ...]
-    failure: str | None
+    failure: Failure | None
+    limit: int | None = None
 
 
 class _Point(NamedTuple):
@@ -90,8 +100,11 @@ class Newton:
     report: Callable[[Step], None] | None = None
     store: Callable[[State], State] | None = None
 
-    def first_state(self) -> State:
-        """The start, whose gradient sets the scale for the tolerance. Computes."""
+    def first_state(self, guess: Field | None = None) -> State:
+        """The start, whose gradient sets the scale for the tolerance. Computes.
+
+        A `guess` inside the likelihood's domain takes the start's place, but leaves that scale.
+        """
         x = self.likelihood.start()
         pull = self.likelihood.zeros() if x is None else self.prior.precision(x)
         point = self._measure(x or pull, pull, None)
@@ -102,6 +115,9 @@ class Newton:
             )
         anchor = self.likelihood.first_anchor(point.x)
         history = (Step(self.convolutions(), 1.0),)
+        if guess is not None:
+            pull = self.prior.precision(guess)
+            return State(guess, pull, anchor and guess, point.norm, point.norm, history)
         return State(point.x, pull, anchor, point.norm, point.norm, history)
 
     def minimise(self, state: State) -> Outcome:
@@ -129,15 +145,18 @@ class Newton:
                 return Outcome(point.x, history, None)
             stalled = _stalled(history)
             if at_rounding or not moved or (stalled and history[-1].gradient < 1e3 * self.epsilon):
-                return Outcome(point.x, history, "rounding error hides any further progress")
+                return self._failed(point.x, history, Failure.ROUNDING)
             if point.anchored and stalled:
                 x = point.expansion.anchor
                 point = self._measure(x, self.prior.precision(x), None)
             if self.store is not None:
                 point = self._stored(point, first, refreshed, history)
         # An anchor is inside the domain even where x is not.
-        limit = f"it reached the limit of {self.max_convolutions} convolutions"
-        return Outcome(point.expansion.anchor, history, limit)
+        return self._failed(point.expansion.anchor, history, Failure.LIMIT)
+
+    def _failed(self, x: Field, history: tuple[Step, ...], reason: Failure) -> Outcome:
+        reason = reason if math.isfinite(history[-1].gradient) else Failure.OVERFLOW
+        return Outcome(x, history, reason, self.max_convolutions)
 
     def _step(
         self, point: _Point, target: float, progress: float
