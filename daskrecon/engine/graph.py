@@ -6,13 +6,12 @@ here as plain nodes and handed to dask's own schedulers in one piece.
 """
 
 import itertools
+import os
 import uuid
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from operator import getitem
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.core import flatten
@@ -22,8 +21,18 @@ from numpy.typing import DTypeLike
 
 from daskrecon.engine import runtime
 
-_PROCESS = uuid.uuid4().hex
+_process = uuid.uuid4().hex
 _serial_numbers = itertools.count()
+
+
+def _rename_process() -> None:
+    """Forked processes that shared a name would share keys, and so results, on one cluster."""
+    global _process
+    _process = uuid.uuid4().hex
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_rename_process)
 
 
 class Node:
@@ -38,7 +47,7 @@ class Node:
 
     def __init__(self, func: Callable[..., Any] | None, *args: Any, home: float | None = None):
         name = getattr(func, "__name__", "block").strip("_<>")
-        self.key: Any = (f"{name}-{_PROCESS}", next(_serial_numbers))
+        self.key: Any = (f"{name}-{_process}", next(_serial_numbers))
         self.func = func
         self.args = args
         self.home = home
@@ -136,7 +145,7 @@ def count_tasks(*targets: Field | Node) -> int:
 
 
 def _run_here(kept: list[Node]) -> None:
-    graph, _ = _whole_graph(kept, boxed=True)
+    graph = _whole_graph(kept, boxed=True)[0]
     for node in kept:
         node.args = ()
     values = runtime.scheduler()(graph, [node.key for node in kept])
@@ -144,17 +153,12 @@ def _run_here(kept: list[Node]) -> None:
 
 
 def _submit(kept: list[Node]) -> None:
-    from daskrecon.engine.plugins import install_plugins
+    from daskrecon.engine.placement import submit
 
-    client = runtime.current_client()
-    install_plugins(client)
-    graph, homes = _whole_graph(kept)
+    graph, homes, sources = _whole_graph(kept)
     _pass_homes_down(graph, homes)
-    workers = sorted(client.nthreads())
-    placed = {key: [workers[int(home * len(workers))]] for key, home in homes.items() if workers}
-    # A preference only: the chunks of a lost worker go to the others.
-    with dask.annotate(workers=defaultdict(list, placed).__getitem__, allow_other_workers=True):
-        _hold(kept, client.get(graph, [node.key for node in kept], sync=False))
+    keys = [node.key for node in kept]
+    _hold(kept, submit(runtime.current_client(), graph, keys, homes, sources))
 
 
 def _pass_homes_down(graph: dict[Any, Any], homes: dict[Any, float]) -> None:
@@ -175,11 +179,11 @@ def _hold(nodes: list[Node], values: Sequence[Any]) -> None:
 
 def _whole_graph(
     targets: list[Node], boxed: bool = False
-) -> tuple[dict[Any, Any], dict[Any, float]]:
+) -> tuple[dict[Any, Any], dict[Any, float], list[da.Array]]:
     graph, homes, sources = _collect(targets, boxed)
     for array in sources:
         graph = {**array.__dask_graph__(), **graph}
-    return graph, homes
+    return graph, homes, sources
 
 
 def _collect(

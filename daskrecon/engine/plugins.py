@@ -1,20 +1,23 @@
-"""What daskrecon adds to a cluster's scheduler and workers, once for each Client."""
+"""What daskrecon adds to a cluster. It touches only our tasks, and leaves with our Client."""
 
+import asyncio
 import weakref
 from contextlib import ExitStack, suppress
-from typing import Any
 
 import psutil
-from distributed import SchedulerPlugin, WorkerPlugin
+from dask.typing import Key
+from distributed import Client, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
 from daskrecon.engine import buffers
 
+# The annotation of our tasks. It is true if we chose the task's worker.
+MARK = "daskrecon"
 _MILLISECONDS_BETWEEN_LOOKS = 200
 _LOOKS_UNTIL_IDLE = 25
 # Well below the 0.6 of its limit at which a worker spills.
 _SPARE = 0.4
-_served: weakref.WeakSet[Any] = weakref.WeakSet()
+_served: weakref.WeakSet[Client] = weakref.WeakSet()
 
 
 class _Rehoming(SchedulerPlugin):
@@ -22,44 +25,60 @@ class _Rehoming(SchedulerPlugin):
 
     dask wakes such a task only for a worker that it names, even if that is a mere preference. After
     the loss of all workers, it would never run on those that replace them.
+
+    It also removes both plugins when their client goes, which a client that is killed cannot do.
     """
 
-    name = "daskrecon-rehoming"
-    idempotent = True
+    def __init__(self, client: str) -> None:
+        self.name, self._client = f"daskrecon-{client}", client
 
-    def start(self, scheduler: Any) -> None:
+    def start(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
 
-    def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
-        if finish == "no-worker" and (task := self._scheduler.tasks[key]).loose_restrictions:
-            task.worker_restrictions = None
+    def transition(self, key: Key, start: str, finish: str, *_: object, **__: object) -> None:
+        if finish == "no-worker":
+            task = self._scheduler.tasks[key]
+            if (task.annotations or {}).get(MARK):
+                task.worker_restrictions = None
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        if client == self._client:
+            scheduler.remove_plugin(self.name)
+            self._leaving = asyncio.ensure_future(self._leave_workers())
+
+    async def _leave_workers(self) -> None:
+        # The whole cluster may be closing.
+        with suppress(Exception):
+            await self._scheduler.unregister_worker_plugin(None, self.name)
 
 
-class _Recycling(WorkerPlugin):
-    """Recycles chunks while the worker is busy and has memory to spare.
+class Recycler:
+    """Recycles chunks while a worker runs our tasks and has memory to spare.
 
     Idle chunks are memory that a worker can neither see nor spill. So each decides for itself,
-    several times a second, and a client that dies leaves no memory behind.
+    several times a second.
     """
 
-    name = "daskrecon-recycling"
-    idempotent = True
-
-    def setup(self, worker: Any) -> None:
-        self._worker, self._quiet_looks, self._tasks_done = worker, 0, 0
+    def __init__(self, worker: Worker) -> None:
+        self._worker, self._quiet_looks = worker, _LOOKS_UNTIL_IDLE
         self._recycling: ExitStack | None = None
         self._timer = PeriodicCallback(self._look, _MILLISECONDS_BETWEEN_LOOKS)
         self._timer.start()
 
-    def teardown(self, worker: Any) -> None:
+    def notice(self, key: Key) -> None:
+        """Hear of a task that is running."""
+        if MARK in (self._worker.state.tasks[key].annotations or {}):
+            self._quiet_looks = 0
+
+    def stop(self) -> None:
         self._timer.stop()
         self._switch(False)
 
     def _look(self) -> None:
-        state, limit = self._worker.state, self._worker.memory_manager.memory_limit
-        busy = state.executing_count or state.executed_count != self._tasks_done
-        self._tasks_done = state.executed_count
-        self._quiet_looks = 0 if busy else self._quiet_looks + 1
+        self._quiet_looks += 1
+        for task in self._worker.state.executing:
+            self.notice(task.key)
+        limit = self._worker.memory_manager.memory_limit
         roomy = bool(limit) and psutil.Process().memory_info().rss < _SPARE * limit
         self._switch(roomy and self._quiet_looks < _LOOKS_UNTIL_IDLE)
 
@@ -72,11 +91,34 @@ class _Recycling(WorkerPlugin):
             self._recycling = None
 
 
-def install_plugins(client: Any) -> None:
-    """Equip the cluster of `client`, and the workers that join it later."""
+def _recycling_plugin() -> WorkerPlugin:
+    # A local class is pickled whole, so a worker with no daskrecon can load it, and join.
+    class Recycling(WorkerPlugin):
+        recycler = None
+
+        def setup(self, worker: Worker) -> None:
+            with suppress(ImportError):
+                from daskrecon.engine.plugins import Recycler
+
+                self.recycler = Recycler(worker)
+
+        def transition(self, key: Key, start: str, finish: str, **_: object) -> None:
+            if self.recycler and finish == "executing":
+                self.recycler.notice(key)
+
+        def teardown(self, worker: Worker) -> None:
+            if self.recycler:
+                self.recycler.stop()
+
+    return Recycling()
+
+
+def install_plugins(client: Client) -> None:
+    """Equip the cluster of `client`, and the workers that join it, for as long as it is there."""
     if client not in _served:
-        client.register_plugin(_Rehoming())
+        rehoming = _Rehoming(client.id)
+        client.register_plugin(rehoming)
         _served.add(client)
         # It only saves time, so a worker that dies just now must not end the run.
         with suppress(OSError):
-            client.register_plugin(_Recycling())
+            client.register_plugin(_recycling_plugin(), name=rehoming.name)

@@ -136,7 +136,7 @@ def test_workers_recycle_chunks_only_with_memory_to_spare(cluster):
     def recycles(spare, dask_worker):
         from daskrecon.engine import buffers, plugins
 
-        plugin = dask_worker.plugins["daskrecon-recycling"]
+        plugin = next(p for n, p in dask_worker.plugins.items() if "daskrecon" in n).recycler
         usual, plugins._SPARE, plugin._quiet_looks = plugins._SPARE, spare, 0
         plugin._look()
         plugins._SPARE = usual

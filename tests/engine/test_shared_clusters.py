@@ -1,0 +1,119 @@
+"""daskrecon as a guest on a cluster that others use too."""
+
+import multiprocessing
+import subprocess
+import sys
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, get_worker
+
+from daskrecon.engine import graph
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+ONES = np.ones((4, 2, 2))
+
+
+def cluster_of(workers, **options):
+    return LocalCluster(n_workers=workers, processes=False, protocol="tcp", **LOOPBACK, **options)
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def blocks_of(array):
+    return graph.evaluate(*graph.each(np.copy, graph.from_dask(array)))
+
+
+@pytest.fixture(scope="module")
+def pair():
+    with cluster_of(2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_forked_processes_share_no_task_key():
+    context = multiprocessing.get_context("fork")
+    keys = context.SimpleQueue()
+    children = [context.Process(target=lambda: keys.put(graph.Node(int).key)) for _ in range(2)]
+    for child in children:
+        child.start()
+    for child in children:
+        child.join()
+    assert len({keys.get(), keys.get(), graph.Node(int).key}) == 3
+
+
+def test_retries_on_an_input_hold(pair, tmp_path):
+    def flaky(block):
+        if not (tmp_path / "tried").exists():
+            (tmp_path / "tried").touch()
+            raise ConnectionError
+        return block
+
+    with dask.annotate(retries=1):
+        source = da.from_array(ONES).map_blocks(flaky, meta=ONES[:0])
+    with pair.as_current():
+        np.testing.assert_array_equal(blocks_of(source + 1)[0], 2)
+
+
+def worker_name(block):
+    return np.full(block.shape, get_worker().name)
+
+
+@pytest.mark.parametrize("name", [0, 1])
+def test_workers_named_on_an_input_or_around_a_call_hold(pair, name):
+    def source():
+        return da.from_array(ONES, (1, 2, 2), name=False).map_blocks(worker_name, dtype=int)
+
+    with dask.annotate(workers=[name]):
+        pinned = source()
+    free = source()
+    with pair.as_current():
+        assert np.unique(blocks_of(pinned)).tolist() == [name]
+        assert np.unique(blocks_of(source())).tolist() == [0, 1]
+        with dask.annotate(workers=[name]):
+            assert np.unique(blocks_of(free)).tolist() == [name]
+
+
+def test_plugins_spare_other_tasks_and_leave_with_their_client():
+    with cluster_of(1) as cluster, Client(cluster, set_as_default=False) as other:
+        scheduler, worker = cluster.scheduler, cluster.workers[0]
+
+        def plugins():
+            return {*scheduler.plugins, *scheduler.worker_plugins, *worker.plugins}
+
+        before = plugins()
+        with Client(cluster):
+            graph.evaluate(graph.Node(int))
+            [name] = plugins() - before
+            # What a joining worker is sent must load where daskrecon is not installed.
+            joining = (
+                "import sys, pickle; sys.modules['daskrecon'] = None; "
+                "pickle.loads(sys.stdin.buffer.read()).setup(None)"
+            )
+            sent = scheduler.worker_plugins[name]
+            subprocess.run([sys.executable, "-c", joining], input=sent, check=True)
+
+            address = worker.address
+            cluster.sync(scheduler.remove_worker, address, stimulus_id="lost", close=False)
+            worker.batched_stream.abort()
+            theirs = other.submit(abs, -1, workers=[address], allow_other_workers=True)
+            eventually(lambda: scheduler.unrunnable)
+            assert scheduler.tasks[theirs.key].worker_restrictions == {address}
+        eventually(lambda: name not in {*scheduler.plugins, *scheduler.worker_plugins})
+        del theirs
+
+        cluster.scale(2)
+        other.wait_for_workers(1)
+        worker = cluster.workers[1]
+        with Client(cluster):
+            graph.evaluate(graph.Node(int))
+            assert set(worker.plugins) - before
+        eventually(lambda: plugins() == before)
