@@ -9,7 +9,8 @@ import daskrecon as dr
 from benchmarks import cases
 from benchmarks.harness import Row, best_seconds
 from daskrecon.engine import buffers, graph, random_draws
-from daskrecon.reconstruction.counts import counts_model
+from daskrecon.reconstruction.counts import Assumptions, counts_model
+from daskrecon.reconstruction.observed import Observed
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.hmc import Dynamics
@@ -25,8 +26,8 @@ def leapfrog(quick: bool) -> Iterator[Row]:
     side, steps = (32 if quick else 256), 32
     mock = cases.mock(side, "soft")
     space = Workspace(mock["counts"], "counts", mock["grid"], "float32", None)
-    data = (mock["counts"], mock["completeness"], mock["nbar"], mock["power"])
-    model = counts_model(space, *data, None, True, "lognormal", None, {})
+    observed = Observed(mock["counts"], mock["grid"], mock["completeness"], mock["nbar"])
+    model = counts_model(space, observed, Assumptions(mock["power"]))
     dynamics, start = Dynamics(model.prior, model.likelihood, 0.01), model.likelihood.zeros()
     graph.evaluate(keep=[start])
     convolve = cases.in_memory_convolution(side)

@@ -32,6 +32,7 @@ _HOMES = {
     "convolve": "fourier.convolution",
     "demo_data": "io.demo",
     "density_histogram": "analysis.histograms",
+    "grid_box": "catalogs.boxes",
     "grid_survey": "catalogs.surveys",
     "measure_power": "analysis.power",
     "mock": "analysis.mocks",

@@ -1,28 +1,27 @@
 """The density around each galaxy of a catalogue."""
 
-from typing import Any
-
 import dask.array as da
 
-from daskrecon.core.catalog import Catalog
+from daskrecon.catalogs.given import CatalogLike, open_catalog
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
-from daskrecon.gridding.particles import as_catalog
 from daskrecon.gridding.readout import readout
 from daskrecon.io.attributes import sky_frame
-from daskrecon.io.results import as_meshes
+from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.sky.coordinates import flat_distances
 from daskrecon.sky.lookup import comoving_positions, read_inside
 
 _FIELDS = ("delta", "delta_mean", "delta_std")
 
 
-def readout_catalog(meshes: Any, catalog: Catalog, *, scheme: str = "ngp") -> dict[str, da.Array]:
+def readout_catalog(
+    meshes: MeshesLike, catalog: CatalogLike, *, scheme: str = "ngp"
+) -> dict[str, da.Array]:
     """`delta`, `delta_mean` and `delta_std`, where the meshes have them, and `completeness`.
 
-    Each is lazy, with one value for each row of the catalogue, in order. `meshes` is `Meshes`, or a
-    result, which counts as a periodic box. Sky coordinates are placed with the frame and cosmology
+    Each is lazy, with one value for each row of the catalogue, in order. `meshes` is `Meshes`, a
+    result or a mesh file's path. Sky coordinates are placed with the frame and cosmology
     in `meshes.attrs`. On a survey's grid a row that is outside it, has z ≤ 0 or lacks a value gets
     NaN; in a periodic box positions wrap. Raises InputError for meshes with no density field, or a
     sky catalogue and meshes that are no survey's.
@@ -33,7 +32,7 @@ def readout_catalog(meshes: Any, catalog: Catalog, *, scheme: str = "ngp") -> di
             f"readout_catalog takes Meshes or a result, got a {type(meshes).__name__}; "
             "open a file with read_meshes, or give one array to readout"
         )
-    catalog = as_catalog(catalog)
+    catalog = open_catalog(catalog)
     arrays = {name: meshes[name] for name in _FIELDS if name in meshes}
     if not arrays:
         raise InputError(
@@ -50,7 +49,7 @@ def readout_catalog(meshes: Any, catalog: Catalog, *, scheme: str = "ngp") -> di
             raise InputError(
                 f"{catalog.source} holds sky positions, but {meshes.source} records no frame and "
                 "cosmology to place them with; give x, y and z, or a field made from a survey "
-                "(in Python, save the result with attrs=survey.attrs and open it with read_meshes)"
+                "(in Python, give reconstruct the whole of what grid_survey returns)"
             )
         positions = comoving_positions(catalog, frame, flat_distances(meshes.attrs["omega_m"]))
     if frame is None:

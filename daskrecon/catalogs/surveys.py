@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskrecon.catalogs.given import provenance
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, refuse_unit
@@ -127,6 +128,7 @@ def grid_survey(
         "rows_dropped": int(census.dropped.sum()),
         **{f"dropped_{reason}": rows for reason, rows in census.losses.items() if rows},
     }
+    attrs |= provenance(catalog)
     _report(grid, attrs)
     counts = paint(kept_rows(catalog, cuts, census), grid, chunks=chunks)
     arrays = {"counts": counts, "completeness": _completeness(counts, grid, cuts)}

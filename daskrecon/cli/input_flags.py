@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from daskrecon.cli.headings import Heading, under
 from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.cli.sky_flags import Sky, sky_options, survey_meshes
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError
 
 if TYPE_CHECKING:
     from daskrecon.core.catalog import Catalog
     from daskrecon.core.meshes import Meshes
     from daskrecon.engine.chunks import Split
 
-_FROM_HEADER = ("types", "length_unit", "redshift", "omega_m", "omega_lambda", "hubble")
+# The other flags of `Inputs` are the arguments of `read_catalog` of the same names.
+_NOT_FOR_READING = ("mesh", "scheme", "subsample", "subsample_seed")
 
 
 def _numbers(flag: str, kind: click.ParamType, metavar: str, text: str) -> Any:
@@ -40,14 +42,15 @@ table_options = stack(
     ),
 )
 
-_FLAGS = stack(
-    click.argument(
-        "paths",
-        metavar="INPUT...",
-        nargs=-1,
-        required=True,
-        type=PathOrUrl(readable=False),
-    ),
+_PATHS = click.argument(
+    "paths",
+    metavar="INPUT...",
+    nargs=-1,
+    required=True,
+    type=PathOrUrl(readable=False),
+)
+
+_BOX_FLAGS = stack(
     _numbers("--mesh", click.IntRange(1), "N", "Cells along each side: one number or three."),
     _numbers(
         "--box",
@@ -62,6 +65,9 @@ _FLAGS = stack(
         help="How a particle is shared among cells.  [default: ngp]",
     ),
     _numbers("--types", click.IntRange(0), "T ...", "A snapshot's particle types.  [default: 1]"),
+)
+
+_READING_FLAGS = stack(
     click.option(
         "--weights",
         metavar="mass|COLUMN",
@@ -108,7 +114,13 @@ class Inputs(FlagGroup):
         return own | self.sky.used
 
 
-input_options = stack(_FLAGS, sky_options, grouped("inputs", Inputs))
+input_options = stack(
+    _PATHS,
+    under(Heading.BOX, _BOX_FLAGS),
+    under(Heading.READING, _READING_FLAGS),
+    under(Heading.SKY, sky_options),
+    grouped("inputs", Inputs),
+)
 
 
 def load_meshes(inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -122,29 +134,7 @@ def load_meshes(inputs: Inputs, chunks: "Split") -> "Meshes":
         return _open_mesh_file(mesh_files[0], inputs, chunks)
     catalog = _open_catalog(inputs)
     on_grid = _paint_box if catalog.coordinates == "xyz" else _grid_sky
-    meshes = on_grid(catalog, inputs, chunks)
-    attrs = {**meshes.attrs, **_from_header(catalog, "subsample", "subsample_seed")}
-    if inputs.weights is not None:
-        attrs["weights"] = inputs.weights
-    return replace(meshes, attrs=attrs)
-
-
-def load_counts(inputs: Inputs, chunks: "Split") -> "Meshes":
-    """`load_meshes` for a model of Poisson counts. Warns of counts that are known not to be so."""
-    meshes = load_meshes(inputs, chunks)
-    attrs = meshes.attrs
-    faults = {
-        f"shared among cells by {attrs.get('scheme')}": attrs.get("scheme", "ngp") != "ngp",
-        f"weighted by {attrs.get('weights')}": "weights" in attrs,
-        "smoothed": "smoothed_by" in attrs,
-    }
-    if "counts" in meshes and any(faults.values()):
-        warn(
-            f"the counts of {meshes.source} are {' and '.join(filter(faults.get, faults))}, but "
-            "the filter takes their noise to be Poisson's, and so may smooth too much or too "
-            "little; it is exact for unweighted counts by --scheme ngp"
-        )
-    return meshes
+    return on_grid(catalog, inputs, chunks)
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -170,24 +160,14 @@ def _open_catalog(inputs: Inputs) -> "Catalog":
 
     if inputs.subsample is None and inputs.subsample_seed is not None:
         raise InputError("--subsample-seed needs --subsample FRACTION")
-    catalog = read_catalog(
-        inputs.paths,
-        columns=inputs.columns,
-        coordinates=inputs.coordinates,
-        weights=inputs.weights,
-        types=inputs.types,
-        box=inputs.box,
-        origin=inputs.origin,
-        length_unit=inputs.length_unit,
-        hubble=inputs.hubble,
-    )
+    others = {*_NOT_FOR_READING, *inputs.sky.used}
+    reading = {name: value for name, value in inputs.used.items() if name not in others}
+    catalog = read_catalog(inputs.paths, **reading)
+    if inputs.weights is not None:
+        catalog = replace(catalog, header={**catalog.header, "weights": inputs.weights})
     if inputs.subsample is None:
         return catalog
     return subsample(catalog, inputs.subsample, seed=inputs.subsample_seed or 0)
-
-
-def _from_header(catalog: "Catalog", *names: str) -> dict[str, Any]:
-    return {name: catalog.header[name] for name in names if name in catalog.header}
 
 
 def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -198,25 +178,12 @@ def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
 
 
 def _paint_box(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
-    from daskrecon.core.grid import Grid
-    from daskrecon.core.meshes import Meshes
-    from daskrecon.gridding.paint import paint_and_count
+    from daskrecon.catalogs.boxes import grid_box
 
     if inputs.sky.given:
         raise InputError(
             f"{catalog.source} was read as x, y and z in a periodic box; leave out "
             f"{', '.join(inputs.sky.given)}, or give --coordinates if it is a sky catalogue"
         )
-    if catalog.box is None:
-        raise InputError(f"{catalog.source} does not state its box size; give --box, in Mpc/h")
-    if inputs.mesh is None:
-        raise InputError(f"{catalog.source} is a catalogue; give --mesh, the cells along each side")
-    grid, scheme = Grid(inputs.mesh, catalog.box, catalog.origin or 0.0), inputs.scheme or "ngp"
     with stage("painting"):
-        counts, particles = paint_and_count(catalog, grid, scheme=scheme, chunks=chunks)
-    if not particles:
-        advice = "raise --subsample" if inputs.subsample else "check the file"
-        raise InputError(f"{catalog.source}: there are no particles to grid; {advice}")
-    attrs = _from_header(catalog, *_FROM_HEADER)
-    attrs |= {"source": catalog.source, "scheme": scheme, "particles": particles}
-    return Meshes(grid, {"counts": counts}, attrs, catalog.source)
+        return grid_box(catalog, mesh=inputs.mesh, scheme=inputs.scheme or "ngp", chunks=chunks)

@@ -4,23 +4,22 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.options import PathOrUrl, stack
+from daskrecon.cli.headings import Heading, under
+from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.progress import long_stage, stage
-from daskrecon.core.errors import InputError, MeshValueError, NotConvergedError
+from daskrecon.core.errors import InputError, NotConvergedError
 
-# The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
-_OF_A_RESULT = """
-    filter bias dtype tol smoothing beam converged convolutions history_convolutions
-    history_gradient power power_amplitude cell_average prior_variance prior_share_raised seed
-    samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
-    least_effective_samples r_hat warmup_convolutions nbar_estimated
-""".split()  # noqa: SIM905
+if TYPE_CHECKING:
+    from daskrecon.models.bias import Bias
+    from daskrecon.reconstruction.result import Reconstruction
+    from daskrecon.solvers.newton import Step
 
-data_options = stack(
+data_options = under(
+    Heading.MODEL,
     click.option("--bias", type=float, metavar="B", help="A constant linear bias.  [default: 1]"),
     click.option("--bias-exponent", type=float, metavar="A", help="Tracers follow (1+δ)^A."),
     click.option(
@@ -28,14 +27,22 @@ data_options = stack(
         type=float,
         help="Mean count of a cell at completeness 1.  [default: the file's, or estimated]",
     ),
-    click.option(
-        "--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
+    under(
+        Heading.SOLVER,
+        click.option(
+            "--dtype",
+            type=click.Choice(["float32", "float64"]),
+            default="float32",
+            show_default=True,
+            help="The precision of the meshes.",
+        ),
     ),
     click.option(
         "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
     ),
 )
-model_options = stack(
+model_options = under(
+    Heading.SOLVER,
     data_options,
     click.option(
         "--checkpoint",
@@ -46,7 +53,7 @@ model_options = stack(
 )
 
 
-def local_bias(bias: float | None, exponent: float | None) -> Any:
+def local_bias(bias: float | None, exponent: float | None) -> "Bias":
     """What `--bias` or `--bias-exponent` asks for, as the `bias` argument."""
     from daskrecon.models.bias import PowerLawBias, split_bias
 
@@ -56,36 +63,12 @@ def local_bias(bias: float | None, exponent: float | None) -> Any:
     return bias if exponent is None else PowerLawBias(exponent)
 
 
-def inherited_attrs(meshes: Any) -> dict[str, Any]:
-    """The attributes of an input that still hold for a result: not those of an earlier solve."""
-    earlier = _OF_A_RESULT if "filter" in meshes.attrs else ()
-    return {name: value for name, value in meshes.attrs.items() if name not in earlier}
-
-
-def known_nbar(meshes: Any, given: float | None) -> float | None:
-    """`--nbar`, or else the file's. Not an earlier run's estimate, which depends on its bias."""
-    from daskrecon.io.attributes import stored_nbar
-
-    if given is not None or meshes.attrs.get("nbar_estimated"):
-        return given
-    return stored_nbar(meshes)
-
-
 @contextmanager
-def naming(source: str) -> Iterator[None]:
-    """Name the input file in a complaint about its cells."""
-    try:
-        yield
-    except MeshValueError as error:
-        raise InputError(f"{source}: {error}") from None
-
-
-@contextmanager
-def solve_progress(title: str, tol: float = 1e-4) -> Iterator[Callable[[Any], None]]:
+def solve_progress(title: str, tol: float = 1e-4) -> Iterator[Callable[["Step"], None]]:
     """Yield a `progress` callback that moves a bar, and in a long solve prints a line at times."""
     with long_stage(title) as report:
 
-        def progress(step: Any) -> None:
+        def progress(step: "Step") -> None:
             note = f"{step.convolutions} convolutions, gradient {step.gradient:.1e}"
             report(math.log(min(max(step.gradient, tol), 1.0)) / math.log(tol), note)
 
@@ -93,12 +76,8 @@ def solve_progress(title: str, tol: float = 1e-4) -> Iterator[Callable[[Any], No
 
 
 def solve_and_save(
-    solve: Callable[..., Any],
-    options: dict[str, Any],
-    output: Path,
-    overwrite: bool,
-    attrs: dict[str, Any],
-) -> Any:
+    solve: Callable[..., "Reconstruction"], options: dict[str, Any], output: Path, overwrite: bool
+) -> "Reconstruction":
     """Save and return `solve(**options)`. A partial result is saved too, and its error raised."""
     failure = None
     with solve_progress("reconstructing", options["tol"]) as progress:
@@ -107,7 +86,7 @@ def solve_and_save(
         except NotConvergedError as error:
             result, failure = error.result, error
     with stage("saving"):
-        result.save(output, overwrite=overwrite, attrs=attrs)
+        result.save(output, overwrite=overwrite)
     if failure is not None:
         raise NotConvergedError(f"{failure}. {output} holds the partial result, marked as such")
     return result

@@ -11,7 +11,7 @@ class InputError(ValueError):
 
 
 class MeshValueError(InputError):
-    """The cells of an input mesh cannot be used. A command puts the file's name in front."""
+    """The cells of an input mesh cannot be used. A filter puts the input's name in front."""
 
 
 class NotConvergedError(RuntimeError):

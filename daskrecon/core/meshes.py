@@ -2,12 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask.array as da
+import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
+
+if TYPE_CHECKING:
+    import xarray
+
+# One value for each cell of a grid.
+Mesh: TypeAlias = np.ndarray | da.Array
+DIMENSIONS = ("x", "y", "z")
 
 
 @dataclass(frozen=True)
@@ -27,3 +35,22 @@ class Meshes:
 
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """A lazy Dataset, whose coordinates x, y and z are the cell centres in Mpc/h.
+
+        Raises ImportError if xarray is not installed.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray: pip install 'daskrecon[xarray]'") from error
+        grid = self.grid
+        return xarray.Dataset(
+            {name: (DIMENSIONS, array) for name, array in self.arrays.items()},
+            {
+                name: (name, grid.centres(i), {"units": "Mpc/h"})
+                for i, name in enumerate(DIMENSIONS)
+            },
+            {**self.attrs, "box_size": list(grid.box), "origin": list(grid.origin)},
+        )

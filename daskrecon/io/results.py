@@ -1,23 +1,80 @@
 """A result in memory, seen as the mesh file that it would save."""
 
-from collections.abc import Sequence
-from typing import Any
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import dask.array as da
+
+from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
+from daskrecon.engine.chunks import Split
+from daskrecon.io.atomic import PathLike
+from daskrecon.io.mesh_files import read_meshes, write_meshes
 
-_ARRAYS = ("delta", "delta_mean", "delta_std", "counts", "completeness")
+if TYPE_CHECKING:
+    import xarray
+
+Other = TypeVar("Other")
 
 
-def as_meshes(value: Any) -> Any:
-    """A reconstruction or a posterior as `Meshes`. Anything else comes back as it is."""
+@dataclass(frozen=True, kw_only=True)
+class Result(ABC):
+    """What a filter or the sampler returns.
 
-    def known(names: Sequence[str]) -> dict[str, Any]:
-        return {n: found for n in names if (found := getattr(value, n, None)) is not None}
+    `inputs` holds the meshes that it was made from, `inherited` their attributes (a survey's frame
+    and cosmology, say) and `settings` the rest, all under the names that `save` gives them.
+    """
 
-    if not (hasattr(value, "grid") and (arrays := known(_ARRAYS))):
-        return value
-    attrs = {**getattr(value, "settings", {}), **known(("filter", "converged", "mixed", "nbar"))}
-    if history := getattr(value, "history", None):
-        attrs["history_convolutions"] = [step.convolutions for step in history]
-        attrs["history_gradient"] = [step.gradient for step in history]
-    return Meshes(value.grid, arrays, attrs, "the result")
+    grid: Grid
+    inputs: Mapping[str, da.Array] = field(repr=False)
+    settings: Mapping[str, Any] = field(repr=False)
+    inherited: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @abstractmethod
+    def _own_arrays(self) -> dict[str, da.Array]: ...
+
+    @abstractmethod
+    def _own_attrs(self) -> dict[str, Any]: ...
+
+    @property
+    def completeness(self) -> da.Array | None:
+        """The completeness of each cell; None means 1."""
+        return self.inputs.get("completeness")
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The attributes that `save` writes."""
+        attrs = {**self.inherited, **self.settings, **self._own_attrs()}
+        return {name: value for name, value in attrs.items() if value is not None}
+
+    @property
+    def meshes(self) -> Meshes:
+        """All that `save` writes."""
+        return Meshes(self.grid, {**self._own_arrays(), **self.inputs}, self.attrs, "the result")
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """`meshes` as a lazy Dataset, with the cell centres in Mpc/h as coordinates."""
+        return self.meshes.to_xarray()
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None
+    ) -> None:
+        """Write a mesh file (.h5, .hdf5 or .zarr) chunk by chunk, with further `attrs` if given.
+
+        Raises InputError for a path that exists or cannot be written.
+        """
+        merged = {**self.inherited, **(attrs or {}), **self.settings, **self._own_attrs()}
+        write_meshes(path, self.grid, self.meshes.arrays, merged, overwrite=overwrite)
+
+
+MeshesLike = Meshes | Result | PathLike
+
+
+def as_meshes(value: MeshesLike | Other, chunks: Split = None) -> Meshes | Other:
+    """A result, or a mesh file's path, as `Meshes`. Anything else comes back as it is. Lazy."""
+    if isinstance(value, str | os.PathLike):
+        return read_meshes(value, chunks=chunks)
+    return value.meshes if isinstance(value, Result) else value

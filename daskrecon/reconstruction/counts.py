@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,9 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon.core.errors import InputError, MeshValueError, positive, warn
+from daskrecon.core.errors import InputError, MeshValueError, warn
 from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split, as_pencils
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import cellwise
@@ -18,6 +20,8 @@ from daskrecon.engine.planning import check_fit
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import Checkpoint, open_checkpoint
+from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, LinearBias, Local, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of
@@ -27,6 +31,7 @@ from daskrecon.models.response import Response, mean_tracer_density
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio
+from daskrecon.reconstruction.observed import Observed, naming, observed_counts
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.spectra.covariance import Power, check_power
@@ -38,10 +43,10 @@ _log = logging.getLogger(__name__)
 
 
 def reconstruct(
-    counts: Any,
-    grid: Grid,
-    power: Power | None,
-    completeness: Any = None,
+    counts: MeshesLike | Mesh,
+    grid: Grid | None = None,
+    power: PowerLike | None = None,
+    completeness: Mesh | None = None,
     nbar: float | None = None,
     filter: str = "lognormal",
     *,
@@ -57,11 +62,13 @@ def reconstruct(
 ) -> Reconstruction:
     """The most probable matter overdensity behind a mesh of counts. Computes, on dask's scheduler.
 
-    `counts` (NGP) and `completeness` (0 is unobserved; None means 1) are NumPy or dask arrays of
-    the grid's shape, with any chunks. `power` is the matter P(k): a PowerSpectrum, or a function
-    from k in h/Mpc to (Mpc/h)³. `nbar` is the mean count where the completeness is 1, by default
-    estimated. `filter` is "lognormal", "wiener", "gaussian" or "inverse-weighting", which needs no
-    `power`. `bias` is a number, PowerLawBias, ScaleDependentBias or LocalBias.
+    `counts` is `Meshes`, a mesh file's path or a result, which bring their grid, completeness, n̄
+    and attributes. Or `counts` (NGP) and `completeness` (0 is unobserved; None means 1) are NumPy
+    or dask arrays of the shape of `grid`, with any chunks. `power` is the matter P(k): a table's
+    path, a PowerSpectrum, a pair (k, P), or a function from k in h/Mpc to (Mpc/h)³. `nbar` is the
+    mean count where the completeness is 1, by default estimated. `filter` is "lognormal",
+    "wiener", "gaussian" or "inverse-weighting", which needs no `power`. `bias` is a number,
+    PowerLawBias, ScaleDependentBias or LocalBias.
 
     `smoothing` (Mpc/h) is the width of a Gaussian applied to the result. `cell_average=False` takes
     the bare P(k) as the prior of the cells. The solve ends when the gradient is `tol` of the first.
@@ -79,19 +86,35 @@ def reconstruct(
         )
     stopping = solving.Stopping(tol, max_convolutions)
     gaussian_kernel(smoothing or 0)
-    space = Workspace(counts, "counts", grid, dtype, chunks)
-    run = (space, counts, completeness, nbar, power, bias, cell_average)
+    observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    assumed = Assumptions(as_power(power), filter, bias, cell_average)
+    space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks)
     if filter == "inverse-weighting":
-        return _inverse_weighting(*run, smoothing)
-    model = counts_model(*run, filter, checkpoint, {"tol": float(tol)})
+        return _inverse_weighting(space, observed, assumed, smoothing)
+    model = counts_model(space, observed, assumed, checkpoint, {"tol": float(tol)})
     prior, store = model.prior, model.checkpoint
     outcome = solving.solve(prior, model.likelihood, space, stopping, store, progress)
     if filter == "gaussian":
-        _warn_of_negative_densities(outcome.x, grid)
+        _warn_of_negative_densities(outcome.x, space.grid)
     delta = each(cellwise, prior.link.delta, outcome.x)
     settings = model.settings | {"smoothing": smoothing}
-    parts = {"filter": filter, "nbar": model.nbar, "settings": settings}
+    parts = {
+        "filter": filter,
+        "nbar": model.nbar,
+        "settings": settings,
+        "inherited": observed.attrs,
+    }
     return solving.finish(delta, space, outcome, store, smoothing, model.inputs, **parts)
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What a model takes to be true of the matter and its tracers; see `reconstruct`."""
+
+    power: Power | None
+    filter: str = "lognormal"
+    bias: Bias = None
+    cell_average: bool = True
 
 
 @dataclass(frozen=True)
@@ -108,25 +131,21 @@ class CountsModel:
 
 def counts_model(
     space: Workspace,
-    counts: Any,
-    completeness: Any,
-    nbar: float | None,
-    power: Power | None,
-    bias: Bias,
-    cell_average: bool,
-    filter: str,
-    checkpoint: PathLike | None,
-    run_settings: dict[str, Any],
+    observed: Observed,
+    assumed: Assumptions,
+    checkpoint: PathLike | None = None,
+    run_settings: Mapping[str, object] | None = None,
 ) -> CountsModel:
     """Check and hold the inputs, open the checkpoint and build the prior. Computes.
 
     A checkpoint of other inputs, or other `run_settings`, raises InputError.
     """
-    local, scale_dependent = split_bias(bias)
-    power = check_power(power, space.grid)
+    filter, cell_average, nbar = assumed.filter, assumed.cell_average, observed.nbar
+    local, scale_dependent = split_bias(assumed.bias)
+    power = check_power(assumed.power, space.grid)
     check_fit(space.layout, space.dtype)
-    nbar = None if nbar is None else positive(nbar, "nbar")
-    settings = run_settings | {"bias": str(scale_dependent or local), "dtype": space.dtype.name}
+    settings = dict(run_settings or {})
+    settings |= {"bias": str(scale_dependent or local), "dtype": space.dtype.name}
     identity = settings | {
         "filter": filter,
         "nbar": nbar,
@@ -135,8 +154,7 @@ def counts_model(
         "b(k)": solving.sampled(scale_dependent, space),
     }
     store = open_checkpoint(checkpoint, space.grid, space.layout, space.dtype, identity)
-    held, mean_count, largest = _hold(space, counts, completeness)
-    _doubt_nbar(nbar, mean_count)
+    held, mean_count, largest = _hold(space, observed)
     if store is not None:
         held = store.bind(held)
     prior = solving.build_prior(power, space, filter == "lognormal", cell_average)
@@ -151,33 +169,26 @@ def counts_model(
         prior,
         likelihood_of(cell, data, prior.variance, space.fft, kernel),
         nbar,
-        _as_given(space, held, counts, largest),
+        _as_given(space, held, observed.counts, largest),
         settings | solving.prior_settings(prior, power, cell_average),
         store,
     )
 
 
 def _inverse_weighting(
-    space: Workspace,
-    counts: Any,
-    completeness: Any,
-    nbar: float | None,
-    power: Power | None,
-    bias: Bias,
-    cell_average: bool,
-    smoothing: float | None,
+    space: Workspace, observed: Observed, assumed: Assumptions, smoothing: float | None
 ) -> Reconstruction:
-    local, scale_dependent = split_bias(bias)
-    nbar = None if nbar is None else positive(nbar, "nbar")
-    held, mean_count, largest = _hold(space, counts, completeness)
-    _doubt_nbar(nbar, mean_count)
+    local, scale_dependent = split_bias(assumed.bias)
+    nbar = observed.nbar
+    held, mean_count, largest = _hold(space, observed)
     settings: dict[str, Any] = {"nbar_estimated": nbar is None, "smoothing": smoothing}
     if nbar is None and isinstance(local, LinearBias):
         nbar = _estimated(mean_count, local, 0.0)
     elif nbar is None:
-        if power is None:
+        if assumed.power is None:
             raise InputError("under a nonlinear bias, n̄ needs a P(k); give one, or give nbar")
-        prior = solving.build_prior(check_power(power, space.grid), space, True, cell_average)
+        power = check_power(assumed.power, space.grid)
+        prior = solving.build_prior(power, space, True, assumed.cell_average)
         nbar = _estimated(mean_count, local, prior.variance)
     data = Data(held["counts"], held.get("completeness", 1.0), nbar)
     delta = invert_bias(ratio(data), local, data.weight)
@@ -185,19 +196,19 @@ def _inverse_weighting(
         delta = space.convolve(delta, lambda k: 1 / scale_dependent(k))
     settings["bias"] = str(scale_dependent or local)
     parts = {"filter": "inverse-weighting", "nbar": nbar, "settings": settings}
-    inputs = _as_given(space, held, counts, largest)
-    return solving.finish(delta, space, None, None, smoothing, inputs, **parts)
+    inputs = _as_given(space, held, observed.counts, largest)
+    return solving.finish(
+        delta, space, None, None, smoothing, inputs, inherited=observed.attrs, **parts
+    )
 
 
-def _hold(
-    space: Workspace, counts: Any, completeness: Any
-) -> tuple[dict[str, Field], float, float]:
+def _hold(space: Workspace, observed: Observed) -> tuple[dict[str, Field], float, float]:
     """The checked meshes, ΣN/Σw, and the largest count."""
-    n = space.field(counts, "counts")
+    n = space.field(observed.counts, "counts")
     held = {"counts": n}
     faults = [Fault("counts are negative, infinite or NaN in {}", not_an_amount, (n,))]
-    if completeness is not None:
-        w = held["completeness"] = space.field(completeness, "completeness")
+    if observed.completeness is not None:
+        w = held["completeness"] = space.field(observed.completeness, "completeness")
         faults += [
             Fault("completeness is negative, infinite or NaN in {}", not_an_amount, (w,)),
             Fault(
@@ -208,12 +219,15 @@ def _hold(
             ),
         ]
     sums = (total(each(np.sum, field, None, np.float64)) for field in held.values())
-    largest, galaxies, *weight = refuse(
-        faults, space, Node(max, list(each(np.max, n))), *sums, keep=held.values()
-    )
-    if galaxies == 0:
-        raise MeshValueError("there are no galaxies: every count is 0")
-    return held, float(galaxies / (weight[0] if weight else space.grid.size)), float(largest)
+    with naming(observed.source):
+        largest, galaxies, *weight = refuse(
+            faults, space, Node(max, list(each(np.max, n))), *sums, keep=held.values()
+        )
+        if galaxies == 0:
+            raise MeshValueError("there are no galaxies: every count is 0")
+    mean_count = float(galaxies / (weight[0] if weight else space.grid.size))
+    _doubt_nbar(observed.nbar, mean_count)
+    return held, mean_count, float(largest)
 
 
 def _estimated(mean_count: float, local: Local, variance: float) -> float:
@@ -234,7 +248,7 @@ def _doubt_nbar(nbar: float | None, mean_count: float) -> None:
 
 
 def _as_given(
-    space: Workspace, held: dict[str, Field], counts: Any, largest: float
+    space: Workspace, held: dict[str, Field], counts: Mesh, largest: float
 ) -> dict[str, da.Array]:
     """The inputs for the result. Held meshes spare a second painting, if they are exact."""
     inputs = {name: space.array(field) for name, field in held.items()}

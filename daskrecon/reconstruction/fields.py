@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from daskrecon.core.errors import InputError, MeshValueError
 from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
@@ -14,6 +15,8 @@ from daskrecon.engine.planning import check_fit
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import open_checkpoint
+from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, likelihood_of
@@ -23,20 +26,21 @@ from daskrecon.models.response import Response
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio
+from daskrecon.reconstruction.observed import Measured, measured_field, naming
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.spectra.covariance import Power, check_power
+from daskrecon.spectra.covariance import check_power
 
 FILTERS = ("lognormal-additive", "log-wiener", "flat")
 
 
 def reconstruct_field(
-    data: Any,
-    grid: Grid,
-    power: Power | None,
+    data: MeshesLike | Mesh,
+    grid: Grid | None = None,
+    power: PowerLike | None = None,
     *,
-    noise: Any,
-    mask: Any = None,
+    noise: Mesh | float | None = None,
+    mask: Mesh | None = None,
     beam: float | Kernel | None = None,
     filter: str = "lognormal-additive",
     bias: Bias = None,
@@ -57,17 +61,20 @@ def reconstruct_field(
 
     `noise` is a standard deviation: a number or a mesh. `mask` is a mesh, 0 where unobserved; data
     and noise may be anything there. `beam` is the standard deviation of a Gaussian in Mpc/h, or a
-    function of |k| in h/Mpc. The other arguments and the errors are those of `reconstruct`.
+    function of |k| in h/Mpc. `Meshes` bring their own `data`, `noise` and `mask`. The other
+    arguments and the errors are those of `reconstruct`.
     """
     if filter not in FILTERS:
         raise InputError(f"filter must be one of {', '.join(FILTERS)}, got {filter!r}")
     stopping = solving.Stopping(tol, max_convolutions)
     gaussian_kernel(smoothing or 0)
-    space = Workspace(data, "data", grid, dtype, chunks)
+    measured = measured_field(data, grid, noise, mask, chunks)
+    grid = measured.grid
+    space = Workspace(measured.data, "data", grid, dtype, chunks)
     local, scale_dependent = split_bias(bias)
     fitted = _fitted_bias(filter, local)
     kernel = _joint_kernel(beam, scale_dependent)
-    power = None if filter == "flat" else check_power(power, grid)
+    power = None if filter == "flat" else check_power(as_power(power), grid)
     if power is not None or kernel is not None:
         check_fit(space.layout, space.dtype)
     settings: dict[str, Any] = {"tol": float(tol), "bias": str(scale_dependent or local)}
@@ -78,7 +85,8 @@ def reconstruct_field(
         "beam or b(k)": solving.sampled(kernel, space),
     }
     store = open_checkpoint(checkpoint, grid, space.layout, space.dtype, identity)
-    held = _hold(space, data, noise, mask, logarithm=filter == "log-wiener")
+    with naming(measured.source):
+        held = _hold(space, measured, logarithm=filter == "log-wiener")
     if store is not None:
         held = store.bind(held)
     prior: FlatPrior | GaussianPrior = FlatPrior()
@@ -107,7 +115,7 @@ def reconstruct_field(
     shown = "a function" if callable(beam) else beam
     settings |= {"beam": shown, "smoothing": smoothing, "dtype": space.dtype.name}
     inputs = {name: space.array(field) for name, field in held.items()}
-    parts = {"filter": filter, "nbar": None, "settings": settings}
+    parts = {"filter": filter, "nbar": None, "settings": settings, "inherited": measured.attrs}
     return solving.finish(delta, space, outcome, store, smoothing, inputs, **parts)
 
 
@@ -132,10 +140,10 @@ def _joint_kernel(beam: float | Kernel | None, bias: Kernel | None) -> Kernel | 
     return lambda k: smooth(k) * bias(k)
 
 
-def _hold(space: Workspace, data: Any, noise: Any, mask: Any, logarithm: bool) -> dict[str, Field]:
-    held = {"data": space.field(data, "data"), "noise": space.field(noise, "noise")}
-    response = space.field(1 if mask is None else mask, "mask")
-    if mask is not None:
+def _hold(space: Workspace, measured: Measured, logarithm: bool) -> dict[str, Field]:
+    held = {name: space.field(getattr(measured, name), name) for name in ("data", "noise")}
+    response = space.field(1 if measured.mask is None else measured.mask, "mask")
+    if measured.mask is not None:
         held["mask"] = response
     lowest, needed = (0, "positive, for its logarithm,") if logarithm else (-np.inf, "finite")
     faults = [

@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,26 +10,29 @@ from numpy.typing import DTypeLike
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.io.atomic import PathLike
+from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias
-from daskrecon.reconstruction.counts import counts_model
+from daskrecon.reconstruction.counts import Assumptions, counts_model
+from daskrecon.reconstruction.observed import observed_counts
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sampling.chains import Advance, Chains, Schedule
 from daskrecon.sampling.moments import summaries
 from daskrecon.sampling.posterior import Posterior
 from daskrecon.sampling.verdict import verdict
-from daskrecon.spectra.covariance import Power
 
 FILTERS = ("lognormal", "wiener", "gaussian")
 
 
 def sample(
-    counts: Any,
-    grid: Grid,
-    power: Power,
-    completeness: Any = None,
+    counts: MeshesLike | Mesh,
+    grid: Grid | None = None,
+    power: PowerLike | None = None,
+    completeness: Mesh | None = None,
     nbar: float | None = None,
     filter: str = "lognormal",
     *,
@@ -62,13 +64,13 @@ def sample(
     if filter not in FILTERS:
         raise InputError(f"the filters that can be sampled are {', '.join(FILTERS)}: {filter!r}")
     schedule = Schedule(samples, warmup, chains, keep_every, seed)
-    space = Workspace(counts, "counts", grid, dtype, chunks)
+    observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    assumed = Assumptions(as_power(power), filter, bias, cell_average)
+    space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks)
     if checkpoint is None:
         _check_room(schedule.kept, space)
     identity = {name: value for name, value in asdict(schedule).items() if name != "samples"}
-    model = counts_model(
-        space, counts, completeness, nbar, power, bias, cell_average, filter, checkpoint, identity
-    )
+    model = counts_model(space, observed, assumed, checkpoint, identity)
     state = Chains(model, space, schedule).run(progress)
 
     meshes = summaries(state.moments, len(state.tally.records))
@@ -81,7 +83,8 @@ def sample(
     return Posterior(
         **{name: space.array(field) for name, field in meshes.items()},
         samples=da.stack([space.array(field) for field in state.kept]) if state.kept else None,
-        grid=grid,
+        grid=space.grid,
+        inherited=observed.attrs,
         filter=filter,
         nbar=model.nbar,
         convolutions=space.convolutions,

@@ -14,10 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.readout import readout
+from daskrecon.io.given_power import PowerLike, as_power
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.solvers.newton import Step
@@ -41,9 +43,9 @@ class DensityEstimator(BaseEstimator):
     def __init__(
         self,
         grid: Grid,
-        power: Power | None,
+        power: PowerLike | None,
         *,
-        completeness: Any = None,
+        completeness: Mesh | None = None,
         nbar: float | None = None,
         galaxies: float | None = None,
         filter: str = "lognormal",
@@ -136,9 +138,9 @@ class DensityEstimator(BaseEstimator):
         return nullcontext() if main and not multiprocessing.parent_process() else runtime.serial()
 
 
-def amplified(power: Power | None, amplitude: float) -> Power | None:
+def amplified(power: PowerLike | None, amplitude: float) -> Power | None:
     """`power` times `amplitude`. Raises InputError unless that is positive."""
-    amplitude = positive(amplitude, "the amplitude")
+    power, amplitude = as_power(power), positive(amplitude, "the amplitude")
     if isinstance(power, PowerSpectrum):
         return power.scaled(amplitude)
     return functools.partial(_times, power, amplitude) if callable(power) else power

@@ -1,6 +1,15 @@
 """What a search returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
+
+from daskrecon.core.errors import NotConvergedError
+from daskrecon.core.meshes import Mesh
+from daskrecon.io.given_power import PowerLike
+from daskrecon.io.results import MeshesLike
+from daskrecon.reconstruction.counts import reconstruct
+from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.tuning.estimator import amplified
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +41,27 @@ class Tuning:
     def best(self) -> Candidate:
         """The candidate with the highest score."""
         return self.candidates[0]
+
+    def reconstruct(
+        self, counts: MeshesLike | Mesh, *, power: PowerLike | None = None, **options: Any
+    ) -> Reconstruction:
+        """`reconstruct` with the best filter, amplitude and smoothing. Computes.
+
+        Give it the `counts`, the unscaled `power` and the model's `options` that `tune` was given.
+        """
+        best = self.best
+
+        def marked(result: Reconstruction) -> Reconstruction:
+            return replace(result, settings={**result.settings, "power_amplitude": best.amplitude})
+
+        options |= {"filter": best.filter, "smoothing": best.smoothing or None}
+        try:
+            return marked(
+                reconstruct(counts, power=amplified(power, best.amplitude or 1), **options)
+            )
+        except NotConvergedError as error:
+            error.result = marked(error.result)
+            raise
 
     def __str__(self) -> str:
         lines = [f"{'filter':18} amplitude  smoothing     score  behind the best     floor"]

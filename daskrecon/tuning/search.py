@@ -15,15 +15,19 @@ from numpy.typing import DTypeLike
 
 from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError, positive, warn
 from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
+from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, split_bias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import FILTERS, reconstruct
+from daskrecon.reconstruction.observed import Observed, naming, observed_counts
 from daskrecon.reconstruction.solving import Stopping
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.spectra.covariance import Power, check_power
+from daskrecon.spectra.covariance import check_power
 from daskrecon.tuning.folds import Fold, FoldEstimator, Progress, cross_validate, deal
 from daskrecon.tuning.result import Candidate, Tuning
 
@@ -34,10 +38,10 @@ _log = logging.getLogger(__name__)
 
 
 def tune(
-    counts: Any,
-    grid: Grid,
-    power: Power | None,
-    completeness: Any = None,
+    counts: MeshesLike | Mesh,
+    grid: Grid | None = None,
+    power: PowerLike | None = None,
+    completeness: Mesh | None = None,
     nbar: float | None = None,
     *,
     filters: Sequence[str] = ("lognormal", "wiener"),
@@ -68,7 +72,10 @@ def tune(
     rounds, seed = _check_rounds(folds, rounds), random_draws.check_seed(seed)
     Stopping(tol)
     split_bias(bias)
-    counts, completeness, galaxies = _held(counts, grid, completeness, nbar, dtype, chunks)
+    observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    grid, nbar, power = observed.grid, observed.nbar, as_power(power)
+    with naming(observed.source):
+        counts, completeness, galaxies = _held(observed, dtype, chunks)
     if galaxies < 10 * folds:
         raise InputError(f"{galaxies:g} galaxies are too few to deal into {folds} folds")
     if any(candidate["filter"] != _NO_PRIOR for candidate in candidates):
@@ -116,13 +123,13 @@ def _check_rounds(folds: int, rounds: int | None) -> int:
 
 
 def _held(
-    counts: Any, grid: Grid, completeness: Any, nbar: float | None, dtype: DTypeLike, chunks: Split
+    observed: Observed, dtype: DTypeLike, chunks: Split
 ) -> tuple[da.Array, da.Array | None, float]:
     """The counts and completeness, checked and held, and the number of galaxies."""
     # The cheapest filter makes every check that all the fits would otherwise fail.
-    data = (counts, grid, None, completeness, nbar, _NO_PRIOR)
+    data = (observed.counts, observed.grid, None, observed.completeness, observed.nbar, _NO_PRIOR)
     inputs = reconstruct(*data, dtype=dtype, chunks=chunks).inputs
-    space = Workspace(inputs["counts"], "counts", grid, "float64", chunks)
+    space = Workspace(inputs["counts"], "counts", observed.grid, "float64", chunks)
     numbers = space.field(inputs["counts"], "counts")
     fault = Fault(
         "counts are not whole numbers in {}, so their galaxies cannot be dealt into folds; "

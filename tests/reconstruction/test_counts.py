@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.cli.solving import inherited_attrs
+from daskrecon.reconstruction.observed import inherited_attrs
 
 GRID = dr.Grid((6, 5, 7), (66.0, 45.0, 56.0))
 POWER = dr.PowerSpectrum(dense.K, dense.P)

@@ -8,7 +8,8 @@ from scipy.signal import lfilter
 
 import daskrecon as dr
 from daskrecon.engine import graph, runtime
-from daskrecon.reconstruction.counts import counts_model
+from daskrecon.reconstruction.counts import Assumptions, counts_model
+from daskrecon.reconstruction.observed import Observed
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sampling.diagnostics import effective_samples, r_hat
 from daskrecon.solvers.hmc import Dynamics, Proposal
@@ -32,7 +33,9 @@ BIASES = {
 def proposal(bias, x, white, step, steps, chunks):
     counts, w = dense.survey(GRID, NBAR)
     space = Workspace(counts, "counts", GRID, "float64", chunks)
-    model = counts_model(space, counts, w, NBAR, dense.power, bias, True, "lognormal", None, {})
+    model = counts_model(
+        space, Observed(counts, space.grid, w, NBAR), Assumptions(dense.power, bias=bias)
+    )
     start, noise = (space.field(mesh.reshape(GRID.shape), "x") for mesh in (x, white))
     graph.evaluate(keep=[start])
     end = Dynamics(model.prior, model.likelihood, SHIFT).propose(start, noise, step, steps)

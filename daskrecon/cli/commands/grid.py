@@ -6,12 +6,13 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.headings import HeadedCommand, Heading, under
 from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
 
 
-@click.command("grid", short_help="Put a snapshot or a catalogue on a mesh.")
+@click.command("grid", cls=HeadedCommand, short_help="Put a snapshot or a catalogue on a mesh.")
 @input_options
 @click.option("--coarsen", type=click.IntRange(1), metavar="F", help="Merge F³ cells into one.")
 @click.option(
@@ -21,7 +22,7 @@ from daskrecon.cli.progress import stage
     help="Smooth with a Gaussian of this standard deviation, in Mpc/h.",
 )
 @output_options("The mesh file to write: .h5, .hdf5 or .zarr.")
-@cluster_options
+@under(Heading.CLUSTER, cluster_options)
 def command(
     inputs: Inputs,
     coarsen: int | None,

@@ -8,27 +8,25 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.input_flags import input_options, load_counts, load_meshes
+from daskrecon.cli.headings import HeadedCommand, Heading, under
+from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
 from daskrecon.cli.options import PathOrUrl, output_options
-from daskrecon.cli.power_flags import load_power, power_options
+from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import (
-    inherited_attrs,
-    known_nbar,
-    local_bias,
-    model_options,
-    naming,
-    solve_and_save,
-)
+from daskrecon.cli.solving import local_bias, model_options, solve_and_save
 from daskrecon.core.errors import InputError, NotConvergedError, positive
 
 _FOR_COUNTS = ["lognormal", "wiener", "gaussian", "inverse-weighting"]
 _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
 
 
-@click.command("reconstruct", short_help="Recover the matter density from counts or a catalogue.")
+@click.command(
+    "reconstruct",
+    cls=HeadedCommand,
+    short_help="Recover the matter density from counts or a catalogue.",
+)
 @input_options
-@power_options
+@under(Heading.POWER, power_options)
 @click.option(
     "--filter",
     type=click.Choice(_FOR_COUNTS + _FOR_FIELDS),
@@ -37,25 +35,37 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
     help="The first four are for counts, the rest for a mesh file's measured field `data`.",
 )
 @model_options
-@click.option("--bias-table", metavar="FILE", help="A bias b(k): columns k in h/Mpc, and b.")
-@click.option("--tracer-power", metavar="FILE", help="The tracers' P(k), for b(k) = √(P_g/P).")
-@click.option("--noise", type=float, metavar="SIGMA", help="Fields: the noise, if not a mesh.")
-@click.option("--beam", type=float, metavar="R", help="Fields: σ of a Gaussian beam, in Mpc/h.")
-@click.option("--smoothing", type=float, metavar="R", help="Smooth the result, with σ in Mpc/h.")
-@click.option(
-    "--tol",
-    type=float,
-    default=1e-4,
-    show_default=True,
-    help="Stop when the gradient is this share of the first.",
+@under(
+    Heading.MODEL,
+    click.option("--bias-table", metavar="FILE", help="A bias b(k): columns k in h/Mpc, and b."),
+    click.option("--tracer-power", metavar="FILE", help="The tracers' P(k), for b(k) = √(P_g/P)."),
+    click.option("--noise", type=float, metavar="SIGMA", help="Fields: the noise, if not a mesh."),
+    click.option("--beam", type=float, metavar="R", help="Fields: σ of a Gaussian beam, in Mpc/h."),
 )
-@click.option("--max-convolutions", type=click.IntRange(1), default=5000, show_default=True)
+@under(
+    Heading.SOLVER,
+    click.option(
+        "--tol",
+        type=float,
+        default=1e-4,
+        show_default=True,
+        help="Stop when the gradient is this share of the first.",
+    ),
+    click.option(
+        "--max-convolutions",
+        type=click.IntRange(1),
+        default=5000,
+        show_default=True,
+        help="Give up after this many.",
+    ),
+)
+@click.option("--smoothing", type=float, metavar="R", help="Smooth the result, with σ in Mpc/h.")
 @click.option("--plot", type=PathOrUrl(), metavar="PNG", help="Draw the result too.")
 @output_options("The result: a mesh file (.h5 or .zarr).")
-@cluster_options
+@under(Heading.CLUSTER, cluster_options)
 def command(
-    inputs: Any,
-    spectrum: Any,
+    inputs: Inputs,
+    spectrum: SpectrumFlags,
     bias: float | None,
     bias_exponent: float | None,
     bias_table: str | None,
@@ -72,6 +82,8 @@ def command(
     """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
     from daskrecon.engine.planning import check_cells
     from daskrecon.io.mesh_files import check_mesh_output
+    from daskrecon.reconstruction.counts import reconstruct
+    from daskrecon.reconstruction.fields import reconstruct_field
 
     check_mesh_output(output, overwrite)
     if options["checkpoint"] and options["checkpoint"].resolve().is_relative_to(output.resolve()):
@@ -86,15 +98,14 @@ def command(
     options["bias"] = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power, power)
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
         check_cells(inputs.mesh, options["dtype"], options["chunks"])
-    meshes = (load_counts if name in _FOR_COUNTS else load_meshes)(inputs, options["chunks"])
+    meshes = load_meshes(inputs, options["chunks"])
     options["cell_average"] = not bare_power
     if name in _FOR_COUNTS:
-        solve = partial(_from_counts, meshes, power, nbar)
+        solve = partial(reconstruct, meshes, power=power, nbar=nbar)
     else:
-        solve = partial(_from_field, meshes, power, noise, beam)
+        solve = partial(reconstruct_field, meshes, power=power, noise=noise, beam=beam)
     try:
-        with naming(meshes.source):
-            result = solve_and_save(solve, options, output, overwrite, inherited_attrs(meshes))
+        result = solve_and_save(solve, options, output, overwrite)
     except NotConvergedError:
         if plot is not None:
             # A field that cannot be drawn must not hide why the solve ended.
@@ -107,7 +118,7 @@ def command(
 
 
 def _check_flags(
-    inputs: Any,
+    inputs: Inputs,
     nbar: float | None,
     noise: float | None,
     beam: float | None,
@@ -157,31 +168,6 @@ def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -
             "two columns, k in h/Mpc and P in (Mpc/h)³"
         ) from None
     return ScaleDependentBias.from_spectra(tracers, power)
-
-
-def _from_counts(meshes: Any, power: Any, nbar: float | None, **options: Any) -> Any:
-    from daskrecon.reconstruction.counts import reconstruct
-
-    if "counts" not in meshes and "data" in meshes:
-        raise InputError(
-            f"{meshes.source} holds a measured field 'data' and no 'counts'; "
-            f"give --filter {' or '.join(_FOR_FIELDS)}"
-        )
-    nbar = known_nbar(meshes, nbar)
-    completeness = meshes.arrays.get("completeness")
-    return reconstruct(meshes["counts"], meshes.grid, power, completeness, nbar, **options)
-
-
-def _from_field(
-    meshes: Any, power: Any, noise: float | None, beam: float | None, **options: Any
-) -> Any:
-    from daskrecon.reconstruction.fields import reconstruct_field
-
-    data = meshes["data"]
-    if noise is None and "noise" not in meshes:
-        raise InputError(f"{meshes.source} has no 'noise' mesh; add one, or give --noise SIGMA")
-    options |= {"noise": meshes["noise"] if noise is None else noise, "beam": beam}
-    return reconstruct_field(data, meshes.grid, power, mask=meshes.arrays.get("mask"), **options)
 
 
 def _draw(result: Path, picture: Path, overwrite: bool) -> None:

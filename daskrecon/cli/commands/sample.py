@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.input_flags import input_options, load_counts
+from daskrecon.cli.headings import HeadedCommand, Heading, under
+from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
 from daskrecon.cli.options import output_options
-from daskrecon.cli.power_flags import load_power, power_options
+from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import Report, long_stage, stage
-from daskrecon.cli.solving import inherited_attrs, known_nbar, local_bias, model_options, naming
+from daskrecon.cli.solving import local_bias, model_options
 
 
 def _count(flag: str, least: int, default: int | None, text: str) -> Any:
@@ -19,9 +20,11 @@ def _count(flag: str, least: int, default: int | None, text: str) -> Any:
     return click.option(flag, type=kind, default=default, show_default=True, metavar="N", help=text)
 
 
-@click.command("sample", short_help="Give every cell a posterior mean and an error bar.")
+@click.command(
+    "sample", cls=HeadedCommand, short_help="Give every cell a posterior mean and an error bar."
+)
 @input_options
-@power_options
+@under(Heading.POWER, power_options)
 @click.option(
     "--filter",
     type=click.Choice(["lognormal", "wiener", "gaussian"]),
@@ -35,13 +38,12 @@ def _count(flag: str, least: int, default: int | None, text: str) -> Any:
 @_count("--chains", 1, 2, "Chains, whose agreement R-hat measures.")
 @_count("--keep-every", 1, None, "Also save every Nth sample of each chain whole.")
 @output_options("The result: a mesh file (.h5 or .zarr).")
-@cluster_options
+@under(Heading.CLUSTER, cluster_options)
 def command(
-    inputs: Any,
-    spectrum: Any,
+    inputs: Inputs,
+    spectrum: SpectrumFlags,
     bias: float | None,
     bias_exponent: float | None,
-    nbar: float | None,
     bare_power: bool,
     output: Path,
     overwrite: bool,
@@ -63,14 +65,11 @@ def command(
     if inputs.mesh:
         check_cells(inputs.mesh, options["dtype"], options["chunks"])
     power = load_power(spectrum)
-    assert power is not None
-    meshes = load_counts(inputs, options["chunks"])
-    nbar = known_nbar(meshes, nbar)
-    data = (meshes["counts"], meshes.grid, power, meshes.arrays.get("completeness"), nbar)
-    with naming(meshes.source), long_stage("sampling") as report:
-        result = sample(*data, progress=partial(_show, report), **options)
+    meshes = load_meshes(inputs, options["chunks"])
+    with long_stage("sampling") as report:
+        result = sample(meshes, power=power, progress=partial(_show, report), **options)
     with stage("saving"):
-        result.save(output, overwrite=overwrite, attrs=inherited_attrs(meshes))
+        result.save(output, overwrite=overwrite)
     click.echo(
         f"{output}: {options['chains']} × {options['samples']} samples in "
         f"{result.convolutions} convolutions, {'mixed' if result.mixed else 'NOT MIXED'}\n"

@@ -2,24 +2,19 @@
 
 import json
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.input_flags import input_options, load_counts
+from daskrecon.cli.headings import HeadedCommand, Heading, under
+from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
 from daskrecon.cli.options import output_options
-from daskrecon.cli.power_flags import load_power, power_options
+from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import (
-    data_options,
-    inherited_attrs,
-    known_nbar,
-    local_bias,
-    naming,
-    solve_and_save,
-)
+from daskrecon.cli.solving import data_options, local_bias, solve_and_save
 
 _OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed")
 
@@ -36,9 +31,13 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
     )
 
 
-@click.command("tune", short_help="Choose the filter and its settings, with no truth at hand.")
+@click.command(
+    "tune",
+    cls=HeadedCommand,
+    short_help="Choose the filter and its settings, with no truth at hand.",
+)
 @input_options
-@power_options
+@under(Heading.POWER, power_options)
 @_list_option(
     "--filters", str, "lognormal,wiener", "Any of lognormal, wiener, gaussian, inverse-weighting."
 )
@@ -59,13 +58,12 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
 @click.option("--tol", type=float, default=1e-4, show_default=True, help="That of each solve.")
 @click.option("--json", "as_json", is_flag=True, help='Print JSON: "best" and "candidates".')
 @output_options("Also reconstruct from all the galaxies with the best settings.", required=False)
-@cluster_options
+@under(Heading.CLUSTER, cluster_options)
 def command(
-    inputs: Any,
-    spectrum: Any,
+    inputs: Inputs,
+    spectrum: SpectrumFlags,
     bias: float | None,
     bias_exponent: float | None,
-    nbar: float | None,
     bare_power: bool,
     as_json: bool,
     output: Path | None,
@@ -87,27 +85,12 @@ def command(
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
     options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
     power = load_power(spectrum, required=set(search["filters"]) != {"inverse-weighting"})
-    meshes = load_counts(inputs, options["chunks"])
-    options["nbar"] = known_nbar(meshes, nbar)
-    options |= {"counts": meshes["counts"], "grid": meshes.grid}
-    options["completeness"] = meshes.arrays.get("completeness")
-    with naming(meshes.source), stage("tuning", follow_tasks=False) as report:
+    meshes = load_meshes(inputs, options["chunks"])
+    with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
-        result = tune(power=power, **search, **options)
+        result = tune(meshes, power=power, **search, **options)
     rows = [asdict(candidate) for candidate in result.candidates]
     click.echo(json.dumps({"best": rows[0], "candidates": rows}) if as_json else result)
     if output is not None:
-        _refit(result.best, power, options, output, overwrite, inherited_attrs(meshes))
+        solve_and_save(partial(result.reconstruct, meshes, power=power), options, output, overwrite)
         click.echo(f"{output}: the field with the best settings", err=as_json)
-
-
-def _refit(
-    best: Any, power: Any, options: dict[str, Any], output: Path, overwrite: bool, attrs: Any
-) -> None:
-    from daskrecon.reconstruction.counts import reconstruct
-    from daskrecon.tuning.estimator import amplified
-
-    settings = {"filter": best.filter, "smoothing": best.smoothing or None}
-    settings["power"] = amplified(power, best.amplitude or 1.0)
-    attrs = attrs | {"power_amplitude": best.amplitude}
-    solve_and_save(reconstruct, options | settings, output, overwrite, attrs)

@@ -1,0 +1,48 @@
+"""From a snapshot, or a table of x, y and z, to counts in its periodic box."""
+
+from numpy.typing import ArrayLike
+
+from daskrecon.catalogs.given import CatalogLike, open_catalog, provenance
+from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
+from daskrecon.core.meshes import Meshes
+from daskrecon.engine.chunks import Split
+from daskrecon.gridding.paint import paint_and_count
+from daskrecon.gridding.particles import as_cartesian
+
+_FROM_HEADER = ("types", "length_unit", "redshift", "omega_m", "omega_lambda", "hubble")
+
+
+def grid_box(
+    catalog: CatalogLike,
+    *,
+    mesh: ArrayLike | None = None,
+    box: ArrayLike | None = None,
+    origin: ArrayLike | None = None,
+    scheme: str = "ngp",
+    chunks: Split = None,
+) -> Meshes:
+    """The `counts` of a periodic box on `mesh` cells a side, with what its file says of itself.
+
+    `mesh`, `box` and `origin` take one number or three; the last two are in Mpc/h, and replace the
+    catalogue's own. `scheme` is as in `paint`. This paints now if the mesh fits in memory, and is
+    lazy otherwise. Raises InputError for a sky catalogue, an unknown box, or no particles.
+    """
+    catalog = as_cartesian(open_catalog(catalog))
+    box = catalog.box if box is None else box
+    if box is None:
+        raise InputError(
+            f"{catalog.source} does not state its box size; give --box, in Mpc/h (box=)"
+        )
+    if mesh is None:
+        raise InputError(
+            f"{catalog.source} is a catalogue; give --mesh, the cells along each side (mesh=)"
+        )
+    grid = Grid(mesh, box, (catalog.origin or 0.0) if origin is None else origin)
+    counts, particles = paint_and_count(catalog, grid, scheme=scheme, chunks=chunks)
+    if not particles:
+        advice = "raise --subsample" if "subsample" in catalog.header else "check the file"
+        raise InputError(f"{catalog.source}: there are no particles to grid; {advice}")
+    attrs = {name: catalog.header[name] for name in _FROM_HEADER if name in catalog.header}
+    attrs |= {"source": catalog.source, "scheme": scheme, "particles": particles}
+    return Meshes(grid, {"counts": counts}, attrs | provenance(catalog), catalog.source)

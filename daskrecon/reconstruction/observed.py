@@ -1,0 +1,147 @@
+"""What a filter is given, brought to one form whether it came as `Meshes` or as bare arrays."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from daskrecon.core.errors import InputError, MeshValueError, positive, warn
+from daskrecon.core.grid import Grid, check_shape
+from daskrecon.core.meshes import Mesh, Meshes
+from daskrecon.engine.chunks import Split
+from daskrecon.io.attributes import stored_nbar
+from daskrecon.io.results import MeshesLike, as_meshes
+
+# The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
+_OF_A_RESULT = """
+    filter bias dtype tol smoothing beam converged convolutions history_convolutions
+    history_gradient power power_amplitude cell_average prior_variance prior_share_raised seed
+    samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
+    least_effective_samples r_hat warmup_convolutions nbar_estimated
+""".split()  # noqa: SIM905
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Counts of tracers, with the `attrs` that a result inherits and the `source` for messages."""
+
+    counts: Mesh
+    grid: Grid
+    completeness: Mesh | None = None
+    nbar: float | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    source: str | None = None
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A measured field; as `Observed`."""
+
+    data: Mesh
+    grid: Grid
+    noise: Mesh | float
+    mask: Mesh | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    source: str | None = None
+
+
+def observed_counts(
+    counts: MeshesLike | Mesh,
+    grid: Grid | None,
+    completeness: Mesh | None = None,
+    nbar: float | None = None,
+    chunks: Split = None,
+) -> Observed:
+    """The first arguments of `reconstruct`. What is given apart replaces the meshes' own. Lazy.
+
+    Raises InputError for meshes with no counts. Warns of counts that are known not to be Poisson's.
+    """
+    given = as_meshes(counts, chunks)
+    grid = _grid_of(given, "counts", grid)
+    nbar = None if nbar is None else positive(nbar, "nbar")
+    if not isinstance(given, Meshes):
+        return Observed(given, grid, completeness, nbar)
+    if "counts" not in given and "data" in given:
+        raise InputError(
+            f"{given.source} holds a measured field 'data' and no 'counts'; give --filter "
+            "lognormal-additive or log-wiener or flat (in Python, call reconstruct_field)"
+        )
+    counts = given["counts"]
+    _doubt_poisson(given)
+    # An earlier run's estimate depends on that run's bias.
+    if nbar is None and not given.attrs.get("nbar_estimated"):
+        nbar = stored_nbar(given)
+    completeness = given.arrays.get("completeness") if completeness is None else completeness
+    return Observed(counts, grid, completeness, nbar, inherited_attrs(given), given.source)
+
+
+def measured_field(
+    data: MeshesLike | Mesh,
+    grid: Grid | None,
+    noise: Mesh | float | None,
+    mask: Mesh | None,
+    chunks: Split = None,
+) -> Measured:
+    """`observed_counts` for the arguments of `reconstruct_field`."""
+    given = as_meshes(data, chunks)
+    grid = _grid_of(given, "data", grid)
+    if not isinstance(given, Meshes):
+        if noise is None:
+            raise InputError("give noise=, its standard deviation: a number or a mesh")
+        return Measured(given, grid, noise, mask)
+    data = given["data"]
+    if noise is None and "noise" not in given:
+        raise InputError(
+            f"{given.source} has no 'noise' mesh; add one, or give --noise SIGMA (noise=)"
+        )
+    noise = given["noise"] if noise is None else noise
+    mask = given.arrays.get("mask") if mask is None else mask
+    return Measured(data, grid, noise, mask, inherited_attrs(given), given.source)
+
+
+def inherited_attrs(meshes: Meshes) -> dict[str, Any]:
+    """The attributes of an input that still hold for a result: not those of an earlier solve."""
+    earlier = _OF_A_RESULT if "filter" in meshes.attrs else ()
+    return {name: value for name, value in meshes.attrs.items() if name not in earlier}
+
+
+@contextmanager
+def naming(source: str | None) -> Iterator[None]:
+    """Name the input, if it has a name, in a complaint about its cells."""
+    try:
+        yield
+    except MeshValueError as error:
+        if source is None:
+            raise
+        raise MeshValueError(f"{source}: {error}") from None
+
+
+def _grid_of(given: Meshes | Mesh, name: str, grid: Grid | None) -> Grid:
+    if not isinstance(given, Meshes):
+        if grid is None:
+            raise InputError(
+                f"{name} is a {type(given).__name__}, which has no grid; give an array and its "
+                "Grid, or Meshes, as from grid_survey, grid_box or read_meshes"
+            )
+        check_shape(given, grid, name)
+        return grid
+    if grid is not None and not isinstance(grid, Grid):
+        raise InputError("Meshes bring their own grid, so name what follows them, as in power=…")
+    if grid not in (None, given.grid):
+        raise InputError(f"{given.source} is on {given.grid}, not {grid}; leave the grid out")
+    return given.grid
+
+
+def _doubt_poisson(meshes: Meshes) -> None:
+    attrs = meshes.attrs
+    faults = {
+        f"shared among cells by {attrs.get('scheme')}": attrs.get("scheme", "ngp") != "ngp",
+        f"weighted by {attrs.get('weights')}": "weights" in attrs,
+        "smoothed": "smoothed_by" in attrs,
+    }
+    if any(faults.values()):
+        warn(
+            f"the counts of {meshes.source} are {' and '.join(filter(faults.get, faults))}, but "
+            "the filter takes their noise to be Poisson's, and so may smooth too much or too "
+            "little; it is exact for unweighted counts by --scheme ngp"
+        )
