@@ -1,8 +1,9 @@
 """Particles and galaxies as lazy columns."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -15,6 +16,17 @@ COORDINATES = ("xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz")
 PARTITION_ROWS = 2**20
 
 
+class NamedColumns(Protocol):
+    """A table in memory: an astropy Table, a pandas or dask DataFrame, records or a dict."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
+
+
+CatalogSource: TypeAlias = (
+    str | os.PathLike[str] | NamedColumns | Sequence[str | os.PathLike[str] | NamedColumns]
+)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Catalog:
     """Lazy rows of particles or galaxies. Nothing is read until a column is computed.
@@ -24,6 +36,8 @@ class Catalog:
     then the redshift or cz in km/s. `weights` is (n,), with the same row chunks. `box` and `origin`
     (Mpc/h) are set where the file gives them. `source` names the input in messages, and `header`
     holds what else the file says of itself, as numbers and text fit to print and to store.
+    Read from several tables, it has the name and the number of chunks of each in `files`. A table's
+    `column("NAME")` gives any other column, or arithmetic on columns, for the same rows.
     Raises InputError for unknown `coordinates`.
     """
 
@@ -34,6 +48,8 @@ class Catalog:
     origin: Triple | None = None
     source: str = "the catalogue"
     header: Mapping[str, Any] = field(default_factory=dict)
+    files: tuple[tuple[str, int], ...] = field(default=(), repr=False)
+    column: Callable[[str], da.Array] | None = field(default=None, repr=False, compare=False)
     # The name of positions made by `rescaled`, the array that they were made from, and the factor.
     _stored: tuple[str, da.Array, float] | None = field(default=None, repr=False, compare=False)
 

@@ -37,10 +37,12 @@ def subsample(catalog: Any, fraction: float, *, seed: int) -> Catalog:
         kept = da.blockwise(_keep, axes, *arguments, align_arrays=False, meta=meta)
         return with_rows(kept, (np.nan,) * len(rows))
 
+    whole = catalog.column
     return dataclasses.replace(
         catalog,
         positions=thinned(catalog.positions),
         weights=None if catalog.weights is None else thinned(catalog.weights),
+        column=whole and (lambda name: thinned(whole(name))),
         header={**catalog.header, "subsample": float(fraction), "subsample_seed": seed},
     )
 

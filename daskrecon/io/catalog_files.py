@@ -1,20 +1,18 @@
 """Opening any catalogue: a simulation snapshot or a table."""
 
 import dataclasses
-import glob
 import logging
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from daskrecon.core import units
-from daskrecon.core.catalog import Catalog, rescaled
+from daskrecon.core.catalog import Catalog, CatalogSource, rescaled
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, triple
-from daskrecon.io.atomic import PathLike
+from daskrecon.io.locations import locate
 from daskrecon.io.snapshots.catalog import snapshot_catalog
 from daskrecon.io.snapshots.sets import find_snapshot
 
@@ -22,11 +20,12 @@ _log = logging.getLogger(__name__)
 
 
 def read_catalog(
-    paths: PathLike | Sequence[PathLike],
+    paths: CatalogSource,
     *,
     columns: str | Sequence[str | int] | None = None,
     coordinates: str | None = None,
     weights: str | int | None = None,
+    where: str | None = None,
     types: Sequence[int] | int | None = None,
     box: ArrayLike | None = None,
     origin: ArrayLike | None = None,
@@ -38,18 +37,17 @@ def read_catalog(
     For a snapshot, any one piece, a glob, the directory or the base name finds the whole set.
     `types` are its particle types (1, dark matter, by default), and `weights="mass"` weights them
     by mass, in the file's unit. For a table, `columns` names or numbers (from 0) three columns,
-    `coordinates` says what they are, and `weights` names a fourth.
+    `coordinates` says what they are, `weights` is a column or arithmetic on columns, and `where` a
+    condition on columns that a row must meet. In place of paths, a table may be an astropy Table,
+    a pandas or dask DataFrame, a record array or a dict of columns.
 
     Cartesian positions are converted to Mpc/h. `length_unit` ("kpc/h", "Mpc", or a size in Mpc/h),
     `hubble` (h, for a unit without it), `box` and `origin` (both in Mpc/h) override the file.
     Raises InputError for a missing or damaged file, and for an option that does not apply to it.
     """
-    named = [paths] if isinstance(paths, str | os.PathLike) else paths
-    if not isinstance(named, Sequence) or not all(isinstance(p, str | os.PathLike) for p in named):
-        raise InputError(
-            f"read_catalog takes a path or a list of them, got a {type(paths).__name__}"
-        )
-    if not named:
+    named: Any = [paths] if isinstance(paths, str | os.PathLike) else paths
+    files = isinstance(named, Sequence) and all(isinstance(p, str | os.PathLike) for p in named)
+    if files and not named:
         raise InputError("no catalogue file was given")
     if hubble is not None and not 0 < hubble < 5:
         raise InputError(f"hubble is h = H0 / (100 km/s/Mpc), such as 0.7; got {hubble}")
@@ -57,12 +55,12 @@ def read_catalog(
     unit = None if length_unit is None else units.parse_length_unit(length_unit)
 
     # Absolute, since workers may run in another directory.
-    pieces = find_snapshot([Path(path).absolute() for path in named])
+    pieces = find_snapshot([locate(path).absolute() for path in named]) if files else None
     if pieces is None:
         from daskrecon.io.tables import read_table_catalog
 
         catalog = read_table_catalog(
-            _expand(named), columns=columns, coordinates=coordinates, weights=weights
+            paths, columns=columns, coordinates=coordinates, weights=weights, where=where
         )
         _refuse(catalog.source, "a table", types=types)
         if catalog.coordinates != "xyz":
@@ -82,6 +80,7 @@ def read_catalog(
             source,
             "a snapshot",
             columns=columns,
+            where=where,
             coordinates=None if coordinates == "xyz" else coordinates,
         )
         if by_mass and str(weights).lower() not in ("mass", "masses"):
@@ -93,15 +92,6 @@ def read_catalog(
         )
     corner = catalog.origin if origin is None else triple(origin, "the origin")
     return dataclasses.replace(catalog, box=sides or catalog.box, origin=corner)
-
-
-def _expand(paths: Sequence[PathLike]) -> list[PathLike]:
-    """Globs as their matches. What matches nothing stays, for the reader to report."""
-    expanded: list[PathLike] = []
-    for path in paths:
-        matches = [] if Path(path).exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
-        expanded.extend(matches or [path])
-    return expanded
 
 
 def _refuse(source: str, kind: str, **options: Any) -> None:

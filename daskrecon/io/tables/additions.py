@@ -1,7 +1,6 @@
 """New columns, handed out a few rows at a time to whoever writes them."""
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import TypeAlias
 
 import dask.array as da
@@ -9,6 +8,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
+from daskrecon.io.locations import Location
 
 NewColumn: TypeAlias = da.Array | np.ndarray
 
@@ -18,7 +18,7 @@ _BLOCKS_AT_ONCE = 8
 class Additions:
     """The values of the new columns, in row order. `rows` counts those taken so far."""
 
-    def __init__(self, new: Mapping[str, NewColumn], source: Path) -> None:
+    def __init__(self, new: Mapping[str, NewColumn], source: Location) -> None:
         self.source = source
         self.streams = {name: _stream(column) for name, column in new.items()}
         self.held = {name: next(stream) for name, stream in self.streams.items()}

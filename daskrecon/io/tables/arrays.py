@@ -1,5 +1,6 @@
 """Tables kept as arrays: .npy files, and plain HDF5 and Zarr datasets."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
+from daskrecon.io.locations import Location, read_range
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
 
 # An array's path in the file, and the field of its records if it has any.
@@ -18,7 +20,7 @@ Key = tuple[str, str | None]
 class ArrayTable(Table):
     """Arrays whose first axis is the row: (n,), (n, m), or records."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Location) -> None:
         self.path = path
         self.lengths: dict[str, int] = {}
         columns: list[Column] = []
@@ -77,7 +79,10 @@ class NpyTable(ArrayTable):
     @contextmanager
     def open(self) -> Iterator[Any]:
         try:
-            array = np.load(self.path, mmap_mode="r", allow_pickle=False)
+            if isinstance(self.path, Path):
+                array = np.load(self.path, mmap_mode="r", allow_pickle=False)
+            else:
+                array = _RemoteNpy(self.path)
         except ValueError as error:
             if "Python objects" in str(error):
                 raise InputError(
@@ -88,16 +93,41 @@ class NpyTable(ArrayTable):
         yield array
 
 
+class _RemoteNpy:
+    """A .npy file behind a URL, whose rows are fetched by ranges."""
+
+    def __init__(self, path: Location) -> None:
+        npy = np.lib.format
+        with path.open("rb") as file:
+            old = npy.read_magic(file) == (1, 0)
+            header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+            self.path, self.offset = path, file.tell()
+        self.shape, self.by_column, self.dtype = header
+        if self.dtype.hasobject:
+            raise ValueError("Python objects")
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        width, count = math.prod(self.shape[1:]), rows.stop - rows.start
+        if not self.by_column:
+            return self._items(rows.start * width, count * width).reshape(count, *self.shape[1:])
+        runs = [self._items(i * self.shape[0] + rows.start, count) for i in range(width)]
+        return np.concatenate(runs).reshape(count, *self.shape[1:], order="F")
+
+    def _items(self, first: int, count: int) -> np.ndarray:
+        size = self.dtype.itemsize
+        data = read_range(self.path, self.offset + first * size, count * size)
+        return np.frombuffer(data, self.dtype, count)
+
+
 class Hdf5Table(ArrayTable):
     """The datasets of an HDF5 file, in any group."""
 
     format = "HDF5"
 
     def open(self) -> AbstractContextManager[Any]:
-        import h5py
-        import hdf5plugin  # noqa: F401  Registers Blosc and its kin in this process.
+        from daskrecon.io.hdf5_files import open_hdf5
 
-        return h5py.File(self.path, "r")
+        return open_hdf5(self.path)
 
     def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
         names: list[str] = []
@@ -121,9 +151,9 @@ class ZarrTable(ArrayTable):
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        import zarr
+        from daskrecon.io.zarr_files import open_zarr
 
-        yield zarr.open(self.path, mode="r")
+        yield open_zarr(self.path)
 
     def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
         members = [("", root)] if hasattr(root, "shape") else root.members(max_depth=None)
@@ -166,7 +196,7 @@ def _transposed(arrays: Mapping[str, Any]) -> bool:
     return len(shapes) == 1 and len(shapes[0]) == 2 and shapes[0][0] == 3 and shapes[0][1] > 8
 
 
-def _why_no_table(path: Path, arrays: Mapping[str, Any]) -> str:
+def _why_no_table(path: Location, arrays: Mapping[str, Any]) -> str:
     held = ", ".join(
         f"{name or 'an array'} of shape {array.shape} and type {array.dtype}"
         for name, array in list(arrays.items())[:4]

@@ -158,6 +158,11 @@ def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     return values, ~good.to_numpy(zero_copy_only=False)
 
 
+def are_gaps(cells: pa.Array) -> np.ndarray:
+    """Which cells are empty, or say as databases, R and astropy do that a value is missing."""
+    return pc.match_substring_regex(cells, r"(?i)^(|-+|na|null|none|\\N)$").to_numpy(False)
+
+
 def why_not_a_number(cell: str, decimal: str) -> str:
     """What is wrong with a cell and how to mend it, to follow the name of its column."""
     if not cell:
@@ -166,7 +171,7 @@ def why_not_a_number(cell: str, decimal: str) -> str:
     if re.fullmatch(r"[-+]?(nan|inf|infinity)", cell, re.IGNORECASE):
         return f"is {shown}, not a finite number; mend or remove the row"
     if re.fullmatch(r"[-+]?\d+[: h]\d+[: m]\d+[.,]?\d*s?", cell):
-        return f"is {shown}, a sexagesimal angle; convert the column to decimal degrees"
+        return f"is {shown}, sexagesimal among decimal numbers; write the column in one form"
     if re.fullmatch(r"-?\d{1,3}([ ',.]\d{3})+([.,]\d+)?", cell) and not looks_numeric(cell):
         return f"is {shown}; save the file with no thousands separators"
     if looks_numeric(cell) and ("," if decimal == "." else ".") in cell:

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,13 @@ ColumnNames = str | Sequence[str | int]
 _FRAMES = {("ra", "dec"): "radec", ("l", "b"): "galactic", ("lon", "lat"): "galactic"}
 _SKY_ROLES = {"ra", "dec", "l", "b", "lon", "lat", "cz", "redshift"}
 _SKY_WORDS = re.compile(r"(?i)(?<![a-z])(ra|dec|cz|g?lat|g?long?|latitude|longitude)(?![a-z])")
+# No survey has a median redshift, or a median cz, in this range.
+_BRIGHTEST, _FAINTEST = 8, 35
 _SAY_WHAT = f"say what they are with --coordinates {'|'.join(COORDINATES)}"
+
+
+class NoSuchColumn(InputError):
+    """A table lacks a column that was asked for."""
 
 
 def find_positions(
@@ -44,13 +52,35 @@ def find_positions(
     return chosen, *_coordinates_of(table, chosen, roles)
 
 
+def find_angles(
+    table: Table, columns: ColumnNames | None, coordinates: str | None
+) -> tuple[list[Column], str] | None:
+    """The two columns and the coordinates of a table that has directions but no redshifts."""
+    frame = (coordinates or "").partition("-")[0]
+    if columns is not None:
+        names = columns.split(",") if isinstance(columns, str) else columns
+        chosen = [column for name in names for column in named_columns(table, name)]
+    elif any(_role(column) in ("z", "redshift", "cz") for column in table.columns):
+        return None
+    elif all(angles := _angles(table, frame)):
+        chosen = [_only(table, found) for found in angles]
+    else:
+        chosen = list(table.columns)
+    if len(chosen) != 2:
+        return None
+    frame = frame or _FRAMES.get((_role(chosen[0]), _role(chosen[1])), "")
+    if not frame:
+        raise InputError(f"{table.path} has two columns, longitude first; {_SAY_WHAT}")
+    return chosen, f"{frame}-z"
+
+
 def named_columns(table: Table, name: str | int) -> list[Column]:
     """The column of this name or number (from 0); for a vector, all its components."""
     text = str(name).strip()
     if re.fullmatch(r"[0-9]+", text):
         if int(text) < len(table.columns):
             return [table.columns[int(text)]]
-        raise InputError(f"{table.path} has no column {text}, counting from 0; {listing(table)}")
+        raise NoSuchColumn(f"{table.path} has no column {text}, counting from 0; {listing(table)}")
     for matches in (
         lambda column: column.label == text.lstrip("/"),
         lambda column: text.casefold() in (column.label.casefold(), column.name.casefold()),
@@ -61,7 +91,7 @@ def named_columns(table: Table, name: str | int) -> list[Column]:
             raise _several(table, found, repr(text))
         if found:
             return found
-    raise InputError(f"{table.path} has no column {text!r}; {listing(table)}")
+    raise NoSuchColumn(f"{table.path} has no column {text!r}; {listing(table)}")
 
 
 def listing(table: Table) -> str:
@@ -99,14 +129,47 @@ def _as_given(table: Table, columns: ColumnNames) -> list[Column]:
     return chosen
 
 
-def _by_name(table: Table, coordinates: str | None) -> list[Column] | None:
-    def having(*roles: str) -> list[Column]:
-        """The columns in these roles, or only the plainly named ones if there are such."""
-        found = [column for column in table.columns if _role(column) in roles]
-        if "redshift" in roles:
-            found = [c for c in found if _role(c) != "z" or plain(c.name) == "z"]
-        return [column for column in found if role_of(column.name)[1] == 0] or found
+def _having(table: Table, *roles: str) -> list[Column]:
+    """The columns in these roles, or only the plainly named ones if there are such."""
+    found = [column for column in table.columns if _role(column) in roles]
+    if "redshift" in roles:
+        found = [c for c in found if _role(c) != "z" or plain(c.name) == "z"]
+    # Archives give each angle twice, as a number and as sexagesimal text.
+    found = [column for column in found if column.dtype is not None] or found
+    return [column for column in found if role_of(column.name)[1] == 0] or found
 
+
+def _angles(table: Table, frame: str) -> list[list[Column]]:
+    # A bare longitude and latitude serve either frame.
+    pairs = [pair for pair, own in _FRAMES.items() if frame in ("", own) or pair[0] == "lon"]
+    found = ([_having(table, role) for role in pair] for pair in pairs)
+    return next(filter(all, found), [[]])
+
+
+def _only(table: Table, found: list[Column]) -> Column:
+    # VizieR adds its own _RAJ2000 to the catalogue's RAJ2000.
+    if len(found) == 2 and found[0].name == f"_{found[1].name}":
+        return found[0]
+    if len(found) > 1:
+        raise _several(table, found, "the same coordinate")
+    return found[0]
+
+
+def _is_magnitude(table: Table, column: Column) -> bool:
+    """Whether a column called z is the z band's: by its unit or by its values."""
+    if plain(column.name) != "z" or column.dtype is None:
+        return False
+    if "mag" in column.stated_unit.lower():
+        return True
+    if table.parts([column])[0].rows == 0 or _role(column) == "cz":
+        return False
+    [values] = table.sample([replace(column, cells="gaps")])
+    values = values[values > 0]
+    return values.size > 0 and _BRIGHTEST < np.median(values) < _FAINTEST
+
+
+def _by_name(table: Table, coordinates: str | None) -> list[Column] | None:
+    having = partial(_having, table)
     frame, _, radial = (coordinates or "").partition("-")
     box = [having(axis) for axis in "xyz"] if frame in ("", "xyz") else [[]]
     if not all(box) and frame in ("", "xyz"):
@@ -114,14 +177,17 @@ def _by_name(table: Table, coordinates: str | None) -> list[Column] | None:
         if all(column.component in (0, 1, 2) for column in vectors):
             box = [[column for column in vectors if column.component == i] for i in range(3)]
 
-    # A bare longitude and latitude serve either frame.
-    pairs = [pair for pair, own in _FRAMES.items() if frame in ("", own) or pair[0] == "lon"]
-    angles: list[list[Column]] = next(
-        ([having(a), having(b)] for a, b in pairs if having(a) and having(b)), [[]]
-    )
+    angles = _angles(table, frame)
     # Beside x and y, a z is more likely their third than the redshift, if another column can be.
     redshifts = having("redshift") if having("x") and having("y") else []
     redshifts = redshifts or having("redshift", "z")
+    if all(angles) and not all(box) and any(_is_magnitude(table, c) for c in redshifts):
+        redshifts = having("redshift")
+        if not (redshifts or having("cz")):
+            raise InputError(
+                f"{table.path}: the column z looks like a magnitude, not a redshift; name the "
+                f"three columns with --columns A,B,C; {listing(table)}"
+            )
     depths = {"z": redshifts, "cz": having("cz")}.get(radial, redshifts or having("cz"))
     sky = [*angles, depths] if frame != "xyz" else [[]]
 
@@ -132,10 +198,7 @@ def _by_name(table: Table, coordinates: str | None) -> list[Column] | None:
         )
     for candidates in (box, sky):
         if all(candidates):
-            for found in candidates:
-                if len(found) > 1:
-                    raise _several(table, found, "the same coordinate")
-            return [found[0] for found in candidates]
+            return [_only(table, found) for found in candidates]
     return None
 
 

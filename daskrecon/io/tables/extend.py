@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
+from daskrecon.io.locations import Location
 from daskrecon.io.tables.additions import Additions
 from daskrecon.io.tables.arrays import ArrayTable
 from daskrecon.io.tables.cells import split_line
@@ -105,9 +106,9 @@ def ecsv_entry(name: str, datatype: str, unit: str = "") -> str:
 
 def extend_fits(table: Any, new: Additions, path: Path) -> None:
     """Widen the records of a binary table, and copy the other extensions and the heap."""
-    from astropy.io import fits
+    from daskrecon.io.tables.fits import open_fits
 
-    with fits.open(table.path) as file:
+    with open_fits(table.path) as file:
         hdu = file[table.extension]
         header, place = hdu.header.copy(), hdu.fileinfo()
     width, heap = header["NAXIS1"], header["PCOUNT"]
@@ -142,7 +143,7 @@ def extend_fits(table: Any, new: Additions, path: Path) -> None:
         file.writelines(_ranges(table.path, place["datLoc"] + place["datSpan"], 1 << 62))
 
 
-def _ranges(path: Path, start: int, size: int, step: int = BLOCK_BYTES) -> Iterator[bytes]:
+def _ranges(path: Location, start: int, size: int, step: int = BLOCK_BYTES) -> Iterator[bytes]:
     """Up to `size` bytes from `start`, `step` at a time."""
     with open_bytes(path) as file:
         file.seek(start)
@@ -160,7 +161,7 @@ def extend_group(positions: Positions, new: Additions, path: Path) -> None:
     if table.format == "HDF5":
         import h5py
 
-        shutil.copyfile(table.path, path)
+        _copy(table.path, path)
         with h5py.File(path, "r+") as file:
             _fill(positions, new, file[group or "/"].create_dataset, shape)
     else:
@@ -170,11 +171,16 @@ def extend_group(positions: Positions, new: Additions, path: Path) -> None:
         for source in (item for item in table.path.rglob("*") if item.is_file()):
             target = path / source.relative_to(table.path)
             target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, target)
+            _copy(source, target)
         root = zarr.open_group(path, mode="r+", use_consolidated=False)
         _fill(positions, new, (root[group] if group else root).create_array, shape)
         if zarr.open_group(path, mode="r").metadata.consolidated_metadata is not None:
             zarr.consolidate_metadata(path)
+
+
+def _copy(source: Location, target: Path) -> None:
+    with source.open("rb") as old, target.open("wb") as new:
+        shutil.copyfileobj(old, new)
 
 
 def _fill(positions: Positions, new: Additions, create: Any, shape: tuple[int]) -> None:

@@ -1,7 +1,8 @@
 """FITS tables, through astropy's memory map."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +10,20 @@ import numpy as np
 from astropy.io import fits
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location, read_range
 from daskrecon.io.tables.names import VECTORS, is_familiar, plain
-from daskrecon.io.tables.source import is_compressed
+from daskrecon.io.tables.source import is_compressed, open_bytes
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
 
 
 class FitsTable(Table):
     """The first table of a FITS file that has familiar column names, or else its first table."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Location) -> None:
         self.path = path
         with reading(path, "FITS"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "File may have been truncated")
-            with fits.open(path) as file:
+            with open_fits(path) as file:
                 tables = [
                     index
                     for index, hdu in enumerate(file)
@@ -72,9 +74,12 @@ class FitsTable(Table):
     def fields(self, part: Part, keys: Any) -> dict[str, np.ndarray]:
         """Whole fields of one part, scaled, and masked where they hold the null value."""
         found = {}
-        with reading(self.path, "FITS"), fits.open(self.path) as file:
+        with reading(self.path, "FITS"), open_fits(self.path) as file:
             hdu = file[self.extension]
-            rows = hdu.data[part.start : part.stop]
+            if isinstance(self.path, Path) or hdu.header["PCOUNT"] or is_compressed(self.path):
+                rows = hdu.data[part.start : part.stop]
+            else:
+                rows = self._fetched(hdu, part)
             for key in keys:
                 values, column = np.array(rows.field(key)), hdu.columns[key]
                 if isinstance(column.null, int):
@@ -82,6 +87,24 @@ class FitsTable(Table):
                     values = np.ma.masked_equal(values, null)
                 found[key] = values
         return found
+
+    def _fetched(self, hdu: fits.BinTableHDU | fits.TableHDU, part: Part) -> fits.FITS_rec:
+        """One part as a table of its own, since astropy would fetch all rows from a stream."""
+        header, width = hdu.header.copy(), hdu.header["NAXIS1"]
+        header["NAXIS2"] = int(part.rows)
+        start = hdu.fileinfo()["datLoc"] + part.start * width
+        data = read_range(self.path, start, int(part.rows) * width)
+        return type(hdu).fromstring(header.tostring().encode() + data, uint=True).data
+
+
+@contextmanager
+def open_fits(path: Location) -> Iterator[fits.HDUList]:
+    """A FITS file, mapped into memory if it is local."""
+    with (
+        nullcontext(path) if isinstance(path, Path) else open_bytes(path) as source,
+        fits.open(source) as file,
+    ):
+        yield file
 
 
 def _has_positions(hdu: Any) -> bool:

@@ -1,16 +1,22 @@
 """Telling a table's format from its content."""
 
-from pathlib import Path
+import re
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location
 from daskrecon.io.tables.source import is_compressed, open_bytes
 from daskrecon.io.tables.table import Table
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_READ_WHOLE = {
+    "VOTable": rb"(?s)(\xef\xbb\xbf)?\s*<.*<(\w+:)?VOTABLE",
+    # Keywords after a backslash, or a line of names between bars and then one of types.
+    "IPAC": rb"(?i)(\xef\xbb\xbf)?\s*(\\[ \w]|\|.*\n(\| *(int|long|double|float|real|char|[ildfrc]) *)+\|)",
+}
 
 
-def table_files(path: Path) -> list[Path]:
+def table_files(path: Location) -> list[Location]:
     """The tables that a path stands for: itself, or the pieces of a Parquet directory."""
     if not path.is_dir() or _is_zarr(path):
         return [path]
@@ -24,7 +30,7 @@ def table_files(path: Path) -> list[Path]:
     return sorted(pieces, key=lambda piece: (piece.parent, len(piece.name), piece.name))
 
 
-def open_table(path: Path) -> Table:
+def open_table(path: Location) -> Table:
     """Read a table's header. Each format's library is imported only when it is met."""
     from daskrecon.io.tables.arrays import Hdf5Table, NpyTable, ZarrTable
 
@@ -40,6 +46,10 @@ def open_table(path: Path) -> Table:
         from daskrecon.io.tables.fits import FitsTable
 
         return FitsTable(path)
+    if whole := next((name for name, mark in _READ_WHOLE.items() if re.match(mark, start)), None):
+        from daskrecon.io.tables.memory import read_whole
+
+        return read_whole(path, whole)
     is_hdf5 = any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
     if not (is_hdf5 or start.startswith((b"\x93NUMPY", b"PAR1"))):
         from daskrecon.io.tables.text import TextTable
@@ -54,5 +64,5 @@ def open_table(path: Path) -> Table:
     return Hdf5Table(path) if is_hdf5 else NpyTable(path)
 
 
-def _is_zarr(path: Path) -> bool:
+def _is_zarr(path: Location) -> bool:
     return path.is_dir() and any((path / name).exists() for name in _ZARR_MARKERS)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.tables.angles import SEXAGESIMAL
 from daskrecon.io.tables.cells import is_comment, looks_numeric, split_line
 from daskrecon.io.tables.headers import UNIT_CELL, find_header
 from daskrecon.io.tables.names import is_familiar
@@ -63,6 +64,8 @@ def find_layout(source: TextSource) -> Layout:
     numeric = [2 * _numbers(column) > sum(map(bool, column)) for column in columns]
     used = [any(column) for column in columns]
     first = _first_row(sample, rows, numeric)
+    angles = [2 * sum(map(_is_angle, column)) > sum(map(bool, column)) for column in columns]
+    numeric = [number and not angle for number, angle in zip(numeric, angles, strict=True)]
     labels, header_line = find_header(lines[:first], delimiter, used)
     while not used[width - 1] and not (labels and labels[width - 1]):
         width -= 1
@@ -79,7 +82,11 @@ def find_layout(source: TextSource) -> Layout:
 
 
 def _numbers(cells: list[str] | tuple[str, ...]) -> int:
-    return sum(map(looks_numeric, cells))
+    return sum(looks_numeric(cell) or _is_angle(cell) for cell in cells)
+
+
+def _is_angle(cell: str) -> bool:
+    return SEXAGESIMAL.fullmatch(cell) is not None
 
 
 def _commonest(widths: list[int]) -> int:
@@ -124,14 +131,17 @@ def _blanks_fit_better(own: list[list[str]], blank: list[list[str]], delimiter: 
     if delimiter == "\t" and len(set(map(len, own))) > 1:
         return True
     all_numbers = all(_numbers(cells) == len(cells) for cells in blank)
-    return all_numbers and any(len(cell.split()) > 1 for cell in own[0])
+    spaced = [cell for cell in own[0] if len(cell.split()) > 1]
+    # Sexagesimal angles come in pairs.
+    angles = len(spaced) > 1 and all(_is_angle(cell) for cell in spaced)
+    return all_numbers and bool(spaced) and not angles
 
 
 def _first_row(sample: Sample, rows: Sample, numeric: list[bool]) -> int:
     """The index of the first line of data, taking care that a damaged row is not called a title."""
 
     def share(cells: list[str]) -> float:
-        found = [looks_numeric(cell) for cell, wanted in zip(cells, numeric, strict=True) if wanted]
+        found = [_numbers([cell]) for cell, wanted in zip(cells, numeric, strict=True) if wanted]
         return sum(found) / max(len(found), 1)
 
     first = next((i for i, cells in rows.items() if share(cells) > 0.5), min(rows))

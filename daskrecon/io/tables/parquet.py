@@ -1,6 +1,7 @@
 """Parquet files, read by row groups."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location
 from daskrecon.io.tables import table
 from daskrecon.io.tables.names import VECTORS, plain
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading
@@ -19,9 +21,9 @@ class ParquetTable(Table):
 
     format = "Parquet"
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Location) -> None:
         self.path = path
-        with reading(path, self.format), pq.ParquetFile(path) as file:
+        with reading(path, self.format), _open(path) as file:
             groups = range(file.num_row_groups)
             self.group_rows = [file.metadata.row_group(i).num_rows for i in groups]
             self.columns = tuple(c for field in file.schema_arrow for c in _columns(field))
@@ -39,13 +41,13 @@ class ParquetTable(Table):
         return self._numbers(self.arrow(part, list({c.key for c in columns})), columns)
 
     def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
-        with reading(self.path, self.format), pq.ParquetFile(self.path) as file:
+        with reading(self.path, self.format), _open(self.path) as file:
             batch = next(file.iter_batches(1000, columns=list({c.key for c in columns})))
         return self._numbers(pa.table(batch), columns)
 
     def arrow(self, part: Part, keys: list[str] | None = None) -> pa.Table:
         """Some or all fields of one part, as they are stored."""
-        with reading(self.path, self.format), pq.ParquetFile(self.path) as file:
+        with reading(self.path, self.format), _open(self.path) as file:
             groups = range(len(self.group_rows))[part.start : part.stop]
             return file.read_row_groups(groups, keys, use_threads=False)
 
@@ -66,6 +68,15 @@ class ParquetTable(Table):
             else:
                 fields[key] = values.to_numpy()
         return pick(fields, columns)
+
+
+@contextmanager
+def _open(path: Location) -> Iterator[pq.ParquetFile]:
+    with (
+        pa.OSFile(str(path)) if isinstance(path, Path) else path.open("rb") as stream,
+        pq.ParquetFile(stream) as file,
+    ):
+        yield file
 
 
 def _columns(field: pa.Field) -> list[Column]:

@@ -2,12 +2,14 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.tables.columns import ColumnNames, find_positions, named_columns, title
+from daskrecon.io.tables.angles import SEXAGESIMAL, sexagesimal_degrees
+from daskrecon.io.tables.columns import ColumnNames, find_angles, find_positions, title
+from daskrecon.io.tables.formulas import Formula, bind
 from daskrecon.io.tables.table import Column, Part, Table
 
 _DEGREES = {
@@ -22,29 +24,73 @@ _KM_PER_S = {r"|kms(ec)?1?|kmpers": 1.0, r"ms1?": 1e-3}
 
 @dataclass(frozen=True)
 class Positions:
-    """The chosen `columns` of a table: three, then the weights if any. Nothing is read yet."""
+    """The chosen `columns` of a table, its weights and its cut. Nothing is read yet.
+
+    There are three columns, or two for directions alone. Each has a factor to the catalogue's unit,
+    or for sexagesimal text the name of its own unit.
+    """
 
     table: Table
     columns: tuple[Column, ...]
-    factors: tuple[float, ...]
+    factors: tuple[float | str, ...]
     coordinates: str
     length_unit: str
     description: str
+    weights: Formula | None = None
+    where: Formula | None = None
+
+    @property
+    def needed(self) -> list[Column]:
+        """Every column that is read, once."""
+        extra = [c for formula in (self.weights, self.where) if formula for c in formula.columns]
+        gaps = self.coordinates != "xyz" or self.where is not None
+        return [
+            replace(c, cells="text" if c.dtype is None else "gaps" if gaps else "finite")
+            for c in dict.fromkeys([*self.columns, *extra])
+        ]
+
+    @property
+    def width(self) -> int:
+        return 4 if self.weights else 3
 
     @property
     def dtype(self) -> np.dtype:
         """float32 for a box stored so, as widening it would add nothing; else float64."""
-        single = all(c.dtype is not None and c.dtype.str[1:] == "f4" for c in self.columns)
+        stored = self.columns + (self.weights.columns if self.weights else ())
+        single = all(c.dtype is not None and c.dtype.str[1:] == "f4" for c in stored)
         return np.dtype(np.float32 if single and self.coordinates == "xyz" else np.float64)
 
+    def narrowed(self, part: Part) -> "Positions":
+        """As much of this as a task needs to read one part."""
+        table = self.table.narrowed(part, self.needed)
+        return self if table is self.table else replace(self, table=table)
+
     def read(self, part: Part, dtype: np.dtype) -> np.ndarray:
-        """One part as an array of three or four columns, with angles in degrees and cz in km/s."""
-        columns = self.table.read(part, self.columns)
-        block = np.empty((len(columns[0]), len(columns)), dtype)
-        for index, (values, factor) in enumerate(zip(columns, self.factors, strict=False)):
-            block[:, index] = values
-            if factor != 1:
-                block[:, index] *= factor
+        """The kept rows of one part: angles in degrees and cz in km/s, then any weights."""
+        return self._block(self.table.read(part, self.needed), dtype)
+
+    def check_formulas(self) -> None:
+        """Try the weights and the cut on the first rows, to fail before any long work."""
+        if (self.weights or self.where) and self.table.parts(self.needed)[0].rows != 0:
+            self._block([values[:100] for values in self.table.sample(self.needed)], self.dtype)
+
+    def _block(self, columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+        read = dict(zip(self.needed, columns, strict=True))
+        if self.where:
+            kept = self.where.truths(read)
+            read = {column: values[kept] for column, values in read.items()}
+        block = np.empty((len(read[self.columns[0]]), self.width), dtype)
+        for index, (column, factor) in enumerate(zip(self.columns, self.factors, strict=True)):
+            if isinstance(factor, str):
+                name = f"{self.table.path}: {title(self.table, column)}"
+                block[:, index] = sexagesimal_degrees(read[column], factor, name)
+            else:
+                block[:, index] = read[column]
+                if factor != 1:
+                    block[:, index] *= factor
+        block[:, len(self.columns) : 3] = np.nan
+        if self.weights:
+            block[:, 3] = self.weights.numbers(read)
         return block
 
 
@@ -53,12 +99,21 @@ def choose_positions(
     columns: ColumnNames | None = None,
     coordinates: str | None = None,
     weights: str | int | None = None,
+    *,
+    where: str | None = None,
+    angles_suffice: bool = False,
 ) -> Positions:
     """Settle the columns and their units. Raises InputError if they cannot be told or used."""
-    chosen, coordinates, note = find_positions(table, columns, coordinates)
+    if angles_suffice and (angles := find_angles(table, columns, coordinates)):
+        (chosen, coordinates), note = angles, "no redshifts"
+    else:
+        chosen, coordinates, note = find_positions(table, columns, coordinates)
     description = f"{', '.join(title(table, column) for column in chosen)} as {coordinates}"
     description += f" ({note})" if note else ""
-    factors, length_unit = [1.0] * 4, ""
+    description += "" if weights is None else f", weighted by {weights}"
+    description += "" if where is None else f", where {where}"
+    factors: list[float | str] = [1.0] * len(chosen)
+    length_unit = ""
     if coordinates == "xyz":
         units = {column.stated_unit for column in chosen} - {""}
         if len(units) > 1:
@@ -68,30 +123,46 @@ def choose_positions(
             )
         length_unit = units.pop() if units else ""
     else:
-        factors[:2] = (_factor(table, column, _DEGREES, "degrees") for column in chosen[:2])
+        factors[0] = _angle_factor(table, chosen[0], in_hours=coordinates.startswith("radec"))
+        factors[1] = _angle_factor(table, chosen[1], in_hours=False)
         if coordinates.endswith("-cz"):
             factors[2] = _factor(table, chosen[2], _KM_PER_S, "km/s")
-        elif re.search(r"(?i)pc|km", chosen[2].stated_unit):
+        elif chosen[2:] and re.search(r"(?i)pc|km", chosen[2].stated_unit):
             raise InputError(
                 f"{table.path}: {title(table, chosen[2])} is in {chosen[2].stated_unit}, so it "
                 "is no redshift; check --columns and --coordinates"
             )
-    if weights is not None:
-        found = named_columns(table, weights)
-        if len(found) > 1:
-            raise InputError(f"{table.path}: {weights!r} is a vector; weights are one number a row")
-        chosen = [*chosen, *found]
-        description += f", weighted by {title(table, found[0])}"
-    for column in chosen:
-        if column.dtype is None:
-            if table.format in ("text", "ECSV"):
-                table.sample([column])  # Its message has the line and the cell.
-                continue
-            raise InputError(
-                f"{table.path}: {title(table, column)} does not hold one number a row; "
-                "convert it, or choose another column"
-            )
-    return Positions(table, tuple(chosen), tuple(factors), coordinates, length_unit, description)
+    for index, column in enumerate(chosen):
+        if column.dtype is None and not isinstance(factors[index], str):
+            if table.format not in ("text", "ECSV"):
+                raise InputError(
+                    f"{table.path}: {title(table, column)} does not hold one number a row; "
+                    "convert it, or choose another column"
+                )
+            # Its first rows may all be empty. If they are words, this names the line and the cell.
+            table.sample([replace(column, cells="finite" if coordinates == "xyz" else "gaps")])
+            chosen[index] = replace(column, dtype=np.dtype(np.float64))
+    return Positions(
+        table,
+        tuple(chosen),
+        tuple(factors),
+        coordinates,
+        length_unit,
+        description,
+        weights=None if weights is None else bind(table, weights, "--weights"),
+        where=None if where is None else bind(table, where, "--where"),
+    )
+
+
+def _angle_factor(table: Table, column: Column, *, in_hours: bool) -> float | str:
+    """A sexagesimal right ascension is in hours, unless its heading says degrees."""
+    if column.dtype is None and table.parts([column])[0].rows != 0:
+        [cells] = table.sample([replace(column, cells="text")])
+        texts = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells)
+        if any(SEXAGESIMAL.fullmatch(text.strip()) for text in texts):
+            in_degrees = column.stated_unit.strip('"').lower().startswith("d")
+            return "hourangle" if in_hours and not in_degrees else "deg"
+    return _factor(table, column, _DEGREES, "degrees")
 
 
 def _factor(table: Table, column: Column, known: dict[str, float], target: str) -> float:

@@ -1,11 +1,10 @@
 """Small text tables, read whole: P(k), b(k) and selection functions."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from daskrecon.io.atomic import PathLike
+from daskrecon.io.locations import PathLike, locate
 from daskrecon.io.tables.names import is_familiar, split_label
 from daskrecon.io.tables.text import TextTable
 
@@ -41,7 +40,7 @@ def read_small_table(path: PathLike, *, finite: bool = True) -> SmallTable:
     Raises InputError, naming the line, for a cell that is not a number, or with `finite` for one
     that is NaN or infinite.
     """
-    table = TextTable(Path(path))
+    table = TextTable(locate(path))
     # A damaged column must not vanish, and let the next one take its place.
     columns = [c for c in table.columns if c.dtype is not None or is_familiar(c.label)]
     if len(columns) < 2:

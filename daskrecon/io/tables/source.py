@@ -8,10 +8,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location
 
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 20
@@ -32,11 +32,12 @@ _MARKS = {
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+def open_bytes(path: Location) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed if need be. Failures to read become InputError."""
     try:
-        with (_decompressor(path) or open)(path, "rb") as file:
-            yield file
+        decompress = _decompressor(path)
+        with path.open("rb") as file, decompress(file) if decompress else file as plain:
+            yield plain
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
@@ -45,12 +46,12 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         ) from error
 
 
-def is_compressed(path: Path) -> bool:
+def is_compressed(path: Location) -> bool:
     """Whether the file starts as gzip, bzip2 or xz does."""
     return _decompressor(path) is not None
 
 
-def _decompressor(path: Path) -> Callable[..., Any] | None:
+def _decompressor(path: Location) -> Callable[..., Any] | None:
     with path.open("rb") as file:
         start = file.read(8)
     return next((func for magic, func in _DECOMPRESSORS.items() if start.startswith(magic)), None)
@@ -60,13 +61,13 @@ def _decompressor(path: Path) -> Callable[..., Any] | None:
 class TextSource:
     """Where a file's text begins, and how it is encoded. Offsets count decompressed bytes."""
 
-    path: Path
+    path: Location
     encoding: str
     begin: int
     newline: bytes
 
     @classmethod
-    def open(cls, path: Path) -> "TextSource":
+    def open(cls, path: Location) -> "TextSource":
         """Look at the start of a file. Raises InputError if it is not text."""
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path} is a pipe or a device; save its content to a file first")

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location
 from daskrecon.io.tables.names import split_label
 
 PART_ROWS = 1 << 21
@@ -22,14 +22,16 @@ class Column:
     """One value a row. `key` finds it in the file, and `component` within a row's vector.
 
     `label` is its name as written, or "" where the file gives none. `dtype` is None unless it
-    holds numbers.
+    holds numbers. `cells` says what a text file's cells may be: finite numbers, numbers with gaps,
+    or any text.
     """
 
     key: Any
     label: str
-    dtype: np.dtype | None
+    dtype: np.dtype | None = field(compare=False)
     unit: str = ""
     component: int | None = None
+    cells: Literal["finite", "gaps", "text"] = field(default="finite", compare=False)
 
     @property
     def name(self) -> str:
@@ -53,7 +55,7 @@ class Part(NamedTuple):
 class Table(ABC):
     """A table on disk. It holds no open file, so it can be sent to workers."""
 
-    path: Path
+    path: Location
     format: str
     columns: tuple[Column, ...]
     # Lines of prose above the data, and whether the labels may be such prose too.
@@ -66,7 +68,11 @@ class Table(ABC):
 
     @abstractmethod
     def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
-        """The numbers of these columns in one part, with NaN for missing values."""
+        """The values of these columns in one part, with NaN for missing numbers."""
+
+    def narrowed(self, part: Part, columns: Sequence[Column]) -> "Table":
+        """As much of this table as a task needs to read these columns of one part."""
+        return self
 
     def check_whole(self, columns: Sequence[Column]) -> None:  # noqa: B027  Most formats need none.
         """Complain of gaps in these columns that the format's library would fill with zeros."""
@@ -103,7 +109,7 @@ def pick(fields: dict[Any, np.ndarray], columns: Sequence[Column]) -> list[np.nd
 
 
 @contextmanager
-def reading(path: Path, format: str) -> Iterator[None]:
+def reading(path: Location, format: str) -> Iterator[None]:
     """Turn a library's failure to read a file, whose type differs for each, into InputError."""
     try:
         yield

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location
 from daskrecon.io.tables.cells import (
     BadLine,
     Rows,
+    are_gaps,
     clean_numbers,
     split_rows,
     to_numbers,
@@ -29,7 +30,7 @@ _USUAL_COMPRESSION = 2.5
 class TextTable(Table):
     """A text table. Opening it reads its first megabyte."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Location) -> None:
         self.path = path
         self.source = TextSource.open(path)
         self.layout = layout = find_layout(self.source)
@@ -63,14 +64,16 @@ class TextTable(Table):
 
     def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
         layout, indices = self.layout, [column.key for column in columns]
-        blocks = [np.empty((len(columns), 0))]
+        numeric = all(column.cells != "text" for column in columns)
+        blocks = [[np.empty(0, object if c.cells == "text" else float) for c in columns]]
         for offset, text in self._texts(part):
-            values = clean_numbers(text, layout.delimiter, layout.decimal, layout.width, indices)
-            if values is None:
+            clean = (layout.delimiter, layout.decimal, layout.width, indices)
+            if numeric and (values := clean_numbers(text, *clean)) is not None:
+                blocks.append(list(values))
+            else:
                 rows = self._rows(offset, text)
-                values = np.array([self.numbers(offset, rows, column) for column in columns])
-            blocks.append(values)
-        return list(np.concatenate(blocks, axis=1))
+                blocks.append([self._values(offset, rows, column) for column in columns])
+        return [np.concatenate(pieces) for pieces in zip(*blocks, strict=True)]
 
     def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
         return self.read(Part(self.layout.offset, self.layout.offset + 65536, math.nan), columns)
@@ -88,6 +91,8 @@ class TextTable(Table):
         values, bad = to_numbers(cells, self.layout.decimal)
         if finite:
             bad = ~np.isfinite(values)
+        if column.cells == "gaps" and bad.any():
+            bad &= ~are_gaps(cells)
         if bad.any():
             row = int(bad.argmax())
             cause = why_not_a_number(cells[row].as_py(), self.layout.decimal)
@@ -95,6 +100,11 @@ class TextTable(Table):
             with self._naming_lines(offset):
                 raise BadLine(rows.lines[row], f"column {name} {cause}")
         return values
+
+    def _values(self, offset: int, rows: Rows, column: Column) -> np.ndarray:
+        if column.cells == "text":
+            return rows.column(column.key).to_numpy(zero_copy_only=False)
+        return self.numbers(offset, rows, column, finite=column.cells == "finite")
 
     def _texts(self, part: Part) -> Iterator[tuple[int, str]]:
         mid_line = part.start > self.layout.offset

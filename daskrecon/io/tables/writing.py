@@ -7,6 +7,7 @@ from typing import Any
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.atomic import PathLike, atomic_output, check_output
+from daskrecon.io.locations import Location, locate
 from daskrecon.io.tables.additions import Additions, NewColumn
 from daskrecon.io.tables.batches import Batches, column_names
 from daskrecon.io.tables.columns import ColumnNames
@@ -37,7 +38,7 @@ def check_table_output(
     source: Sources, output: PathLike, names: Iterable[str], overwrite: bool = False
 ) -> None:
     """Raise InputError now, before long work, if `write_with_columns` would refuse these."""
-    _check(_open(source), Path(output), names, overwrite)
+    _check(_open(source), locate(output), names, overwrite)
 
 
 def write_with_columns(
@@ -59,7 +60,7 @@ def write_with_columns(
     or output, or a name that is taken, and ValueError for a column of another length.
     """
     tables = _open(source)
-    format = _check(tables, Path(output), new, overwrite)
+    format = _check(tables, locate(output), new, overwrite)
     files = [choose_positions(table, columns, coordinates) for table in tables]
     additions = Additions(new, tables[0].path)
     with atomic_output(output, overwrite) as path:
@@ -71,14 +72,14 @@ def write_with_columns(
 
 def _open(source: Sources) -> list[Table]:
     paths = [source] if isinstance(source, str | os.PathLike) else source
-    return [open_table(file) for path in paths for file in table_files(Path(path))]
+    return [open_table(file) for path in paths for file in table_files(locate(path))]
 
 
-def _suffix(path: Path) -> str:
+def _suffix(path: Location) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _check(tables: list[Table], output: Path, names: Iterable[str], overwrite: bool) -> str:
+def _check(tables: list[Table], output: Location, names: Iterable[str], overwrite: bool) -> str:
     """The output's format."""
     format = next((name for name, ends in _SUFFIXES.items() if _suffix(output) in ends), None)
     if format is None and tables[0].format == "text" and _suffix(output) == _suffix(tables[0].path):

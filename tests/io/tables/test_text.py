@@ -120,8 +120,6 @@ def test_parts_share_out_the_rows_exactly(tmp_path, monkeypatch, part, block, en
     ("row", "cause"),
     [
         ("1.5,n/a,3.5", "'dec' is 'n/a', not a number"),
-        ("1.5,,3.5", "'dec' is empty"),
-        ("1.5,2.5,NaN", "not a finite number"),
         ("#N/A,2.5,3.5", "'#N/A', not a number"),
         ("1.5,2.5", "2 columns where the table has 3"),
         ("1,5,2.5,3.5", "4 columns where the table has 3"),
@@ -137,6 +135,19 @@ def test_a_bad_row_is_named_by_its_line(tmp_path, small_parts, line, row, cause)
     with pytest.raises(InputError, match=f"table.txt, line {line}: .*{cause}"):
         read_table_catalog(path).positions.compute(scheduler="sync")
     with pytest.raises(InputError, match=f"line {line}: .*{cause}"):
+        read_small_table(path)
+
+
+@pytest.mark.parametrize("line", [2, 30, 41])
+@pytest.mark.parametrize("gap", ["", "NaN", "NA", "--", "null"])
+def test_a_gap_is_nan_on_the_sky_and_a_fault_elsewhere(tmp_path, small_parts, line, gap):
+    lines, wanted = CLEAN.splitlines(), VALUES.copy()
+    lines[line - 1], wanted[line - 2] = f"1.5,2.5,{gap}", (1.5, 2.5, np.nan)
+    path = put(tmp_path, "\n".join(lines))
+    np.testing.assert_array_equal(read_table_catalog(path).positions.compute(), wanted)
+    with pytest.raises(InputError, match=f"line {line}: column 'cz' is"):
+        read_table_catalog(path, columns="0,1,2", coordinates="xyz").positions.compute()
+    with pytest.raises(InputError, match=f"line {line}: column 'cz' is"):
         read_small_table(path)
 
 

@@ -1,0 +1,67 @@
+"""An expression tied to the columns of one table."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskrecon.core.errors import InputError
+from daskrecon.core.expressions import Expression, parse_expression
+from daskrecon.io.tables.columns import NoSuchColumn, named_columns, title
+from daskrecon.io.tables.table import Column, Table
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression, and the column for each of its names."""
+
+    expression: Expression
+    columns: tuple[Column, ...]
+
+    def numbers(self, read: Mapping[Column, np.ndarray]) -> np.ndarray:
+        return self.expression.numbers(self._named(read))
+
+    def truths(self, read: Mapping[Column, np.ndarray]) -> np.ndarray:
+        return self.expression.truths(self._named(read))
+
+    def _named(self, read: Mapping[Column, np.ndarray]) -> dict[str, np.ndarray]:
+        return dict(zip(self.expression.names, map(read.__getitem__, self.columns), strict=True))
+
+
+def bind(table: Table, given: str | int, flag: str) -> Formula:
+    """`given` is a column's name or number, or an expression. Raises InputError if unusable."""
+    text = str(given).strip()
+    labels = {name.casefold() for column in table.columns for name in (column.label, column.name)}
+    if not (text.isdigit() or text.lstrip("/").casefold() in labels - {""}):
+        try:
+            expression = parse_expression(text, flag)
+            return Formula(expression, tuple(_column(table, n, flag) for n in expression.names))
+        except InputError as error:
+            # Names match without their punctuation, so `w-sys` may yet be the column W_SYS.
+            if not re.fullmatch(r"[\w ./-]+", text) or not _has(table, text):
+                raise error from None
+    alone = replace(parse_expression("column", flag), text=text)
+    return Formula(alone, (_column(table, text, flag),))
+
+
+def _has(table: Table, name: str) -> bool:
+    try:
+        return bool(named_columns(table, name))
+    except NoSuchColumn:
+        return False
+
+
+def _column(table: Table, name: str, flag: str) -> Column:
+    index = None
+    if not _has(table, name):
+        if numbered := re.fullmatch(r"col(\d+)", name):
+            name = numbered[1]
+        elif component := re.fullmatch(r"(.+)\[(\d+)\]", name):
+            name, index = component[1], int(component[2])
+    found = named_columns(table, name)
+    chosen = [column for column in found if index in (None, column.component)]
+    if len(chosen) != 1:
+        held = ", ".join(title(table, column) for column in found[:4])
+        raise InputError(f"{table.path}: {flag} takes one number a row, but {name!r} holds {held}")
+    return chosen[0]

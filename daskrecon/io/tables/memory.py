@@ -1,0 +1,92 @@
+"""Tables that are held in memory: the user's own, and the formats that astropy reads whole."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location
+from daskrecon.io.tables.source import open_bytes
+from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
+
+
+class MemoryTable(Table):
+    """An astropy Table, a pandas DataFrame, a record array or a mapping of columns."""
+
+    def __init__(self, rows: Any, path: Location | None = None, format: str = "memory") -> None:
+        self.path, self.format = path or Path(f"the {type(rows).__name__}"), format
+        self.first = 0
+        self.arrays = {str(name): _array(rows[name]) for name in column_names(rows) or ()}
+        lengths = {len(values) if values.ndim else None for values in self.arrays.values()}
+        if len(lengths) != 1 or None in lengths:
+            raise InputError(f"{self.path} must have named columns, all of one length")
+        self.rows = len(next(iter(self.arrays.values())))
+        self.columns = tuple(
+            column
+            for name, (key, values) in zip(column_names(rows), self.arrays.items(), strict=True)
+            for column in columns_of(key, key, values.dtype, values.shape[1:], _unit(rows[name]))
+        )
+
+    def parts(self, columns: Sequence[Column]) -> list[Part]:
+        return row_parts(self.rows)
+
+    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        return pick(self.fields(part, {column.key for column in columns}), columns)
+
+    def fields(self, part: Part, keys: set[str]) -> dict[str, np.ndarray]:
+        """Whole fields of one part."""
+        start = part.start - self.first
+        return {key: self.arrays[key][start : start + int(part.rows)] for key in keys}
+
+    def narrowed(self, part: Part, columns: Sequence[Column]) -> Table:
+        piece = copy.copy(self)
+        piece.first, piece.arrays = part.start, self.fields(part, {c.key for c in columns})
+        return piece
+
+
+def column_names(rows: Any) -> list[Any]:
+    """The names of the columns of a table in memory; none for anything else."""
+    if isinstance(rows, Mapping):
+        return list(rows)
+    if isinstance(rows, np.ndarray):
+        return list(rows.dtype.names or ())
+    return list(getattr(rows, "columns", ()))
+
+
+def read_whole(path: Location, format: str) -> MemoryTable:
+    """The first table of a file in the format "VOTable" or "IPAC"."""
+    from astropy.io import ascii, votable
+
+    with reading(path, format), open_bytes(path) as file, warnings.catch_warnings():
+        # Archives bend the standards in ways that do not touch the values.
+        warnings.simplefilter("ignore")
+        if format == "VOTable":
+            rows = votable.parse(file).get_first_table().to_table(use_names_over_ids=True)
+        else:
+            rows = ascii.read(
+                file.read().decode("utf-8-sig", "replace").splitlines(), format="ipac"
+            )
+    return MemoryTable(rows, path, format)
+
+
+def _array(column: Any) -> np.ndarray:
+    """Plain values, with NaN for a missing number and "" for missing text."""
+    if hasattr(column, "isna"):
+        values = np.ma.masked_array(column.to_numpy(), column.isna().to_numpy())
+    else:
+        values = np.ma.masked_array(
+            np.asarray(getattr(column, "unmasked", column)), getattr(column, "mask", False)
+        )
+    if not np.ma.is_masked(values):
+        return values.data
+    if values.dtype.kind in "biuf":
+        return values.astype(values.dtype if values.dtype.kind == "f" else float).filled(np.nan)
+    return values.astype(object).filled("")
+
+
+def _unit(column: Any) -> str:
+    return str(getattr(column, "unit", None) or "")
