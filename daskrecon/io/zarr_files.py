@@ -72,9 +72,10 @@ class LocationStore(Store):
         return self.list_prefix("")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for file in await asyncio.to_thread(lambda: [*self.root.rglob("*")]):
+        folder = self.root / prefix.rstrip("/") if prefix else self.root
+        for file in await asyncio.to_thread(lambda: [*folder.rglob("*")]):
             key = "/".join(file.parts[len(self.root.parts) :])
-            if key.startswith(prefix) and not (isinstance(file, Path) and file.is_dir()):
+            if not (isinstance(file, Path) and file.is_dir()):
                 yield key
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:

@@ -13,6 +13,11 @@ SEXAGESIMAL = re.compile(
 )
 
 
+def cell_text(cell: object) -> str:
+    """A cell of any format as text without padding."""
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell or "")).strip()
+
+
 def sexagesimal_degrees(cells: np.ndarray, unit: str, where: str) -> np.ndarray:
     """Text such as `12 17 01.4` or `12h17m01.4s` in degrees, and NaN for an empty cell.
 
@@ -27,10 +32,7 @@ def sexagesimal_degrees(cells: np.ndarray, unit: str, where: str) -> np.ndarray:
         # Rounding writes 60.0 seconds, which astropy carries over with a warning.
         warnings.simplefilter("ignore")
         for row, cell in enumerate(cells.tolist()):
-            text = (
-                cell.decode(errors="replace") if isinstance(cell, bytes) else cell or ""
-            ).strip()
-            if not text:
+            if not (text := cell_text(cell)):
                 continue
             try:
                 if not SEXAGESIMAL.fullmatch(text):

@@ -32,13 +32,11 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
-_WEIGHT_NAME = re.compile(
-    r"(?i)(?<![a-z])weights?(?![a-z])|^(w|wt|w_?(fkp|tot|sys\w*|comp|noz|cp))$"
-)
+_WEIGHT_NAME = re.compile(r"(?i)(?<![a-z])weight(?!ed)|^w(t|_?(fkp|tot|sys\w*|comp|noz|cp))?$")
 
 
 def read_table_catalog(
-    paths: CatalogSource,
+    paths: CatalogSource | Sequence[Table],
     *,
     columns: ColumnNames | None = None,
     coordinates: str | None = None,
@@ -106,7 +104,7 @@ def expanded(paths: Sequence[str | os.PathLike[str]]) -> list[Location]:
     return [one for path in given for one in ([] if path.exists() else matches(path)) or [path]]
 
 
-def _open(given: CatalogSource) -> tuple[list[Table], str]:
+def _open(given: CatalogSource | Sequence[Table]) -> tuple[list[Table], str]:
     """The tables, and their name in messages."""
     single = isinstance(given, str | os.PathLike) or column_names(given)
     items = [given] if single else given
@@ -128,7 +126,8 @@ def _open(given: CatalogSource) -> tuple[list[Table], str]:
                 tables += map(open_table, files := table_files(path))
                 stored.update(f.resolve() if isinstance(f, Path) else f for f in files)
         else:
-            tables.append(MemoryTable(item, None if single else Path(f"table {len(names)}")))
+            label = None if single else Path(f"table {len(names)}")
+            tables.append(item if isinstance(item, Table) else MemoryTable(item, label))
             names.append(str(tables[-1].path))
     for path, times in stored.items():
         if times > 1:
@@ -166,7 +165,8 @@ def _read_partition(file: Positions, dtype: np.dtype, rows: "pd.DataFrame") -> n
 
 def _unused_weights(file: Positions) -> list[str]:
     others = (c for c in file.table.columns if c.dtype is not None and c not in file.needed)
-    return list(dict.fromkeys(c.name for c in others if _WEIGHT_NAME.search(c.name)))
+    names = (column.name.rpartition("/")[2] for column in others)
+    return list(dict.fromkeys(filter(_WEIGHT_NAME.search, names)))
 
 
 def _contiguous(array: da.Array) -> da.Array:

@@ -12,7 +12,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _READ_WHOLE = {
     "VOTable": rb"(?s)(\xef\xbb\xbf)?\s*<.*<(\w+:)?VOTABLE",
     # Keywords after a backslash, or a line of names between bars and then one of types.
-    "IPAC": rb"(?i)(\xef\xbb\xbf)?\s*(\\[ \w]|\|.*\n(\| *(int|long|double|float|real|char|[ildfrc]) *)+\|)",
+    "IPAC": rb"(?i)(\xef\xbb\xbf)?\s*(\\[ \w]|\|.*\n"
+    rb"(\| *(int|long|double|float|real|char|[ildfrc]) *)+\|)",
 }
 
 

@@ -67,9 +67,8 @@ def read_whole(path: Location, format: str) -> MemoryTable:
         if format == "VOTable":
             rows = votable.parse(file).get_first_table().to_table(use_names_over_ids=True)
         else:
-            rows = ascii.read(
-                file.read().decode("utf-8-sig", "replace").splitlines(), format="ipac"
-            )
+            lines = file.read().decode("utf-8-sig", "replace").splitlines()
+            rows = ascii.read(lines, format="ipac")
     return MemoryTable(rows, path, format)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.tables.angles import SEXAGESIMAL, sexagesimal_degrees
+from daskrecon.io.tables.angles import SEXAGESIMAL, cell_text, sexagesimal_degrees
 from daskrecon.io.tables.columns import ColumnNames, find_angles, find_positions, title
 from daskrecon.io.tables.formulas import Formula, bind
 from daskrecon.io.tables.table import Column, Part, Table
@@ -158,8 +158,7 @@ def _angle_factor(table: Table, column: Column, *, in_hours: bool) -> float | st
     """A sexagesimal right ascension is in hours, unless its heading says degrees."""
     if column.dtype is None and table.parts([column])[0].rows != 0:
         [cells] = table.sample([replace(column, cells="text")])
-        texts = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells)
-        if any(SEXAGESIMAL.fullmatch(text.strip()) for text in texts):
+        if any(SEXAGESIMAL.fullmatch(cell_text(cell)) for cell in cells):
             in_degrees = column.stated_unit.strip('"').lower().startswith("d")
             return "hourangle" if in_hours and not in_degrees else "deg"
     return _factor(table, column, _DEGREES, "degrees")

@@ -9,7 +9,7 @@ from table_files import BOX, ROWS, SKY, SUFFIXES, WEIGHTS, save
 
 import daskrecon as dr
 from daskrecon.io.locations import locate
-from daskrecon.io.tables import table, write_with_columns
+from daskrecon.io.tables import read_table_catalog, table, write_with_columns
 
 KINDS = np.array([b"GALAXY", b"QSO", b"GALAXY"] * ROWS)[:ROWS]
 FLAGS = (np.arange(ROWS) % 4).astype(np.int16)
@@ -37,7 +37,7 @@ def test_cuts_and_weights_in_every_format_on_disk_and_behind_a_url(tmp_path, suf
     check_cut(dr.read_catalog(path, **OPTIONS))
     for file in filter(lambda file: file.is_file(), tmp_path.rglob("*")):
         locate(f"memory://{file}").write_bytes(file.read_bytes())
-    check_cut(dr.read_catalog(f"memory://{path}", **OPTIONS))
+    check_cut(read_table_catalog(f"memory://{path}", **OPTIONS))
     write_with_columns(f"memory://{path}", tmp_path / f"b.{suffix}", {"n": np.arange(ROWS)})
     again = dr.read_catalog(tmp_path / f"b.{suffix}", weights="n")
     np.testing.assert_array_equal(again.weights.compute(), np.arange(ROWS))
