@@ -1,0 +1,42 @@
+# The public names. `__init__.py` reads this list, and so do editors and type checkers.
+from .analysis.histograms import cell_to_cell as cell_to_cell
+from .analysis.histograms import density_histogram as density_histogram
+from .analysis.mocks import mock as mock
+from .analysis.power import measure_power as measure_power
+from .analysis.scores import compare as compare
+from .analysis.scores import compare_by_distance as compare_by_distance
+from .catalogs.boxes import grid_box as grid_box
+from .catalogs.environments import readout_catalog as readout_catalog
+from .catalogs.surveys import grid_survey as grid_survey
+from .core.catalog import Catalog as Catalog
+from .core.errors import DaskreconWarning as DaskreconWarning
+from .core.errors import InputError as InputError
+from .core.errors import NotConvergedError as NotConvergedError
+from .core.grid import Grid as Grid
+from .core.meshes import Meshes as Meshes
+from .fourier.convolution import convolve as convolve
+from .fourier.convolution import smooth as smooth
+from .gridding.coarsen import coarsen as coarsen
+from .gridding.paint import paint as paint
+from .gridding.readout import readout as readout
+from .gridding.subsample import subsample as subsample
+from .io.catalog_files import read_catalog as read_catalog
+from .io.demo import demo_data as demo_data
+from .io.mesh_files import read_meshes as read_meshes
+from .io.mesh_files import write_meshes as write_meshes
+from .io.power_reading import read_power as read_power
+from .models.bias import LocalBias as LocalBias
+from .models.bias import PowerLawBias as PowerLawBias
+from .models.bias import ScaleDependentBias as ScaleDependentBias
+from .plots.kinds import plot as plot
+from .reconstruction.counts import reconstruct as reconstruct
+from .reconstruction.fields import reconstruct_field as reconstruct_field
+from .reconstruction.result import Reconstruction as Reconstruction
+from .sampling.posterior import Posterior as Posterior
+from .sampling.sample import sample as sample
+from .spectra.boltzmann import camb_power as camb_power
+from .spectra.power import PowerSpectrum as PowerSpectrum
+from .tuning.estimator import DensityEstimator as DensityEstimator
+from .tuning.search import tune as tune
+
+__version__: str
