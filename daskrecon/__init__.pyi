@@ -7,6 +7,7 @@ from .analysis.scores import compare as compare
 from .analysis.scores import compare_by_distance as compare_by_distance
 from .catalogs.boxes import grid_box as grid_box
 from .catalogs.environments import readout_catalog as readout_catalog
+from .catalogs.subsample import subsample as subsample
 from .catalogs.surveys import grid_survey as grid_survey
 from .core.catalog import Catalog as Catalog
 from .core.errors import DaskreconWarning as DaskreconWarning
@@ -19,7 +20,6 @@ from .fourier.convolution import smooth as smooth
 from .gridding.coarsen import coarsen as coarsen
 from .gridding.paint import paint as paint
 from .gridding.readout import readout as readout
-from .gridding.subsample import subsample as subsample
 from .io.catalog_files import read_catalog as read_catalog
 from .io.demo import demo_data as demo_data
 from .io.mesh_files import read_meshes as read_meshes

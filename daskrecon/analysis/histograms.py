@@ -14,6 +14,7 @@ from daskrecon.analysis.shells import bin_edges, bin_sums
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import Region
+from daskrecon.io.results import as_meshes
 
 _MOST_BINS = 100_000
 # A linear filter comes as near to 1 + δ = 0 as it likes, which would stretch log bins for nothing.
@@ -59,6 +60,7 @@ def density_histogram(delta: Any, *, width: float = 0.2) -> DensityHistogram:
     `delta` is a 3-D NumPy or dask array, or `Meshes` as in `compare`. Computes, a chunk at a time,
     in two passes. Raises InputError if a cell is not finite.
     """
+    delta = as_meshes(delta)
     delta = overdensity(delta) if isinstance(delta, Meshes) else delta
     check_mesh(delta, "the field")
     if not 0 < width < math.inf:

@@ -3,17 +3,21 @@
 import os
 from typing import Any
 
-from daskrecon.core.catalog import Catalog
-from daskrecon.gridding.particles import as_catalog
-from daskrecon.io.atomic import PathLike
+from daskrecon.core.catalog import Catalog, CatalogSource
+from daskrecon.gridding.particles import as_catalog, labels_of
 from daskrecon.io.catalog_files import read_catalog
 
-CatalogLike = Catalog | PathLike
+CatalogLike = Catalog | CatalogSource
 
 
 def open_catalog(catalog: CatalogLike) -> Catalog:
-    """A path, or whatever else stands for a catalogue, as a `Catalog`. Lazy."""
-    return as_catalog(read_catalog(catalog) if isinstance(catalog, str | os.PathLike) else catalog)
+    """Whatever `read_catalog` or `paint` takes, as a `Catalog`. Lazy."""
+    several = isinstance(catalog, list | tuple) and catalog
+    first = several[0] if several else catalog
+    if isinstance(first, str | os.PathLike) or labels_of(first) is not None:
+        assert not isinstance(catalog, Catalog)
+        return as_catalog(read_catalog(catalog))
+    return as_catalog(catalog)
 
 
 def provenance(catalog: Catalog) -> dict[str, Any]:

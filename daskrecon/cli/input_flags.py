@@ -1,6 +1,6 @@
 """The flags that say what to read and how to grid it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -155,7 +155,7 @@ def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
 
 
 def _open_catalog(inputs: Inputs) -> "Catalog":
-    from daskrecon.gridding.subsample import subsample
+    from daskrecon.catalogs.subsample import subsample
     from daskrecon.io.catalog_files import read_catalog
 
     if inputs.subsample is None and inputs.subsample_seed is not None:
@@ -163,8 +163,6 @@ def _open_catalog(inputs: Inputs) -> "Catalog":
     others = {*_NOT_FOR_READING, *inputs.sky.used}
     reading = {name: value for name, value in inputs.used.items() if name not in others}
     catalog = read_catalog(inputs.paths, **reading)
-    if inputs.weights is not None:
-        catalog = replace(catalog, header={**catalog.header, "weights": inputs.weights})
     if inputs.subsample is None:
         return catalog
     return subsample(catalog, inputs.subsample, seed=inputs.subsample_seed or 0)

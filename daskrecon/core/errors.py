@@ -14,6 +14,10 @@ class MeshValueError(InputError):
     """The cells of an input mesh cannot be used. A filter puts the input's name in front."""
 
 
+class ColumnTakenError(InputError):
+    """A table already has a column of the name that is to be added."""
+
+
 class NotConvergedError(RuntimeError):
     """A solve stopped short of its tolerance. `result` holds the field as far as it got."""
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import uuid
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
@@ -12,12 +13,13 @@ import numpy as np
 from daskrecon.core.catalog import PARTITION_ROWS, Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import refuse_masked, refuse_unit
+from daskrecon.core.units import MPC_H, parse_length_unit
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import even_sizes, spans
 
 
 def as_catalog(particles: Any, weights: Any = None) -> Catalog:
-    """A catalogue or an (n, 3) array as a catalogue chunked by rows alone.
+    """A catalogue, a table of x, y and z or an (n, 3) array as a catalogue chunked by rows alone.
 
     `weights` replaces the catalogue's own. Raises InputError for a wrong shape or type.
     """
@@ -47,7 +49,7 @@ def as_cartesian(particles: Any, weights: Any = None) -> Catalog:
     if catalog.coordinates != "xyz":
         raise InputError(
             f"{catalog.source} holds sky coordinates ({catalog.coordinates}), not x, y and z; "
-            "grid it with grid_survey"
+            "grid it with grid_survey, or read a field at its rows with readout_catalog"
         )
     return catalog
 
@@ -67,16 +69,36 @@ def with_rows(column: da.Array, rows: tuple[float, ...]) -> da.Array:
     return da.Array(column.dask, column.name, (rows, *column.chunks[1:]), meta=column)
 
 
+def labels_of(table: Any) -> dict[str, Any] | None:
+    """A table's column names, by their lower case. None for an array, or a frame made of one."""
+    records = getattr(getattr(table, "dtype", None), "names", None)
+    names = table if isinstance(table, Mapping) else records or getattr(table, "columns", ())
+    labels = {str(name).lower(): name for name in names}
+    return None if list(labels) in ([], ["0", "1", "2"]) else labels
+
+
 def _in_axis_order(positions: Any) -> Any:
-    """A data frame's x, y and z by name: the order of its columns says nothing."""
-    if not hasattr(positions, "columns"):
+    """A table's x, y and z by name, in Mpc/h: the order of its columns says nothing."""
+    names = labels_of(positions)
+    if names is not None and not names.keys() >= set("xyz"):
+        raise InputError(
+            f"positions has the columns {', '.join(names)}; it needs x, y and z. Name others with "
+            "read_catalog(columns=), or for a sky catalogue use grid_survey or readout_catalog"
+        )
+    axes = [names[axis] for axis in "xyz"] if names else None
+    if hasattr(positions, "to_dask_array"):
+        return (positions[axes] if axes else positions).to_dask_array()
+    if axes is None:
         return positions
-    names = {str(name).lower(): name for name in positions.columns}
-    if list(names) == ["0", "1", "2"]:
-        return positions
-    if not names.keys() >= set("xyz"):
-        raise InputError(f"positions has the columns {', '.join(names)}; it needs x, y and z")
-    return np.column_stack([positions[names[axis]] for axis in "xyz"])
+    stack = da.stack if any(isinstance(positions[n], da.Array) for n in axes) else np.stack
+    return stack([_in_mpc_h(positions[name], name) for name in axes], axis=-1)
+
+
+def _in_mpc_h(column: Any, name: str) -> Any:
+    stated = str(getattr(column, "unit", None) or "")
+    if stated and parse_length_unit(stated) != MPC_H:
+        raise InputError(f"{name} is in {stated}, not Mpc/h; convert the table with read_catalog")
+    return _numbers(column, name)
 
 
 def _length(block: np.ndarray) -> np.ndarray:

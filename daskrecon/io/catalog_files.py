@@ -90,6 +90,8 @@ def read_catalog(
         catalog = snapshot_catalog(
             pieces, types=types, by_mass=by_mass, box=sides, unit=unit, hubble=hubble
         )
+    if weights is not None:
+        catalog = dataclasses.replace(catalog, header={**catalog.header, "weights": str(weights)})
     corner = catalog.origin if origin is None else triple(origin, "the origin")
     return dataclasses.replace(catalog, box=sides or catalog.box, origin=corner)
 

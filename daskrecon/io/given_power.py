@@ -1,7 +1,5 @@
 """The forms in which a caller may give a spectrum."""
 
-import os
-
 from numpy.typing import ArrayLike
 
 from daskrecon.io.atomic import PathLike
@@ -9,11 +7,17 @@ from daskrecon.io.power_reading import read_power
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum
 
-PowerLike = Power | PathLike | tuple[ArrayLike, ArrayLike]
+TableLike = PowerSpectrum | PathLike | tuple[ArrayLike, ArrayLike]
+PowerLike = Power | TableLike
+
+
+def as_table(power: TableLike) -> PowerSpectrum:
+    """A table's path, or a pair (k, P), as a PowerSpectrum. Raises InputError for other things."""
+    if isinstance(power, tuple) and len(power) == 2:
+        return PowerSpectrum(*power)
+    return power if isinstance(power, PowerSpectrum) else read_power(power)
 
 
 def as_power(power: PowerLike | None) -> Power | None:
-    """A table's path, or a pair (k, P), as a PowerSpectrum. Anything else comes back as it is."""
-    if isinstance(power, str | os.PathLike):
-        return read_power(power)
-    return PowerSpectrum(*power) if isinstance(power, tuple) and len(power) == 2 else power
+    """`as_table`, but a function of k, or None, comes back as it is."""
+    return power if power is None or callable(power) else as_table(power)

@@ -26,6 +26,10 @@ _P = re.compile(rf"{_LOG}?[ _(]*(p(k|ow|ower|m|mm|lin|nl|nonlin)?|spectrum)(?![a
 _DELTA2 = re.compile(rf"{_LOG}?[ _(]*(delta|δ)[_^*]*(2|sq)")
 
 
+class PowerOptionError(InputError):
+    """A table that one of the options of `read_power` would make usable."""
+
+
 def read_power(
     path: PathLike,
     *,
@@ -107,13 +111,15 @@ def _choose_columns(
         wanted = _tidy(str(column))
         ps = [i for i in range(len(labels)) if wanted in (str(i), labels[i], *names[i : i + 1])]
         if len(ps) != 1 or ps == [of_k]:
-            raise InputError(f"{path}: --power-column {column} is not a column of P; {listed}")
+            raise PowerOptionError(
+                f"{path}: --power-column {column} is not a column of P; {listed}"
+            )
     elif len(ps) > 1:
         ps = [i for i in ps if re.fullmatch(r"p|pk|power|p\(k\)", names[i])] or ps
     elif not ps and (len(labels) == 2 or not table.labels):
         ps = [1 - of_k]
     if len(ps) != 1:
-        raise InputError(
+        raise PowerOptionError(
             f"{path}: cannot tell which column is P(k): {listed}; "
             "name it with --power-column (column=)"
         )
@@ -124,7 +130,7 @@ def _undo_log(path: PathLike, values: np.ndarray, label: str, log: str | None) -
     stated = re.match(_LOG, label)
     if stated and log is None:
         if stated[1] == "log":
-            raise InputError(
+            raise PowerOptionError(
                 f"{path}: {label!r} is a logarithm to an unstated base; "
                 "pass --power-log log10 or --power-log ln (log=)"
             )
@@ -155,10 +161,11 @@ def _check_rows(path: PathLike, k: np.ndarray, power: np.ndarray, lines: np.ndar
     for name, values in (("k", k), ("P", power)):
         bad = np.flatnonzero(~(np.isfinite(values) & (values > 0)))
         if bad.size:
-            remedy = "mend or remove the row"
+            error, remedy = InputError, "mend or remove the row"
             if np.sum(values < 0) > 1 and np.abs(values).max() < 100:
                 remedy = "if the table holds logarithms, pass --power-log log10 or ln (log=)"
-            raise InputError(
+                error = PowerOptionError
+            raise error(
                 f"{path}, line {lines[bad[0]]}: {name} is {values[bad[0]]:g}, but must be "
                 f"positive and finite; {remedy}"
             )
@@ -189,7 +196,7 @@ def _hubble(path: PathLike, table: SmallTable, h: float | None, units: set[str])
     """h, if the units need it."""
     if all(unit.startswith("h") for unit in units):
         if h is not None:
-            raise InputError(
+            raise PowerOptionError(
                 f"{path} is read with h in its units already, so --power-h would do nothing; "
                 "leave it out, or add --power-units 1/Mpc (units=)"
             )
@@ -201,13 +208,15 @@ def _hubble(path: PathLike, table: SmallTable, h: float | None, units: set[str])
             for name, value in re.findall(pattern, " ".join(table.comments))
         }
         if len(stated) != 1:
-            raise InputError(
+            raise PowerOptionError(
                 f"{path} has no h in its units (k in 1/Mpc, P in Mpc³ or the like) and does not "
                 "say what h is; give it, as in --power-h 0.6736 (h=)"
             )
         h = stated.pop()
     if not 0.2 <= h <= 1.5:
-        raise InputError(f"{path}: h is H0 / (100 km/s/Mpc), about 0.7, not {h:g}; see --power-h")
+        raise PowerOptionError(
+            f"{path}: h is H0 / (100 km/s/Mpc), about 0.7, not {h:g}; see --power-h"
+        )
     return h
 
 
@@ -222,16 +231,16 @@ def _normalised(
     path, own = spectrum.source, sigma8_of(spectrum)
     if sigma8 is not None:
         if not 0 < sigma8 < np.inf:
-            raise InputError(f"--power-sigma8 (sigma8=) must be positive, not {sigma8:g}")
+            raise PowerOptionError(f"--power-sigma8 (sigma8=) must be positive, not {sigma8:g}")
         if own is None:
-            raise InputError(
+            raise PowerOptionError(
                 f"{path} spans k = {spectrum.k[0]:.3g} to {spectrum.k[-1]:.3g} h/Mpc, which says "
                 "too little of σ8 to rescale it; check its units, or leave out --power-sigma8"
             )
         _log.info("%s: reading %s; σ8 rescaled from %.3g to %.3g", path, taken, own, sigma8)
         return spectrum.scaled((sigma8 / own) ** 2)
     if check and own is not None and not _LIKELY_SIGMA8[0] <= own <= _LIKELY_SIGMA8[1]:
-        raise InputError(
+        raise PowerOptionError(
             f"{path} has σ8 = {own:.3g}, where about 0.8 is usual (reading {taken}). If it is not "
             "normalised, pass --power-sigma8 0.81 or your own value (sigma8=); if its units "
             "differ, --power-units (units=); if it is right, --power-any-sigma8 "

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import InputError, positive
+from daskrecon.io.given_power import TableLike, as_table
 from daskrecon.models.priors import Jet
-from daskrecon.spectra.power import PowerSpectrum, check_table
+from daskrecon.spectra.power import check_table
 
 Function = Callable[[np.ndarray], Any]
 
@@ -122,8 +123,9 @@ class ScaleDependentBias:
         check_table(self.k, self.b, "b", source)
 
     @classmethod
-    def from_spectra(cls, tracers: PowerSpectrum, matter: PowerSpectrum) -> "ScaleDependentBias":
+    def from_spectra(cls, tracers: TableLike, matter: TableLike) -> "ScaleDependentBias":
         """b = √(P_tracers / P_matter), over the wavenumbers that both tables cover."""
+        tracers, matter = as_table(tracers), as_table(matter)
         k = np.union1d(tracers.k, matter.k)
         k = k[(k >= max(tracers.k[0], matter.k[0])) & (k <= min(tracers.k[-1], matter.k[-1]))]
         if k.size < 2:

@@ -39,6 +39,8 @@ from daskrecon.spectra.covariance import Power, check_power
 FILTERS = ("lognormal", "wiener", "gaussian", "inverse-weighting")
 # Cosmic variance and a nonlinear bias part n̄ from ΣN/Σw by less than this factor.
 _NBAR_SLACK = 10
+# With this many galaxies in a typical plane of cells, clustering does not leave two empty.
+_NEVER_BY_CHANCE = 20
 _log = logging.getLogger(__name__)
 
 
@@ -220,14 +222,16 @@ def _hold(space: Workspace, observed: Observed) -> tuple[dict[str, Field], float
         ]
     sums = (total(each(np.sum, field, None, np.float64)) for field in held.values())
     with naming(observed.source):
-        largest, galaxies, *weight = refuse(
-            faults, space, Node(max, list(each(np.max, n))), *sums, keep=held.values()
+        peaks, galaxies, *weight = refuse(
+            faults, space, Node(np.max, list(each(np.max, n, (0, 1))), 0), *sums, keep=held.values()
         )
         if galaxies == 0:
             raise MeshValueError("there are no galaxies: every count is 0")
     mean_count = float(galaxies / (weight[0] if weight else space.grid.size))
     _doubt_nbar(observed.nbar, mean_count)
-    return held, mean_count, float(largest)
+    if observed.completeness is None:
+        _doubt_full_coverage(peaks > 0, galaxies)
+    return held, mean_count, float(peaks.max())
 
 
 def _estimated(mean_count: float, local: Local, variance: float) -> float:
@@ -244,6 +248,16 @@ def _doubt_nbar(nbar: float | None, mean_count: float) -> None:
         warn(
             f"nbar is {nbar:.4g}, but the counts have ΣN/Σw = {mean_count:.4g}; "
             "nbar is the mean count in a cell, not a number per volume"
+        )
+
+
+def _doubt_full_coverage(occupied: np.ndarray, galaxies: float) -> None:
+    """A survey's box is padded, so its outermost planes along z are not `occupied`."""
+    if not (occupied[0] or occupied[-1]) and galaxies > _NEVER_BY_CHANCE * occupied.sum():
+        warn(
+            "no completeness was given, so every cell counts as observed, but the box's top and "
+            "bottom hold no galaxy; if this is a survey, give the whole of what grid_survey "
+            "returns, or completeness="
         )
 
 

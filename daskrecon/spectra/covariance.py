@@ -64,8 +64,8 @@ def check_power(power: Power | None, grid: Grid) -> Power:
     """`power`, if it is a function of k, or InputError. Warns if a table stops short of `grid`."""
     if not callable(power):
         raise InputError(
-            f"power must be a PowerSpectrum or a function of k, got a {type(power).__name__}; "
-            "read a table with read_power"
+            "the prior needs a P(k); give power=, as a table's path, a PowerSpectrum, a pair "
+            "(k, P) or a function of k"
         )
     nyquist = np.pi / min(grid.cell_size)
     if isinstance(power, PowerSpectrum) and nyquist > power.k[-1]:

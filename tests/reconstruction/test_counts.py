@@ -92,7 +92,7 @@ def with_cell(mesh, value, index=(2, 3, 4)):
         ({"counts": 0 * COUNTS}, "no galaxies"),
         ({"counts": COUNTS[1:]}, r"counts has shape \(5, 5, 7\)"),
         ({"completeness": W.T}, "completeness has shape"),
-        ({"power": "pk.txt"}, "read_power"),
+        ({"power": "pk.txt"}, "pk.txt"),
         ({"power": lambda k: -k}, "not negative"),
         ({"power": lambda k: 0 * k}, "zero on every mode"),
         ({"power": lambda k: 1e7 * np.exp(-(((k - 0.2) / 0.03) ** 2))}, "no lognormal field"),

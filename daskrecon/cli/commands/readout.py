@@ -10,7 +10,7 @@ from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.input_flags import table_options
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import say, stage
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import ColumnTakenError, InputError, warn
 
 
 @click.command("readout", short_help="Add the density at each galaxy to its table.")
@@ -67,9 +67,8 @@ def command(
     new = {prefix + name: column for name, column in values.items()}
     try:
         check_table_output(table, output, new, overwrite)
-    except InputError as error:
-        advice = "; or pass --prefix" if "already has a column" in str(error) else ""
-        raise InputError(f"{error}{advice}") from None
+    except ColumnTakenError as error:
+        raise InputError(f"{error}; or pass --prefix") from None
     naming = {name: reading[name] for name in ("columns", "coordinates")}
     with stage("reading out"):
         if "completeness" in meshes:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,6 +15,10 @@ from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import local_bias, model_options, solve_and_save
 from daskrecon.core.errors import InputError, NotConvergedError, positive
+
+if TYPE_CHECKING:
+    from daskrecon.models.bias import Bias
+    from daskrecon.spectra.power import PowerSpectrum
 
 _FOR_COUNTS = ["lognormal", "wiener", "gaussian", "inverse-weighting"]
 _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
@@ -145,9 +149,11 @@ def _check_flags(
     gaussian_kernel(options["smoothing"] or 0)
 
 
-def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -> Any:
+def _bias(
+    local: "Bias", table: str | None, tracer_power: str | None, power: "PowerSpectrum | None"
+) -> "Bias":
     from daskrecon.io.bias import read_bias
-    from daskrecon.io.power_reading import read_power
+    from daskrecon.io.power_reading import PowerOptionError, read_power
     from daskrecon.models.bias import ScaleDependentBias
 
     if sum(given is not None for given in (local, table, tracer_power)) > 1:
@@ -160,9 +166,7 @@ def _bias(local: Any, table: str | None, tracer_power: str | None, power: Any) -
         raise InputError("--tracer-power needs the matter spectrum too; give --power")
     try:
         tracers = read_power(tracer_power)
-    except InputError as error:
-        if "--power-" not in str(error):
-            raise
+    except PowerOptionError as error:
         raise InputError(
             f"{error}. But the --power-… flags do not reach --tracer-power, so save its table as "
             "two columns, k in h/Mpc and P in (Mpc/h)³"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import ColumnTakenError, InputError
 from daskrecon.io.atomic import PathLike, atomic_output, check_output
 from daskrecon.io.locations import Location, locate
 from daskrecon.io.tables.additions import Additions, NewColumn
@@ -93,7 +93,7 @@ def _check(tables: list[Table], output: Location, names: Iterable[str], overwrit
     taken = {c.name.rsplit("/", 1)[-1].casefold(): table for table in tables for c in table.columns}
     for name in names:
         if name.casefold() in taken:
-            raise InputError(
+            raise ColumnTakenError(
                 f"{taken[name.casefold()].path} already has a column {name!r}; "
                 "rename or remove it, or start from the table without it"
             )

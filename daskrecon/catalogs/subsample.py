@@ -3,30 +3,31 @@
 import dataclasses
 from itertools import accumulate
 from numbers import Real
-from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from daskrecon.catalogs.given import CatalogLike, open_catalog
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.engine import random_draws
-from daskrecon.gridding.particles import as_catalog, row_counts, with_rows
+from daskrecon.gridding.particles import row_counts, with_rows
 
 _STREAM = int.from_bytes(b"rows")
 
 
-def subsample(catalog: Any, fraction: float, *, seed: int) -> Catalog:
+def subsample(catalog: CatalogLike, fraction: float, *, seed: int) -> Catalog:
     """The catalogue with each row kept with probability `fraction`; weights are not rescaled.
 
-    `catalog` is a `Catalog` or an (n, 3) array. Whether a row stays depends on the seed and its
-    number alone, so not on partitions or workers, and a smaller fraction keeps a subset of a larger
-    one. Lazy, except that a catalogue of unknown length is first read once to count its rows.
+    `catalog` is a `Catalog`, a path, a table or an (n, 3) array. Whether a row stays depends on the
+    seed and its number alone, so not on partitions or workers, and a smaller fraction keeps a
+    subset of a larger one. Lazy, except that a catalogue of unknown length is first read once to
+    count its rows.
     Raises InputError for a fraction outside (0, 1] or a bad seed.
     """
     if not isinstance(fraction, Real) or not 0 < float(fraction) <= 1:
         raise InputError(f"the fraction to keep must be above 0 and at most 1, got {fraction!r}")
-    seed, catalog = random_draws.check_seed(seed), as_catalog(catalog)
+    seed, catalog = random_draws.check_seed(seed), open_catalog(catalog)
     rows = row_counts(catalog.positions)
     starts = da.from_array(np.array(list(accumulate(rows[:-1], initial=0))), chunks=1)
 
