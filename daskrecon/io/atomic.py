@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all, on a disk or behind a URL."""
 
+import asyncio
 import errno
 import os
 import shutil
@@ -23,14 +24,7 @@ _UNFINISHED = ".unfinished"
 def check_output(path: PathLike, overwrite: bool) -> Location:
     """Raise InputError now, before long work, if `path` cannot or may not be written."""
     path = locate(path)
-    folder, store = path.is_dir(), path.is_dir() and is_store(path)
-    remains = folder and not store and (path / _UNFINISHED).exists()
-    if folder and not (store or remains):
-        raise InputError(f"{path} is a directory that is not a Zarr store; choose another name")
-    if not (overwrite or remains) and path.exists():
-        raise InputError(
-            f"{path} exists; choose another name, or pass --overwrite (overwrite=True)"
-        )
+    _check_free(path, overwrite)
     if isinstance(path, Path) and not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no directory {path.parent}")
     probe = _beside(path)
@@ -111,7 +105,7 @@ def staged_output(path: PathLike, overwrite: bool) -> Iterator[Location]:
             yield staged
             if not overwrite:
                 # Another run may have taken the name meanwhile.
-                check_output(path, overwrite)
+                _check_free(path, overwrite)
             if isinstance(path, Path):
                 _rename(Path(staged), path)
             else:
@@ -154,6 +148,25 @@ def remove(path: Location) -> None:
             system.rm(name, recursive=True)
 
 
+def flush(descriptor: int) -> None:
+    """Send an open file or folder to the device, on file systems that can."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+
+
+def flush_folder(folder: Path) -> None:
+    """Send the names in a folder to the device. Windows can open no folder, and needs none."""
+    with suppress(PermissionError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            flush(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _unseen(paths: Sequence[Location]) -> dict[str, str]:
     """For each worker that cannot read all of `paths`, its fault with the first."""
     client = runtime.current_client()
@@ -165,8 +178,6 @@ def _unseen(paths: Sequence[Location]) -> dict[str, str]:
 
 
 async def _first_fault(paths: list[Location]) -> str | None:
-    import asyncio
-
     for path in paths:
         try:
             # In a thread, as a slow server must not stop the worker's event loop.
@@ -179,6 +190,19 @@ async def _first_fault(paths: list[Location]) -> str | None:
 
 def _is_readable(path: Location) -> bool:
     return os.access(path, os.R_OK) if isinstance(path, Path) else path.exists() or is_store(path)
+
+
+def _check_free(path: Location, overwrite: bool) -> None:
+    if not path.exists():
+        return
+    if path.is_dir() and not is_store(path):
+        if (path / _UNFINISHED).exists():
+            return
+        raise InputError(f"{path} is a directory that is not a Zarr store; choose another name")
+    if not overwrite:
+        raise InputError(
+            f"{path} exists; choose another name, or pass --overwrite (overwrite=True)"
+        )
 
 
 def _beside(path: Location) -> Location:

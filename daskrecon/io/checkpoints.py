@@ -3,14 +3,22 @@
 `inputs.zarr` holds a run's input meshes and settings, and `step-N.zarr` its latest state. On a
 cluster what is stored is also read back, which cuts the lineage that the scheduler remembers: a
 lost chunk is then made again from the last checkpoint, not from the start of the run.
+
+One run at a time holds the directory, by a lease. Its steps carry the identity of its inputs, and
+every read checks that the store is still the one that was opened.
 """
 
 import logging
+import re
 import shutil
 import tempfile
 import time
+import uuid
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +29,39 @@ from daskrecon.core.grid import Grid
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Layout
 from daskrecon.engine.graph import Field
-from daskrecon.io.atomic import PathLike, explain_os_errors, unseen_by_workers
-from daskrecon.io.mesh_files import check_mesh_output, read_description, read_field, write_scratch
+from daskrecon.io import atomic, zarr_store
+from daskrecon.io.leases import Lease
+from daskrecon.io.locations import Location, PathLike, Url, locate
+from daskrecon.io.mesh_files import check_mesh_output, read_description, read_field, root_attributes
 
 CHECKPOINT_VERSION = 1
 _SECONDS_BETWEEN_CUTS = 10.0
 _log = logging.getLogger(__name__)
 _WAY_OUT = "remove it, or name another directory"
+_STEP = re.compile(r"step-(\d{6})(-[0-9a-f]{8})?\.zarr")
+_PARTIAL = re.compile(r"\.partial-\w+-(inputs|step-.*|sample-.*)\.zarr")
+_run: ContextVar[ExitStack | None] = ContextVar("run", default=None)
+
+
+@contextmanager
+def releasing_checkpoints() -> Iterator[None]:
+    """Free the directories of the checkpoints opened within, on leaving. Also a decorator.
+
+    Else they stay in use for as long as anything, such as a result or a traceback, refers to them.
+    """
+    with ExitStack() as stack:
+        stack.callback(_run.reset, _run.set(stack))
+        yield
 
 
 class Checkpoint:
-    """The checkpoint in `directory`, which is made if need be, for meshes of this layout and type.
+    """The checkpoint in `directory`, which is made if need be, for a run of this layout and type.
 
-    `settings` are numbers, text and lists of numbers. Raises InputError at once if the directory
-    cannot be written or holds a run with other settings.
+    `settings` are numbers, text and lists of numbers. Each mesh is stored in its own type. Raises
+    InputError at once if the directory cannot be written, is in use, or is of other settings.
     """
+
+    _durable = True
 
     def __init__(
         self,
@@ -45,31 +71,44 @@ class Checkpoint:
         dtype: np.dtype,
         settings: Mapping[str, Any],
     ) -> None:
-        self.directory = Path(directory).absolute()
-        self._grid, self._layout, self._dtype = grid, layout, dtype
+        self.directory = locate(directory).absolute()
+        self._grid, self._layout = grid, layout
         self._settings = {**settings, "dtype": dtype.name}
         self._inputs = self.directory / "inputs.zarr"
-        with explain_os_errors(directory):
+        with atomic.explain_os_errors(directory):
             self.directory.mkdir(parents=True, exist_ok=True)
-        check_mesh_output(self._inputs, overwrite=True)
-        if self._inputs.exists():
-            self._check_settings(self._read(self._inputs)[1]["settings"])
+            check_mesh_output(self._inputs, overwrite=True)
+            self._lease = Lease(self.directory)
+        release = weakref.finalize(self, self._lease.release)
+        if (run := _run.get()) is not None:
+            run.callback(release)
+        self._identity: str | None = uuid.uuid4().hex
+        if atomic.is_store(self._inputs):
+            attrs = self._read(self._inputs)[1]
+            self._check_settings(attrs["settings"])
+            self._identity = attrs.get("run_id")
         elif self._steps():
-            raise InputError(f"the checkpoint {directory} has lost its inputs.zarr; {_WAY_OUT}")
-        for name in ("inputs", "step-*", "sample-*"):
-            for remains in self.directory.glob(f".partial-*-{name}.zarr"):
-                shutil.rmtree(remains, ignore_errors=True)
+            raise InputError(
+                f"the checkpoint {self.directory} has lost its inputs.zarr; {_WAY_OUT}"
+            )
+        for path in list(self.directory.glob("*.zarr")):
+            unfinished = _STEP.fullmatch(path.name) and not atomic.is_store(path)
+            if unfinished or _PARTIAL.fullmatch(path.name):
+                atomic.remove(path)
 
     def bind(self, inputs: Mapping[str, Field]) -> dict[str, Field]:
         """Store held input meshes, or check them against those stored. Returns equal held ones.
 
         Raises InputError if they differ.
         """
-        if self._inputs.exists():
+        if atomic.is_store(self._inputs):
             self._check_inputs(inputs, self._read(self._inputs)[0])
         else:
             self._write(self._inputs, inputs, {"settings": self._settings})
-        fields = self._read_back(self._inputs, inputs)
+        if runtime.current_client() is None:
+            fields = dict(inputs)
+        else:
+            fields = self._read(self._inputs, _types(inputs))[0]
         graph.evaluate(keep=fields.values())
         return fields
 
@@ -77,7 +116,7 @@ class Checkpoint:
         """The latest state's lazy meshes and its other values, or None if there is none."""
         if not (steps := self._steps()):
             return None
-        fields, attrs = self._read(steps[-1])
+        fields, attrs = self._read_own(steps[-1])
         _log.info("resuming from %s", steps[-1])
         return fields, attrs["state"]
 
@@ -87,34 +126,55 @@ class Checkpoint:
         Use those from here on: whatever derives from an older state can no longer be remade.
         """
         older = self._steps()
-        number = int(older[-1].stem.removeprefix("step-")) + 1 if older else 1
-        path = self.directory / f"step-{number:06d}.zarr"
-        self._write(path, fields, {"state": dict(state)})
+        name = f"step-{int(older[-1].stem.split('-')[1]) + 1 if older else 1:06d}"
+        # Behind a URL a step is written in place, where no task of a killed run may write too.
+        in_place = isinstance(self.directory, Url)
+        path = self.directory / f"{name}{f'-{uuid.uuid4().hex[:8]}' if in_place else ''}.zarr"
+        self._write(path, fields, {"state": dict(state)}, in_place)
+        self._lease.check()
         for step in older:
-            shutil.rmtree(step, ignore_errors=True)
-        return self._read_back(path, fields)
+            atomic.remove(step)
+        return dict(fields) if runtime.current_client() is None else self._read_own(path)[0]
 
     def archive(self, name: str, field: Field) -> Field:
         """Store a mesh that later states leave in place. Returns it as read from there, lazy."""
         path = self.directory / f"{name}.zarr"
+        self._lease.check()
         # A run that was killed may have stored it after its last state.
-        shutil.rmtree(path, ignore_errors=True)
+        atomic.remove(path)
         self._write(path, {"mesh": field}, {})
         return self.archived(name)
 
     def archived(self, name: str) -> Field:
         """What `archive` stored under this name. Lazy. Raises InputError if it is gone."""
-        return self._read(self.directory / f"{name}.zarr")[0]["mesh"]
+        return self._read_own(self.directory / f"{name}.zarr")[0]["mesh"]
 
-    def _steps(self) -> list[Path]:
-        return sorted(self.directory.glob(f"step-{'[0-9]' * 6}.zarr"))
+    def _steps(self) -> list[Location]:
+        found = self.directory.glob("step-*.zarr")
+        return sorted((p for p in found if _STEP.fullmatch(p.name) and atomic.is_store(p)), key=str)
 
-    def _write(self, path: Path, fields: Mapping[str, Field], attrs: dict[str, Any]) -> None:
-        arrays = {n: graph.to_dask(f, self._layout.chunks, self._dtype) for n, f in fields.items()}
-        write_scratch(path, self._grid, arrays, attrs | {"checkpoint_version": CHECKPOINT_VERSION})
+    def _write(
+        self,
+        path: Location,
+        fields: Mapping[str, Field],
+        attrs: dict[str, Any],
+        in_place: bool = False,
+    ) -> None:
+        chunks, types = self._layout.chunks, _types(fields)
+        arrays = {name: graph.to_dask(field, chunks, types[name]) for name, field in fields.items()}
+        own = {"checkpoint_version": CHECKPOINT_VERSION, "run_id": self._identity}
+        header = root_attributes(self._grid, attrs | own)
+        self._lease.check()
+        with nullcontext(path) if in_place else atomic.staged_output(path, False) as staged:
+            zarr_store.write(staged, arrays, header, compress=False, durable=self._durable)
+            self._lease.check()
+        if self._durable and isinstance(self.directory, Path):
+            atomic.flush_folder(self.directory)
 
-    def _read(self, path: Path) -> tuple[dict[str, Field], dict[str, Any]]:
-        grid, types, attrs = read_description(path)
+    def _read(
+        self, path: Location, types: Mapping[str, np.dtype] | None = None
+    ) -> tuple[dict[str, Field], dict[str, Any]]:
+        grid, arrays, attrs = read_description(path)
         version = attrs.get("checkpoint_version")
         if version != CHECKPOINT_VERSION:
             raise InputError(
@@ -123,11 +183,15 @@ class Checkpoint:
             )
         if grid != self._grid:
             self._refuse([f"the grid is {self._grid}, and was {grid}"])
-        fields = {name: read_field(path, name, kind, self._layout) for name, kind in types.items()}
-        return fields, attrs
+        arrays |= {name: replace(arrays[name], dtype=kind) for name, kind in (types or {}).items()}
+        return {n: read_field(path, a, self._layout, same=True) for n, a in arrays.items()}, attrs
 
-    def _read_back(self, path: Path, fields: Mapping[str, Field]) -> dict[str, Field]:
-        return dict(fields) if runtime.current_client() is None else self._read(path)[0]
+    def _read_own(self, path: Location) -> tuple[dict[str, Field], dict[str, Any]]:
+        fields, attrs = self._read(path)
+        # The first release gave its runs no identity.
+        if attrs.get("run_id", self._identity) != self._identity:
+            self._refuse([f"{path.name} was not made from its inputs.zarr"])
+        return fields, attrs
 
     def _check_settings(self, before: Mapping[str, Any]) -> None:
         differences = []
@@ -157,6 +221,8 @@ class Checkpoint:
 class _Temporary(Checkpoint):
     """Only there to cut a cluster's lineage, so quick steps need not each be stored."""
 
+    _durable = False
+
     def __init__(self, directory: Path, *args: Any) -> None:
         super().__init__(directory, *args)
         self._stored_at = time.monotonic()
@@ -182,16 +248,23 @@ def open_checkpoint(
     if runtime.current_client() is None:
         return None
     temporary = Path(tempfile.mkdtemp(prefix="daskrecon-"))
-    if unseen_by_workers(temporary):
+    if atomic.unseen_by_workers(temporary):
         temporary.rmdir()
         warn(
             "with no checkpoint, the scheduler's memory grows with every iteration and a lost "
-            "worker restarts the run; pass --checkpoint (checkpoint=) on a shared file system"
+            "worker restarts the run; pass --checkpoint (checkpoint=) with a URL or a shared folder"
         )
         return None
     return _Temporary(temporary, grid, layout, dtype, settings)
 
 
+def _types(fields: Mapping[str, Field]) -> dict[str, np.dtype]:
+    firsts = [field[0] for field in fields.values()]
+    found = graph.evaluate(*(graph.Node(np.result_type, one, home=one.home) for one in firsts))
+    return dict(zip(fields, found, strict=True))
+
+
 def _unequal(a: np.ndarray, b: np.ndarray) -> int:
     # Weighted painting rounds differently on other chunks.
-    return int(np.count_nonzero(np.abs(a - b) > 1e-6 * np.abs(b)))
+    gap = np.subtract(a, b, dtype=np.result_type(a, b, np.float32))
+    return int(np.count_nonzero(np.abs(gap) > 1e-6 * np.abs(b)))

@@ -52,7 +52,8 @@ def _open_local(path: Path) -> h5py.File:
         # With locks off, HDF5 knows a writer by a flag in the file, and says so only in words.
         if error.errno == errno.EAGAIN or "already open for write" in str(error):
             raise StorageError(
-                f"{path} is open for writing in another program; close it there, or let that finish"
+                f"{path} is open for writing in another program; close it there, or if that "
+                "program has died, run `h5clear -s` on the file"
             ) from error
         raise
 

@@ -1,22 +1,84 @@
 """Gaps in HDF5 datasets, where the library reads zeros without a word."""
 
 import math
+import os
 from pathlib import Path
 
 import h5py
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.hdf5_files import open_hdf5
+from daskrecon.io.locations import Location
 
 
-def check_whole(dataset: h5py.Dataset, path: Path) -> None:
+def check_whole(dataset: h5py.Dataset, path: Location) -> None:
     """Raise InputError if part of the dataset was never written, or is in a missing file."""
-    if dataset.is_virtual:
-        for source in dataset.virtual_sources():
-            if source.file_name != "." and not (path.parent / source.file_name).exists():
-                raise InputError(f"{path} points to {source.file_name}, which is missing")
-    elif dataset.size and not _is_written(dataset):
+    check_sources(dataset, path)
+    if not dataset.is_virtual and dataset.size and not _is_written(dataset):
         name = dataset.name.lstrip("/")
         raise InputError(f"{path} is incomplete: part of {name} was never written; copy it again")
+
+
+def check_sources(
+    dataset: h5py.Dataset, path: Location, region: tuple[slice, ...] | None = None
+) -> None:
+    """Raise InputError if a file that holds the dataset, or this region, cannot be read."""
+    if dataset.external and not isinstance(path, Path):
+        raise _unfollowed(path, dataset.external[0][0])
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        # `%b` numbers the files of a dataset that grows, which ends where they do.
+        if "%b" in source.file_name + source.dset_name:
+            continue
+        if region is not None:
+            bounds = zip(region, *source.vspace.get_select_bounds(), strict=True)
+            if any(last < part.start or part.stop <= first for part, first, last in bounds):
+                continue
+        if source.file_name == ".":
+            _check_source(dataset.file, source.dset_name, path, path)
+            continue
+        found = _source_file(path, source.file_name)
+        try:
+            with open_hdf5(found) as file:
+                _check_source(file, source.dset_name, path, found)
+        except OSError as error:
+            raise InputError(f"{path} points to {found}, which is damaged ({error})") from error
+
+
+def check_link(group: h5py.Group, name: str, path: Location) -> None:
+    """Raise InputError if `name` is a link that leads nowhere, which h5py passes over."""
+    link = group.get(name, getlink=True)
+    if isinstance(link, h5py.ExternalLink) and not isinstance(path, Path):
+        raise _unfollowed(path, link.filename)
+    if isinstance(link, h5py.ExternalLink | h5py.SoftLink) and group.get(name) is None:
+        target = getattr(link, "filename", link.path)
+        raise InputError(f"{path}: '{name}' points to {target}, which is missing")
+
+
+def _source_file(path: Location, name: str) -> Path:
+    """Where HDF5 will find a source: it tries these places in turn."""
+    if not isinstance(path, Path):
+        raise _unfollowed(path, name)
+    given = Path(name)
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(path.parent))
+    folders = [*filter(None, prefixes.split(os.pathsep)), path.parent, ".", path.resolve().parent]
+    places = [Path(folder, given.name if given.is_absolute() else given) for folder in folders]
+    for place in [given, *places] if given.is_absolute() else places:
+        if place.is_file():
+            return place
+    raise InputError(f"{path} points to {name}, which is missing")
+
+
+def _check_source(file: h5py.File, name: str, path: Location, found: Location) -> None:
+    if not isinstance(source := file.get(name), h5py.Dataset):
+        raise InputError(f"{path} points to {name} in {found}, which is missing")
+    check_sources(source, found)
+
+
+def _unfollowed(path: Location, name: str) -> InputError:
+    return InputError(
+        f"{path} points to {name}, which HDF5 cannot follow behind a URL; name the files that "
+        "hold the data, or copy them all to a disk"
+    )
 
 
 def _is_written(dataset: h5py.Dataset) -> bool:

@@ -11,38 +11,54 @@ import numpy as np
 
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Region, regions
+from daskrecon.io.hdf5_files import is_hdf5, open_hdf5
+from daskrecon.io.hdf5_gaps import check_link, check_sources
+from daskrecon.io.locations import Location
+from daskrecon.io.stored_arrays import AXES, KNOWN_NAMES, PACKING, Header, stored_chunks
+
+_STORED_CHUNK_BYTES = 2**20
+# From this version on, the index of the chunks and the attributes have checksums too.
+_LAYOUT = ("v110", "v110")
+
+recognises = is_hdf5
 
 
-def recognises(path: Path) -> bool:
-    """Whether the file starts as HDF5 does."""
-    return path.is_file() and bool(h5py.is_hdf5(path))
+def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
+    """The root attributes, and the header of each array at the root.
 
-
-def read_header(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The root attributes, and the shape and type of each array at the root."""
-    with h5py.File(path, "r") as file:
-        arrays = {
-            name: (item.shape, item.dtype)
-            for name, item in file.items()
-            if isinstance(item, h5py.Dataset)
-        }
+    Raises InputError for a link or a virtual mesh that points to something missing.
+    """
+    with open_hdf5(path) as file:
+        arrays = {}
+        for name in file:
+            if name.lower() in KNOWN_NAMES:
+                check_link(file, name, path)
+            elif not isinstance(path, Path) and _is_external(file, name):
+                continue
+            # Not `get`, which would pass over a dataset that is damaged.
+            item = file[name] if _is_held(file, name) else file.get(name)
+            if isinstance(item, h5py.Dataset):
+                arrays[name] = _header(item)
+                if item.ndim == 3:
+                    check_sources(item, path)
         return dict(file.attrs), arrays
 
 
-def read_region(path: Path, name: str, region: Region) -> np.ndarray:
-    """Part of one array."""
-    import hdf5plugin  # noqa: F401  Registers Blosc and its kin in this process.
-
-    with h5py.File(path, "r") as file:
-        return file[name][region]
+def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[np.ndarray, None]:
+    """Part of one array, which has no write id."""
+    with open_hdf5(path) as file:
+        dataset = file[name]
+        check_sources(dataset, path, region)
+        return dataset[region], None
 
 
 def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> None:
     """Write a new file, holding only a few chunks at a time."""
-    with h5py.File(path, "w") as file:
+    with h5py.File(path, "w", libver=_LAYOUT) as file:
         file.attrs.update(attrs)
+        datasets = {name: _create(file, name, array) for name, array in arrays.items()}
         places = [
-            (file.require_dataset(name, array.shape, array.dtype), region)
+            (datasets[name], region)
             for name, array in arrays.items()
             for region in regions(array.chunks)
         ]
@@ -53,6 +69,42 @@ def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) 
             graph.evaluate(*(graph.Node(_put, block, place, lock) for block, place in pairs))
         else:
             _stream(blocks, places)
+
+
+def _is_held(file: h5py.File, name: str) -> bool:
+    return isinstance(file.get(name, getlink=True), h5py.HardLink)
+
+
+def _is_external(file: h5py.File, name: str) -> bool:
+    return isinstance(file.get(name, getlink=True), h5py.ExternalLink)
+
+
+def _header(dataset: h5py.Dataset) -> Header:
+    if dataset.ndim != 3:
+        return Header(dataset.shape or (), dataset.dtype, (), {})
+    # netCDF names an axis by the dataset that is attached to it.
+    names = (
+        axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "")
+        for axis in dataset.dims
+    )
+    attrs = {name: dataset.attrs[name] for name in PACKING if name in dataset.attrs}
+    return Header(dataset.shape, dataset.dtype, tuple(names), attrs)
+
+
+def _create(file: h5py.File, name: str, array: da.Array) -> h5py.Dataset:
+    dataset = file.create_dataset(
+        name,
+        array.shape,
+        array.dtype,
+        chunks=stored_chunks(array, _STORED_CHUNK_BYTES),
+        fletcher32=True,
+        # Level 0 only frames the bytes. A chunk wiped to zeros would pass Fletcher's sum.
+        compression="gzip",
+        compression_opts=0,
+    )
+    for axis, label in zip(dataset.dims, AXES, strict=True):
+        axis.label = label
+    return dataset
 
 
 def _put(block: np.ndarray, place: tuple[h5py.Dataset, Region], lock: Any) -> bool:

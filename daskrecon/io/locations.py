@@ -24,10 +24,13 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 
-# The scheme with any credentials, the path, and a query or the rest of a chain. A `?` that starts
-# no `name=value` is a wildcard.
-_URL = re.compile(r"((?:\w+::)*[A-Za-z][\w+.-]+://(?:[^/@]*@)?)(.*?)((?:\?[^/=]*=|::).*)?", re.S)
-_USER = re.compile(r"(?<=://)[^/@\s]*@")
+# A user and a password, which may hold a slash as a cloud's secret keys do. A port is no password.
+_LOGIN = r"(?:[^/@\s:]*:(?!\d+/)[^@\s]*@(?:[^/\s]*@)?|[^/\s]*@)"
+# The scheme with any login, the path, and a query or the rest of a chain. A `?` that starts no
+# `name=value` is a wildcard.
+_URL = re.compile(rf"((?:\w+::)*[A-Za-z][\w+.-]+://{_LOGIN}?)(.*?)((?:\?[^/=]*=|::).*)?", re.S)
+_USER = re.compile(rf"(?<=://){_LOGIN}")
+_SECRET = re.compile(r"@|[?&][\w-]*(sig|token|key|credential|secret|pass|auth)[\w-]*=", re.I)
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s/=]*=[^\s'\"]*")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 _BUCKETS = (*_EXTRAS, "abfs", "az")
@@ -92,6 +95,8 @@ class Url:
 
     def absolute(self) -> "Url":
         return self
+
+    resolve = absolute
 
     def relative_to(self, folder: "Url") -> PurePosixPath:
         return PurePosixPath(self._path).relative_to(folder._path)
@@ -198,7 +203,7 @@ class Url:
         elif isinstance(error, FileNotFoundError) and verb != "write" and _is_absence(origin):
             return FileNotFoundError(2, "No such file or directory", str(self))
         for user in _USER.findall(self._whole):
-            secret = user[:-1].rpartition(":")[2]
+            secret = user[:-1].split(":", 1)[-1]
             cause = cause.replace(user, "").replace(secret, "***") if secret else cause
         return StorageError(f"cannot {verb} {self}: {redacted(cause)}")
 
@@ -217,7 +222,10 @@ def locate(path: PathLike) -> Location:
     if text.startswith(("file://", "local://")):
         return Path(unquote(text.partition("://")[2]).removeprefix("localhost"))
     if match := _URL.fullmatch(text):
-        return Url(match[1], match[2].rstrip("/"), match[3] or "")
+        url = Url(match[1], match[2].rstrip("/"), match[3] or "")
+        if match[1].endswith("@") and text.partition("://")[0] in _EXTRAS:
+            raise InputError(f"{url} takes its credentials from the environment, not from the URL")
+        return url
     if (spoilt := re.match(r"(\w{2,}):/", text)) and not Path(text).exists():
         from fsspec import available_protocols
 
@@ -230,6 +238,17 @@ def locate(path: PathLike) -> Location:
 def redacted(text: str) -> str:
     """Text whose URLs have no user, password or query, which is where signatures stand."""
     return _QUERY.sub(r"\1", _USER.sub("", text))
+
+
+def without_secrets(text: str) -> str:
+    """Any text, `redacted` if it may hold a login or a signature. A harmless query stays."""
+    return redacted(text) if _SECRET.search(text) else text
+
+
+def lies_in(path: Location, folder: Location) -> bool:
+    """Whether `path` is `folder`, or is somewhere inside it."""
+    inner, outer = str(path.resolve()), str(folder.resolve())
+    return inner == outer or inner.startswith((f"{outer}/", f"{outer}{os.sep}"))
 
 
 def matches(pattern: Location) -> list[Location]:

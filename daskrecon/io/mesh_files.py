@@ -1,11 +1,10 @@
 """Mesh files: named 3-D arrays on one grid, with attributes, in HDF5 or Zarr."""
 
-from collections.abc import Mapping
-from pathlib import Path
+import struct
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError
@@ -14,13 +13,23 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.core.version import __version__
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, Split, as_pencils, plan_layout, regions
+from daskrecon.engine.graph import Field
 from daskrecon.io import hdf5_store, zarr_store
-from daskrecon.io.atomic import PathLike, atomic_output, check_output, check_shared, check_visible
+from daskrecon.io.atomic import (
+    atomic_output,
+    check_output,
+    check_shared,
+    check_visible,
+    staged_output,
+)
+from daskrecon.io.locations import Location, PathLike, locate, without_secrets
+from daskrecon.io.stored_arrays import AXES, INPUT_NAMES, KNOWN_NAMES, Header, StoredArray
 
 FORMAT_VERSION = 1
-# Another array that is not 3-D is none of our business, but to pass over these would mislead.
-_INPUTS = ("counts", "completeness", "data", "mask", "noise")
-_SUFFIXES = {".h5": hdf5_store, ".hdf5": hdf5_store, ".zarr": zarr_store}
+_SUFFIXES = (".h5", ".hdf5", ".zarr")
+_KNOWN_ATTRIBUTES = ("box_size", "origin", "nbar")
+_Item = TypeVar("_Item")
+_Reader = Callable[[Location, str, Region], tuple[np.ndarray, object]]
 
 
 def is_mesh_file(path: PathLike) -> bool:
@@ -28,54 +37,63 @@ def is_mesh_file(path: PathLike) -> bool:
 
     Raises InputError for one that is too damaged to tell.
     """
-    store = _store_of(Path(path))
-    return store is not None and "box_size" in _read_header(store, Path(path))[0]
+    store = _store_of(path := locate(path))
+    return store is not None and "box_size" in _read_header(store, path)[0]
 
 
 def read_meshes(path: PathLike, *, chunks: Split = None) -> Meshes:
-    """Open a mesh file. Lazy: only its header is read here.
+    """Open a mesh file, by its path or URL. Lazy: only its header is read here.
 
     `chunks` is (p, q), or None for the planner's choice. Raises InputError for a file that is
     missing, damaged, not a mesh file, of a later format, or hidden from a cluster's workers.
     """
-    path = Path(path)
-    grid, types, attrs = read_description(path)
-    check_visible(path)
+    path = locate(path)
+    grid, stored, attrs = read_description(path)
     layout = plan_layout(grid.shape, split=chunks)
+    check_visible(path)
     lazy = {
-        name: graph.to_dask(read_field(path, name, dtype, layout), layout.chunks, dtype)
-        for name, dtype in types.items()
+        name: graph.to_dask(read_field(path, array, layout), layout.chunks, array.dtype)
+        for name, array in stored.items()
     }
     return Meshes(grid, lazy, attrs, str(path))
 
 
-def read_description(path: Path) -> tuple[Grid, dict[str, np.dtype], dict[str, Any]]:
-    """A mesh file's grid, the type of each array, and its attributes. Raises as `read_meshes`."""
-    if not path.exists():
-        raise InputError(f"{path}: no such file")
+def read_description(path: Location) -> tuple[Grid, dict[str, StoredArray], dict[str, Any]]:
+    """A mesh file's grid, how to read each array, and its attributes. Raises as `read_meshes`."""
     store = _store_of(path)
+    if store is None and not path.exists():
+        raise InputError(f"{path}: no such file")
     if store is None:
         raise InputError(f"{path} is not a mesh file: it is neither HDF5 nor Zarr")
-    attrs, arrays = _read_header(store, path)
-    for name, (shape, _) in arrays.items():
-        if name in _INPUTS and len(shape or ()) != 3 and "box_size" in attrs:
+    attrs, headers = _read_header(store, path)
+    for name, (shape, *_) in headers.items():
+        # Other arrays that are not 3-D are not our business, but to pass over these would mislead.
+        if name.lower() in INPUT_NAMES and len(shape) != 3 and "box_size" in attrs:
             raise InputError(f"{path}: '{name}' has shape {shape}; give it a value in every cell")
-    arrays = {name: entry for name, entry in arrays.items() if len(entry[0] or ()) == 3}
-    types = {name: dtype.newbyteorder("=") for name, (_, dtype) in arrays.items()}
-    return _take_grid(attrs, arrays, path), types, attrs
+    try:
+        arrays = {n: StoredArray.of(n, one) for n, one in headers.items() if len(one.shape) == 3}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    grid = _take_grid(attrs, arrays, path)
+    _check_directions(store, path, headers)
+    return grid, _with_usual_names(arrays, KNOWN_NAMES, path), attrs
 
 
-def read_field(path: Path, name: str, dtype: np.dtype, layout: Layout) -> graph.Field:
-    """One array of a mesh file that `read_description` has accepted. Lazy."""
-    read = (_store_of(path) or zarr_store).read_region
-    return graph.generate(_read_block, regions(layout.chunks), read, path.absolute(), name, dtype)
+def read_field(path: Location, array: StoredArray, layout: Layout, same: bool = False) -> Field:
+    """One array of a mesh file that `read_description` has accepted. Lazy.
+
+    With `same`, each read raises InputError if the array has been written anew since.
+    """
+    read = (zarr_store if zarr_store.recognises(path) else hdf5_store).read_region
+    return graph.generate(_read_block, regions(layout.chunks), read, path.absolute(), array, same)
 
 
-def check_mesh_output(path: PathLike, overwrite: bool) -> Path:
+def check_mesh_output(path: PathLike, overwrite: bool) -> Location:
     """Raise InputError now, before long work, if `write_meshes` would refuse `path`."""
-    if Path(path).suffix.lower() not in _SUFFIXES:
+    path = locate(path)
+    if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: a mesh file's name must end in {', '.join(_SUFFIXES)}")
-    path = check_output(path, overwrite)
+    check_output(path, overwrite)
     if path.suffix.lower() == ".zarr":
         check_shared(path.parent)
     return path
@@ -92,29 +110,28 @@ def write_meshes(
     """Compute `arrays` (NumPy or dask, of the grid's shape) and write them chunk by chunk.
 
     The suffix picks HDF5 (.h5, .hdf5) or Zarr (.zarr), which workers write in parallel. `attrs`
-    holds numbers, text and lists of those; None is left out. The file appears whole or not at all.
+    holds numbers, text and lists of those; None is left out. The file appears whole or not at all,
+    with a checksum on each chunk. For a URL, HDF5 passes through the temporary directory.
     Raises InputError for a wrong shape, or a path that exists or cannot be written.
     """
-    store = _SUFFIXES[check_mesh_output(path, overwrite).suffix.lower()]
+    path = check_mesh_output(path, overwrite)
     if not (isinstance(arrays, Mapping) and arrays):
         raise InputError("give one or more arrays by name, as in {'counts': mesh}")
     for name, array in arrays.items():
         check_shape(array, grid, name)
-    with atomic_output(path, overwrite) as temporary:
-        pencils = {name: as_pencils(array) for name, array in arrays.items()}
-        store.write(temporary, pencils, _header(grid, attrs or {}))
+    pencils = {name: as_pencils(array) for name, array in arrays.items()}
+    if path.suffix.lower() == ".zarr":
+        with staged_output(path, overwrite) as staged:
+            zarr_store.write(staged, pencils, root_attributes(grid, attrs or {}))
+    else:
+        with atomic_output(path, overwrite) as temporary:
+            hdf5_store.write(temporary, pencils, root_attributes(grid, attrs or {}))
 
 
-def write_scratch(
-    path: Path, grid: Grid, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]
-) -> None:
-    """`write_meshes` for a short-lived Zarr store: uncompressed, and `attrs` may hold any JSON."""
-    with atomic_output(path, overwrite=False) as temporary:
-        zarr_store.write(temporary, arrays, _header(grid, attrs), compress=False)
-
-
-def _header(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: _plain(value) for name, value in attrs.items() if value is not None} | {
+def root_attributes(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """What a mesh file stores of `grid` and `attrs`. No URL among them keeps its credentials."""
+    given = {name: _public(_plain(value)) for name, value in attrs.items() if value is not None}
+    return given | {
         "format_version": FORMAT_VERSION,
         "box_size": list(grid.box),
         "origin": list(grid.origin),
@@ -122,19 +139,49 @@ def _header(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _store_of(path: Path) -> ModuleType | None:
+def _store_of(path: Location) -> ModuleType | None:
     return next((store for store in (hdf5_store, zarr_store) if store.recognises(path)), None)
 
 
-def _read_header(store: ModuleType, path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read_header(store: ModuleType, path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
     try:
-        attrs, arrays = store.read_header(path)
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        stored, arrays = store.read_header(path)
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: permission denied") from error
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, struct.error) as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from error
-    return {name: _plain(value) for name, value in attrs.items()}, arrays
+    attrs = {name: _plain(value) for name, value in stored.items()}
+    # An `Origin` that is text says where the file came from.
+    numbers = {name: value for name, value in attrs.items() if not isinstance(value, str)}
+    return _with_usual_names(numbers, _KNOWN_ATTRIBUTES, path) | attrs, arrays
 
 
-def _take_grid(attrs: dict[str, Any], arrays: dict[str, Any], path: Path) -> Grid:
+def _with_usual_names(
+    items: dict[str, _Item], names: Sequence[str], path: Location
+) -> dict[str, _Item]:
+    """`items`, where `Completeness` answers to `completeness` too."""
+    usual = {}
+    for name in sorted({*names} - items.keys()):
+        spellings = [other for other in items if other.lower() == name]
+        if len(spellings) > 1:
+            raise InputError(f"{path} has {' and '.join(spellings)}; name the right one {name}")
+        if spellings:
+            usual[name] = items[spellings[0]]
+    return items | usual
+
+
+def _check_directions(store: ModuleType, path: Location, headers: dict[str, Header]) -> None:
+    used = {axis for header in headers.values() for axis in header.dimensions}
+    for name, (shape, dtype, *_) in headers.items():
+        if name in used and name.lower() in AXES and len(shape) == 1 and dtype.kind in "iuf":
+            places = store.read_region(path, name, (slice(0, shape[0]),))[0]
+            if (places[1:] < places[:-1]).any():
+                raise InputError(f"{path}: the coordinate {name} must rise; sort the meshes by it")
+
+
+def _take_grid(attrs: dict[str, Any], arrays: dict[str, StoredArray], path: Location) -> Grid:
     if "box_size" not in attrs or not arrays:
         raise InputError(f"{path} is not a mesh file: that needs a 3-D array and a box_size")
     version = attrs.get("format_version", FORMAT_VERSION)
@@ -143,7 +190,7 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, Any], path: Path) -> Gri
             f"{path} has format version {version}, and this daskrecon reads {FORMAT_VERSION}; "
             "upgrade daskrecon"
         )
-    shapes = {name: shape for name, (shape, _) in arrays.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
     if len(set(shapes.values())) > 1:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise InputError(f"{path}: the arrays must have one shape, but it holds {listed}")
@@ -153,15 +200,32 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, Any], path: Path) -> Gri
         raise InputError(f"{path}: {error}") from None
 
 
-def _read_block(region: Region, read: Any, path: Path, name: str, dtype: np.dtype) -> np.ndarray:
+def _read_block(
+    region: Region, read: _Reader, path: Location, array: StoredArray, same: bool
+) -> np.ndarray:
     try:
-        return np.ascontiguousarray(read(path, name, region), dtype=dtype)
+        stored, write_id = read(path, array.name, array.in_file(region))
+    except (InputError, MemoryError):
+        raise
     except Exception as error:  # Each codec has its own type of error.
-        if isinstance(error, MemoryError):
-            raise
         raise InputError(
-            f"{path}: cannot read '{name}' ({error}); it is missing or damaged"
+            f"{path}: cannot read '{array.name}' ({error}); it is missing or damaged"
         ) from error
+    if same and write_id != array.write_id:
+        raise InputError(
+            f"{path} is of another run now, so the cells that were stored there are lost; save a "
+            "result before you remove or reuse its checkpoint"
+        )
+    try:
+        return array.decoded(stored)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _public(value: object) -> object:
+    if isinstance(value, list):
+        return [_public(item) for item in value]
+    return without_secrets(value) if isinstance(value, str) else value
 
 
 def _plain(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """Zarr's view of a location, so that its reads and writes fail, and print, as all others do."""
 
 import asyncio
-import errno
 import os
 from collections.abc import AsyncIterator, Iterable
 from pathlib import Path
@@ -10,6 +9,7 @@ import zarr
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
+from daskrecon.io.atomic import flush
 from daskrecon.io.locations import Location, read_range
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
@@ -100,15 +100,6 @@ class LocationStore(Store):
             file.truncate()
             if self._durable:
                 flush(file.fileno())
-
-
-def flush(descriptor: int) -> None:
-    """Send a file or a folder to the device, on file systems that can."""
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-            raise
 
 
 def _read(path: Location, part: ByteRequest | None) -> bytes:

@@ -1,101 +1,173 @@
 """Mesh files in Zarr, which the workers write in parallel."""
 
+import base64
 import math
+import os
+import struct
+import uuid
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 
+from daskrecon.core.errors import InputError
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region, regions
+from daskrecon.io.atomic import flush_folder, is_store
+from daskrecon.io.locations import Location
+from daskrecon.io.stored_arrays import AXES, WRITE_ID, Header, common_thickness, stored_chunks
+
+if TYPE_CHECKING:
+    import zarr
 
 _STORED_CHUNK_BYTES, _SMALLEST_STORED_BYTES = 2**23, 2**19
 
-
-def recognises(path: Path) -> bool:
-    """Whether the path is a Zarr group, of either Zarr format."""
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+recognises = is_store
 
 
-def read_header(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The root attributes, and the shape and type of each array at the root."""
+def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
+    """The root attributes, and the header of each array at the root."""
     import zarr
 
-    root = zarr.open(path, mode="r")
+    from daskrecon.io.zarr_files import open_zarr
+
+    root = open_zarr(path)
     if not isinstance(root, zarr.Group):
         return {}, {}
-    arrays = {name: (a.shape, a.dtype) for name, a in sorted(root.arrays())}
-    return dict(root.attrs), arrays
+    return dict(root.attrs), {name: _header(array) for name, array in sorted(root.arrays())}
 
 
-def read_region(path: Path, name: str, region: Region) -> np.ndarray:
-    """Part of one array. Raises FileNotFoundError if a store of ours has lost a chunk there."""
+def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[np.ndarray, object]:
+    """Part of one array, and the array's write id.
+
+    Raises InputError, which names the chunk, for one that is damaged or lost from a store of ours.
+    """
     import zarr
 
-    array = zarr.open_array(path / name, mode="r")
-    if array.attrs.get("all_chunks_written"):
-        # Zarr itself would fill a missing chunk with zeros, without a word.
-        cover = (
-            range(part.start // size, math.ceil(part.stop / size))
-            for part, size in zip(region, array.chunks, strict=True)
-        )
-        for index in np.stack(np.meshgrid(*cover), axis=-1).reshape(-1, 3).tolist():
-            (path / name / array.metadata.encode_chunk_key(tuple(index))).stat()
-    return np.asarray(array[region])
+    from daskrecon.io.zarr_files import LocationStore
+
+    store = LocationStore(path / name, read_only=True, whole=True)
+    array = zarr.open_array(store, mode="r")
+    try:
+        values = array[region]
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # Each codec has its own type of error.
+        store.whole = _has_every_chunk(path, array)
+        values = _chunk_by_chunk(path / name, array, region)
+    return np.asarray(values), array.attrs.get(WRITE_ID)
 
 
 def write(
-    path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any], compress: bool = True
+    path: Location,
+    arrays: Mapping[str, da.Array],
+    attrs: Mapping[str, Any],
+    compress: bool = True,
+    durable: bool = False,
 ) -> None:
-    """Write a new store, each chunk from the task that holds it."""
+    """Write a new store, each chunk from the task that holds it, and the root's metadata last.
+
+    With `durable`, it has all reached the device on return.
+    """
     import zarr
 
-    root = zarr.open_group(path, mode="w-", attributes=dict(attrs))
-    codec = zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle") if compress else None
+    from daskrecon.io.zarr_files import LocationStore
+
+    codecs = [zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")] if compress else []
+    path.mkdir()
     writes = []
     for name, array in arrays.items():
         # Two tasks that share a stored chunk would overwrite each other's part of it.
         regular = _aligned(array)
-        stored = root.create_array(
-            name,
+        (path / name).mkdir(parents=True)
+        stored = zarr.create_array(
+            LocationStore(path / name, durable=durable),
             shape=array.shape,
             dtype=array.dtype,
-            chunks=_stored_chunks(regular),
-            compressors=codec,
-            dimension_names=("x", "y", "z"),
-            attributes={"all_chunks_written": True},
+            chunks=stored_chunks(regular, _STORED_CHUNK_BYTES),
+            compressors=[*codecs, zarr.codecs.Crc32cCodec()],
+            fill_value=_unlikely(array.dtype),
+            dimension_names=AXES,
+            attributes={"all_chunks_written": True, WRITE_ID: uuid.uuid4().hex},
             config={"write_empty_chunks": True, "order": "C"},
         )
         writes += [
-            graph.Node(_write_region, block, path / name, stored, region, home=block.home)
+            graph.Node(_write_region, block, stored, region, home=block.home)
             for block, region in zip(graph.from_dask(regular), regions(regular.chunks), strict=True)
         ]
     graph.evaluate(*writes)
+    zarr.create_group(LocationStore(path, durable=durable), attributes=dict(attrs))
+    if durable and isinstance(path, Path):
+        for folder, _, _ in os.walk(path):
+            flush_folder(Path(folder))
+
+
+def _header(array: "zarr.Array") -> Header:
+    attrs = dict(array.attrs)
+    names = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
+    # xarray keeps this as the array's fill in Zarr 2, and a float as text in Zarr 3.
+    if "_ARRAY_DIMENSIONS" in attrs and array.metadata.zarr_format == 2:
+        if array.metadata.fill_value is not None and array.dtype.kind in "iuf":
+            attrs["_FillValue"] = array.fill_value
+    elif isinstance(fill := attrs.get("_FillValue"), str) and array.dtype.kind == "f":
+        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    return Header(array.shape, array.dtype, tuple(name or "" for name in names or ()), attrs)
+
+
+def _unlikely(dtype: np.dtype) -> float:
+    """What other programs see in place of a lost chunk. Their copies leave no chunk of 0 out."""
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).min or np.iinfo(dtype).max
+    return math.nan if dtype.kind in "fc" else 0
+
+
+def _has_every_chunk(path: Location, array: "zarr.Array") -> bool:
+    """Whether we wrote this array. A copy keeps our attributes, but leaves out chunks of fill."""
+    from daskrecon.io.zarr_files import open_zarr
+
+    attrs, codecs = array.attrs, [type(codec).__name__ for codec in array.compressors]
+    if not attrs.get("all_chunks_written") or "_FillValue" in attrs or array.shards:
+        return False
+    if array.metadata.zarr_format == 2 or not {*codecs} <= {"BloscCodec", "Crc32cCodec"}:
+        return False
+    if WRITE_ID in attrs and _unlikely(array.dtype) != 0:
+        return bool(array.fill_value != 0)
+    # With a fill of 0, all that tells xarray's exact copy is the metadata that it gathers.
+    return open_zarr(path).metadata.consolidated_metadata is None
+
+
+def _chunk_by_chunk(path: Location, array: "zarr.Array", region: tuple[slice, ...]) -> np.ndarray:
+    values = np.empty([part.stop - part.start for part in region], array.dtype)
+    sizes = array.shards or array.chunks
+    pairs = list(zip(region, sizes, strict=True))
+    for index in product(*(range(p.start // n, math.ceil(p.stop / n)) for p, n in pairs)):
+        cuts = [
+            (max(part.start, i * size), min(part.stop, (i + 1) * size), part.start)
+            for (part, size), i in zip(pairs, index, strict=True)
+        ]
+        try:
+            piece = array[tuple(slice(start, stop) for start, stop, _ in cuts)]
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            chunk = path / array.metadata.encode_chunk_key(index)
+            cause = getattr(error, "strerror", None) or str(error).partition(". ")[0]
+            raise InputError(f"{chunk} is missing or damaged ({cause})") from error
+        values[tuple(slice(start - first, stop - first) for start, stop, first in cuts)] = piece
+    return values
 
 
 def _aligned(array: da.Array) -> da.Array:
     """The array in chunks that start on a regular grid. Uneven slabs of large planes are left."""
     _, ny, nz = array.chunksize
-    thin = _common_thickness(array) * ny * nz * array.dtype.itemsize < _SMALLEST_STORED_BYTES
+    thin = common_thickness(array) * ny * nz * array.dtype.itemsize < _SMALLEST_STORED_BYTES
     along_x = array.chunksize[0] if thin else array.chunks[0]
     return array.rechunk((along_x, ny, nz), method="tasks")
 
 
-def _common_thickness(array: da.Array) -> int:
-    return math.gcd(*(array.chunks[0][:-1] or array.chunks[0]))
-
-
-def _stored_chunks(array: da.Array) -> tuple[int, ...]:
-    """Small chunks that divide dask's, so that a reader with other chunks reads little twice."""
-    nx, (_, ny, nz) = _common_thickness(array), array.chunksize
-    most = min(max(_STORED_CHUNK_BYTES // (ny * nz * array.dtype.itemsize), 1), nx)
-    return max(size for size in range(1, most + 1) if nx % size == 0), ny, nz
-
-
-def _write_region(block: np.ndarray, path: Path, stored: Any, region: Region) -> bool:
-    # A task that outlives its run must not bring back the store that the run removed.
-    path.stat()
+def _write_region(block: np.ndarray, stored: "zarr.Array", region: Region) -> bool:
     stored[region] = block
     return True

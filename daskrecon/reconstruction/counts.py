@@ -19,7 +19,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.planning import check_fit
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.atomic import PathLike
-from daskrecon.io.checkpoints import Checkpoint, open_checkpoint
+from daskrecon.io.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
 from daskrecon.io.given_power import PowerLike, as_power
 from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, LinearBias, Local, split_bias
@@ -44,6 +44,7 @@ _NEVER_BY_CHANCE = 20
 _log = logging.getLogger(__name__)
 
 
+@releasing_checkpoints()
 def reconstruct(
     counts: MeshesLike | Mesh,
     grid: Grid | None = None,

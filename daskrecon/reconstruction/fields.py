@@ -14,7 +14,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.planning import check_fit
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.atomic import PathLike
-from daskrecon.io.checkpoints import open_checkpoint
+from daskrecon.io.checkpoints import open_checkpoint, releasing_checkpoints
 from daskrecon.io.given_power import PowerLike, as_power
 from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
@@ -34,6 +34,7 @@ from daskrecon.spectra.covariance import check_power
 FILTERS = ("lognormal-additive", "log-wiener", "flat")
 
 
+@releasing_checkpoints()
 def reconstruct_field(
     data: MeshesLike | Mesh,
     grid: Grid | None = None,

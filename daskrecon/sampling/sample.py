@@ -14,6 +14,7 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.io.atomic import PathLike
+from daskrecon.io.checkpoints import releasing_checkpoints
 from daskrecon.io.given_power import PowerLike, as_power
 from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias
@@ -28,6 +29,7 @@ from daskrecon.sampling.verdict import verdict
 FILTERS = ("lognormal", "wiener", "gaussian")
 
 
+@releasing_checkpoints()
 def sample(
     counts: MeshesLike | Mesh,
     grid: Grid | None = None,

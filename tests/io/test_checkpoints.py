@@ -1,8 +1,10 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +12,10 @@ import small_job
 from small_job import assert_same_answer, problem, uninterrupted
 
 import daskrecon as dr
+from daskrecon.engine import graph
 from daskrecon.engine.chunks import as_pencils, plan_layout
-from daskrecon.io import zarr_store
+from daskrecon.io import leases, zarr_store
+from daskrecon.io.checkpoints import Checkpoint, releasing_checkpoints
 
 
 def stopped_after(steps, directory, **options):
@@ -53,6 +57,9 @@ def test_a_stopped_job_resumes_from_its_last_step(cli, tmp_path, name, moment, s
     assert stopped.returncode == status, stopped.stderr
     assert not (tmp_path / "out.h5").exists()
     left = names(tmp_path / "checkpoint")
+    claims = [name for name in left if name.startswith(".run-")]
+    assert bool(claims) == (name == "SIGKILL")
+    left = [name for name in left if name not in claims]
     assert left[-2:] == ["inputs.zarr", "step-000002.zarr"]
     assert len(left) == 2 + ((name, moment) == ("SIGKILL", "checkpoint"))
     if name != "SIGKILL":
@@ -120,7 +127,7 @@ def test_a_later_version_is_refused(checkpoint):
 
 def test_a_lost_chunk_is_not_read_as_zeros(checkpoint):
     (checkpoint / "step-000002.zarr/x/c/0/0/0").unlink()
-    with pytest.raises(dr.InputError, match=r"step-000002\.zarr.*missing or damaged"):
+    with pytest.raises(dr.InputError, match=r"step-000002\.zarr/x/c/0/0/0 is missing or damaged"):
         dr.reconstruct(**problem(), checkpoint=checkpoint)
 
 
@@ -149,3 +156,113 @@ def test_uneven_slabs_of_large_planes_are_stored_as_they_are(tmp_path):
     assert zarr_store._aligned(slabs).chunks == slabs.chunks
     dr.write_meshes(tmp_path / "m.zarr", dr.Grid(values.shape, 1.0), {"delta": slabs})
     np.testing.assert_array_equal(dr.read_meshes(tmp_path / "m.zarr")["delta"], values)
+
+
+@pytest.mark.parametrize("store", ["inputs.zarr/counts", "step-000002.zarr/pull"])
+def test_a_flipped_byte_or_a_wiped_chunk_is_named(checkpoint, store):
+    chunk = checkpoint / store / "c/1/1/0"
+    sound = chunk.read_bytes()
+    for damaged in (bytes([sound[0] ^ 1]) + sound[1:], bytes(len(sound))):
+        chunk.write_bytes(damaged)
+        with pytest.raises(dr.InputError, match=f"{chunk} is missing or damaged"):
+            dr.reconstruct(**problem(), checkpoint=checkpoint)
+
+
+GRID = dr.Grid((4, 3, 2), 10.0)
+LAYOUT = plan_layout(GRID.shape, split=(2, 1))
+
+
+def opened(directory):
+    return Checkpoint(directory, GRID, LAYOUT, np.dtype("f4"), {})
+
+
+def filled(value, dtype="f4"):
+    return graph.generate(np.full, [(2, 3, 2)] * 2, value, dtype)
+
+
+def run_of(value, directory):
+    """The lazy mesh that a run of this value has stored."""
+    with releasing_checkpoints():
+        run = opened(directory)
+        run.bind({"counts": filled(value, "u1")})
+        run.save({"x": filled(value)}, {})
+        return run.load()[0]["x"]
+
+
+def test_meshes_keep_their_types_and_integers_are_compared_without_wrapping(tmp_path, scheduler):
+    with releasing_checkpoints():
+        run = opened(tmp_path)
+        held = run.bind({"counts": filled(3, "u1")}) | run.save({"x": filled(0.1, "f8")}, {})
+        counts, x = graph.evaluate(held["counts"][0], held["x"][1])
+    assert (counts.dtype, counts[0, 0, 0], x.dtype, x[0, 0, 0]) == ("u1", 3, "f8", 0.1)
+    with releasing_checkpoints():
+        assert (
+            graph.evaluate(opened(tmp_path).bind({"counts": filled(3)})["counts"][0])[0].dtype
+            == "f4"
+        )
+    with pytest.raises(dr.InputError, match="counts differs in 24 cells"):
+        run_of(2, tmp_path)
+
+
+def test_a_mesh_is_not_read_from_another_run_that_took_its_place(tmp_path):
+    first = run_of(1, tmp_path / "run")
+    shutil.rmtree(tmp_path / "run")
+    run_of(2, tmp_path / "run")
+    with pytest.raises(dr.InputError, match=r"step-000001\.zarr is of another run now"):
+        graph.evaluate(*first)
+
+
+def test_a_step_of_another_run_is_refused(tmp_path):
+    run_of(1, tmp_path / "a"), run_of(2, tmp_path / "b")
+    (tmp_path / "b/step-000001.zarr").rename(tmp_path / "a/step-000002.zarr")
+    with pytest.raises(dr.InputError, match="not made from its inputs"):
+        opened(tmp_path / "a").load()
+
+
+def test_a_folder_in_use_is_refused_and_the_first_run_goes_on(tmp_path):
+    refusals = []
+
+    def intrude(_):
+        with pytest.raises(dr.InputError, match="in use by another run") as refusal:
+            dr.reconstruct(**problem(), filter="wiener", checkpoint=tmp_path)
+        refusals.append(refusal)
+
+    result = dr.reconstruct(**problem(), checkpoint=tmp_path, progress=intrude)
+    assert refusals
+    assert_same_answer(result.delta)
+    assert len(names(tmp_path)) == 2
+
+
+def test_a_run_on_another_host_holds_the_folder_only_while_it_lives(tmp_path, monkeypatch):
+    monkeypatch.setattr(leases, "_SECONDS_BETWEEN_BEATS", 0.02)
+    first = opened(tmp_path)
+    first.bind({"counts": filled(1)})
+    monkeypatch.setattr(leases, "_machine", lambda: "elsewhere")
+    with pytest.raises(dr.InputError, match=rf"in use by another run \(process {os.getpid()} on"):
+        opened(tmp_path)
+
+    # Its pulse stops, as when it is killed or suspended.
+    first._lease._released.set()
+    first._lease._heart.join()
+    monkeypatch.setattr(leases, "_SECONDS_UNTIL_DEAD", 0.1)
+    second = opened(tmp_path)
+    second.save({"x": filled(2)}, {"by": "second"})
+    with pytest.raises(dr.InputError, match="taken over by another run"):
+        first.save({"x": filled(1)}, {"by": "first"})
+    assert second.load()[1] == {"by": "second"}
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="names descriptors through /proc")
+def test_a_step_is_on_the_device_before_the_last_is_removed(tmp_path, monkeypatch):
+    run_of(1, tmp_path)
+    flushed = set()
+
+    def note(descriptor):
+        if (tmp_path / "step-000001.zarr/zarr.json").exists():
+            name = str(Path(f"/proc/self/fd/{descriptor}").readlink())
+            flushed.add(Path(re.sub(r"\.partial-\w+-", "", name)))
+
+    monkeypatch.setattr(os, "fsync", note)
+    run_of(1, tmp_path)
+    step = tmp_path / "step-000002.zarr"
+    assert flushed == {tmp_path, step, *step.rglob("*")}

@@ -15,6 +15,7 @@ from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import local_bias, model_options, solve_and_save
 from daskrecon.core.errors import InputError, NotConvergedError, positive
+from daskrecon.io.locations import lies_in
 
 if TYPE_CHECKING:
     from daskrecon.models.bias import Bias
@@ -90,7 +91,7 @@ def command(
     from daskrecon.reconstruction.fields import reconstruct_field
 
     check_mesh_output(output, overwrite)
-    if options["checkpoint"] and options["checkpoint"].resolve().is_relative_to(output.resolve()):
+    if options["checkpoint"] and lies_in(options["checkpoint"], output):
         raise InputError(f"{output} cannot hold both the result and --checkpoint; name them apart")
     if plot is not None:
         from daskrecon.plots.figures import check_figure_output
