@@ -3,31 +3,32 @@
 import logging
 import math
 import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon.catalogs.given import provenance
-from daskrecon.core.catalog import Catalog
+from daskrecon.catalogs.coverage import Coverage, fit_caps
+from daskrecon.catalogs.given import name_unused_weights, provenance
+from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
+from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, refuse_unit
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
 from daskrecon.gridding.paint import paint
-from daskrecon.gridding.particles import as_catalog
-from daskrecon.io.atomic import PathLike
-from daskrecon.io.catalog_files import read_catalog
+from daskrecon.io.locations import PathLike, locate
 from daskrecon.io.masks import read_mask
 from daskrecon.io.selections import read_selection
-from daskrecon.sky import checks, radial
+from daskrecon.io.tables.columns import ColumnNames
+from daskrecon.sky import checks
 from daskrecon.sky.box import DEFAULT_PADDING, check_resolution, fit_grid
+from daskrecon.sky.caps import Cap, weight_unit
 from daskrecon.sky.census import Census
-from daskrecon.sky.completeness import CellAverager, completeness_block
+from daskrecon.sky.completeness import SurveyAverager
 from daskrecon.sky.coordinates import (
     DEFAULT_OMEGA_M,
     FRAMES,
@@ -37,34 +38,73 @@ from daskrecon.sky.coordinates import (
     frame_of,
 )
 from daskrecon.sky.cuts import Cuts
-from daskrecon.sky.footprint import Footprint
-from daskrecon.sky.passes import kept_rows, map_randoms, take_census
-from daskrecon.sky.radial import Selection
+from daskrecon.sky.passes import KeptRows
 from daskrecon.sky.skymap import SkyMap, from_healpix
 
 _log = logging.getLogger(__name__)
 
 SelectionSource = PathLike | Callable[[np.ndarray], ArrayLike]
+_NAMED_SELECTIONS = ("fit", "flat", "randoms")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A survey that is ready to paint: its grid, its caps, and the rows that it keeps."""
+
+    grid: Grid
+    caps: list[Cap]
+    rows: KeptRows
+    attrs: Mapping[str, Any]
+
+    def meshes(self, galaxies: Catalog | None = None, chunks: Split = None) -> Meshes:
+        """Its lazy meshes. `galaxies` replace the kept rows, and must lie in observed cells."""
+        counts = paint(galaxies or self.rows.catalog, self.grid, chunks=chunks)
+        unit = self.attrs.get("weight_unit")
+        averager = graph.Node(SurveyAverager, self.grid, tuple(self.caps), unit)
+        corners = [tuple(span.start for span in region) for region in regions(counts.chunks)]
+        blocks = graph.Field(
+            graph.Node(SurveyAverager.blocks, averager, corner, block, home=block.home)
+            for block, corner in zip(graph.from_dask(counts), corners, strict=True)
+        )
+        completeness, relative = (
+            graph.to_dask(field, counts.chunks, np.float32) for field in graph.unzip(blocks, 2)
+        )
+        arrays = {"counts": counts, "completeness": completeness}
+        if unit is not None:
+            arrays["relative_weight"] = relative
+        return Meshes(self.grid, arrays, self.attrs, self.attrs["source"])
 
 
 def grid_survey(
-    catalog: Catalog | PathLike,
+    catalog: Catalog | CatalogSource,
     *,
     cell: float | None = None,
     mesh: ArrayLike | None = None,
+    weights: str | int | None = None,
+    where: str | None = None,
     zmin: float | None = None,
     zmax: float | None = None,
     mask: PathLike | np.ndarray | None = None,
     mask_frame: str | None = None,
-    randoms: Catalog | PathLike | None = None,
+    randoms: Catalog | CatalogSource | None = None,
+    randoms_columns: ColumnNames | None = None,
+    randoms_coordinates: str | None = None,
+    randoms_weights: str | int | None = None,
+    randoms_where: str | None = None,
     min_latitude: float | None = None,
     full_sky: bool = False,
     selection: SelectionSource | None = None,
+    one_cap: bool = False,
     omega_m: float = DEFAULT_OMEGA_M,
     padding: float = DEFAULT_PADDING,
     chunks: Split = None,
 ) -> Meshes:
     """The `counts` and `completeness` of a sky catalogue, on a grid fitted around it.
+
+    `catalog` and `randoms` are each a Catalog, or what `read_catalog` takes, with its `weights` and
+    `where`. The randoms take as much of those two as they have columns for, unless they are given
+    their own or "none". Files that cover separate parts of the sky each get their own normalisation
+    and fitted selection, unless `one_cap`.
 
     Cells are cubes of side `cell` (Mpc/h), or `mesh` of them span the longest side. At least
     `padding` Mpc/h are left unobserved across the box's faces. The observer is at (0, 0, 0), the
@@ -72,78 +112,57 @@ def grid_survey(
 
     The footprint is a `mask` (a HEALPix file, or a RING array, in `mask_frame`), that of the
     `randoms`, or the `full_sky`; `min_latitude` (degrees) takes the galactic plane out of any.
-    `selection` is "randoms" (the default if there are any), "fit" (else), "flat", a table's path,
-    or a function of the comoving distance in Mpc/h.
+    `selection` is "randoms" (the default if they have redshifts), "fit" (else), "flat", a table's
+    path, or a function of the comoving distance in Mpc/h.
 
-    This reads the catalogue once and the randoms up to twice; the meshes are lazy. Rows outside the
-    cuts are dropped, and counted in `attrs`. Every cell with a kept row has completeness above 0.
+    Weighted `counts` are sums of weights. Their noise is told by the mesh `relative_weight` and the
+    attribute `weight_unit`, so give a filter these Meshes whole.
+
+    This reads the tables a few times; the meshes are lazy. Rows outside the cuts are dropped, and
+    counted in `attrs`. Every cell with a kept row has completeness above 0.
     Raises InputError for options that clash, unusable files, or cuts that leave nothing.
     """
-    catalog = _sky_catalog(catalog)
+    catalog = open_galaxies(catalog, Reading(weights=weights, where=where))
     for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
         refuse_unit(value, name)
     _check_footprint(catalog, mask, mask_frame, randoms, min_latitude, full_sky)
     check_resolution(cell, mesh, padding)
     frame, distances = frame_of(catalog.coordinates), flat_distances(omega_m)
     cuts = Cuts(catalog.coordinates, catalog.source, distances, *_redshift_range(zmin, zmax))
-    if selection is None:
-        selection = "fit" if randoms is None else "randoms"
-    if not (isinstance(selection, str | os.PathLike) or callable(selection)):
-        raise InputError(
-            "selection must be 'fit', 'randoms', 'flat', a table's path or a function of distance; "
-            f"got a {type(selection).__name__}"
-        )
-    if selection == "randoms" and randoms is None:
-        raise InputError("--selection randoms needs --randoms FILE (randoms=)")
-
-    sky_map = None if mask is None else _load_mask(mask, mask_frame, frame)
-    if selection not in ("fit", "flat", "randoms") and not callable(selection):
-        cuts = replace(cuts, selection=_table_selection(selection, cuts))
+    reading = Reading(randoms_columns, randoms_coordinates, randoms_weights, randoms_where)
     if randoms is not None:
-        randoms = _sky_catalog(randoms)
-        sky_map, cuts = _learn_from_randoms(randoms, sky_map, cuts, selection == "randoms")
-    footprint = Footprint(frame, sky_map, min_latitude or 0)
-    cuts, census = _count_galaxies(catalog, replace(cuts, footprint=footprint), selection)
-    assert cuts.selection is not None
-
+        randoms = open_randoms(randoms, reading, catalog)
+        name_unused_weights(randoms, "--randoms-weights")
+    elif unused := [name for name, value in vars(reading).items() if value is not None]:
+        raise InputError(f"--randoms-{unused[0]} needs --randoms FILE (randoms=)")
+    name_unused_weights(catalog, "--weights")
+    selection = _settled(selection, randoms, mask is not None)
+    named = callable(selection) or selection in _NAMED_SELECTIONS
+    coverage = Coverage(
+        cuts,
+        selection if named else read_selection(selection, distances, *cuts.limits),
+        None if mask is None else _load_mask(mask, mask_frame, frame),
+        min_latitude or 0,
+        one_cap,
+    )
+    caps, census = fit_caps(catalog, randoms, coverage)
     _log.info(f"{catalog.source}: {census}")
-    checks.check_footprint(census, footprint, catalog.source)
-    checks.check_selection(census, cuts.selection, catalog.source)
-    checks.check_depth(census, cuts.selection, distances)
-    grid = fit_grid(footprint, cuts.selection, cell, mesh, padding)
-    reach = [cuts.selection.near, cuts.selection.far]
-    attrs = {
-        "source": catalog.source,
-        "scheme": "ngp",
-        "frame": frame,
-        "cosmology": str(distances),
-        "omega_m": distances.omega_m,
-        "redshift_range": distances.redshift(reach).tolist(),
-        "distance_range": reach,
+    knows_weights = selection == "fit" or (selection == "randoms" and randoms.weights is not None)
+    _check_caps(caps, census, catalog, knows_weights)
+
+    grid = fit_grid([(cap.footprint, cap.selection) for cap in caps], cell, mesh, padding)
+    attrs = _describe(caps, census) | provenance(catalog)
+    attrs |= {
         "mask": _name_of(mask),
         "randoms": None if randoms is None else randoms.source,
+        "randoms_weights": None if randoms is None else provenance(randoms).get("weights"),
         "min_latitude": min_latitude,
         "selection": _name_of(selection),
-        "rows_kept": census.total,
-        "rows_dropped": int(census.dropped.sum()),
-        **{f"dropped_{reason}": rows for reason, rows in census.losses.items() if rows},
     }
-    attrs |= provenance(catalog)
-    _report(grid, attrs)
-    counts = paint(kept_rows(catalog, cuts, census), grid, chunks=chunks)
-    arrays = {"counts": counts, "completeness": _completeness(counts, grid, cuts)}
-    return Meshes(grid, arrays, {k: v for k, v in attrs.items() if v is not None}, catalog.source)
-
-
-def _sky_catalog(catalog: Catalog | PathLike) -> Catalog:
-    if not isinstance(catalog, Catalog):
-        catalog = read_catalog(catalog)
-    if catalog.coordinates == "xyz":
-        raise InputError(
-            f"{catalog.source} holds x, y and z, but a survey needs sky positions and redshifts; "
-            "if it has those, name them with --columns and --coordinates"
-        )
-    return as_catalog(catalog)
+    attrs = {name: value for name, value in attrs.items() if value is not None}
+    _report(grid, caps, attrs)
+    survey = Survey(grid, caps, KeptRows(catalog, [cap.cuts for cap in caps], census), attrs)
+    return survey.meshes(chunks=chunks)
 
 
 def _check_footprint(
@@ -189,77 +208,71 @@ def _load_mask(mask: PathLike | np.ndarray, mask_frame: str | None, frame: str) 
     return from_healpix(np.asanyarray(mask), mask_frame or frame, "the mask")
 
 
-def _distance_limits(cuts: Cuts) -> tuple[float, float]:
-    near, far = cuts.distances([cuts.zmin, cuts.zmax]).tolist()
-    return near, far
-
-
-def _table_selection(path: Any, cuts: Cuts) -> Selection:
-    table = read_selection(path, cuts.distances)
-    near, far = _distance_limits(cuts)
-    if near >= table.far or far <= table.near:
+def _settled(
+    selection: SelectionSource | None, randoms: Catalog | None, masked: bool
+) -> SelectionSource:
+    has_redshifts = randoms is not None and not randoms.header.get("angles_only")
+    if selection is None:
+        selection = "randoms" if has_redshifts else "fit"
+    if not (isinstance(selection, str | os.PathLike) or callable(selection)):
         raise InputError(
-            f"{path} covers {table.near:.4g} to {table.far:.4g} Mpc/h, which is all outside "
-            "--zmin and --zmax; check them, and the name of its first column"
+            "selection must be 'fit', 'randoms', 'flat', a table's path or a function of distance; "
+            f"got a {type(selection).__name__}"
         )
-    return radial.tabulate(table, max(near, table.near), min(far, table.far))
-
-
-def _learn_from_randoms(
-    randoms: Catalog, mask: SkyMap | None, cuts: Cuts, give_selection: bool
-) -> tuple[SkyMap, Cuts]:
-    """The angular map, which is the `mask` if there is one, and the cuts with any new selection."""
-    if mask is not None and not give_selection:
+    if selection == "randoms" and not has_redshifts:
+        raise InputError("--selection randoms needs --randoms FILE (randoms=), with redshifts")
+    if masked and randoms is not None and selection != "randoms":
         raise InputError("--mask and --selection leave nothing for --randoms to tell; drop one")
-    own = replace(cuts, coordinates=randoms.coordinates, source=randoms.source, selection=None)
-    census = take_census(randoms, own)
-    _log.info(f"{randoms.source}: {census}")
-    checks.check_randoms(census, randoms.source)
-    if give_selection:
-        limits = census.radial.extent(*_distance_limits(cuts))
-        cuts = replace(cuts, selection=radial.fit_randoms(census.radial, *limits))
-    return mask or map_randoms(randoms, own, census, frame_of(randoms.coordinates)), cuts
+    return selection
 
 
-def _count_galaxies(catalog: Catalog, cuts: Cuts, selection: Any) -> tuple[Cuts, Census]:
-    """The census, and the cuts with the selection that had to wait for it."""
-    census = take_census(catalog, cuts)
-    checks.check_redshifts(census, cuts)
-    if cuts.selection is not None:
-        return cuts, census
-    given = _distance_limits(cuts)
-    near, far = census.radial.extent(*given)
-    if selection != "fit":
-        near, far = given[0] or near, given[1] if given[1] < math.inf else far
-    if far <= near * (1 + 1e-3):
-        raise InputError(
-            f"{catalog.source}: all {census.total:,} kept rows lie at {far:.4g} Mpc/h; check the "
-            "redshift column, or give --zmin, --zmax and --selection"
+def _check_caps(caps: list[Cap], census: Census, galaxies: Catalog, knows_weights: bool) -> None:
+    checks.check_outside(census, caps[0].footprint, galaxies.source)
+    for cap in caps:
+        source = f"the cap of {cap.name}" if caps[1:] else galaxies.source
+        checks.check_footprint(cap.census, cap.footprint, source)
+        checks.check_selection(cap.census, cap.selection, source)
+        if not knows_weights:
+            checks.check_radial_weights(cap.census, source)
+    deepest = max(caps, key=lambda cap: cap.selection.far)
+    checks.check_depth(deepest.census, deepest.selection, deepest.cuts.distances)
+
+
+def _describe(caps: list[Cap], census: Census) -> dict[str, Any]:
+    distances = caps[0].cuts.distances
+    reach = [min(cap.selection.near for cap in caps), max(cap.selection.far for cap in caps)]
+    return {
+        "source": caps[0].cuts.source,
+        "scheme": "ngp",
+        "frame": caps[0].footprint.frame,
+        "cosmology": str(distances),
+        "omega_m": distances.omega_m,
+        "redshift": float(f"{distances.redshift(census.radial.quantile(0.5)):.3g}"),
+        "redshift_range": distances.redshift(reach).tolist(),
+        "distance_range": reach,
+        "caps": "; ".join(cap.name for cap in caps) if caps[1:] else None,
+        "weight_unit": weight_unit(caps) if caps[0].scale else None,
+        "rows_kept": census.total,
+        "rows_dropped": int(census.dropped.sum()),
+        **{f"dropped_{reason}": rows for reason, rows in census.losses.items() if rows},
+    }
+
+
+def _name_of(given: SelectionSource | np.ndarray | None) -> str | None:
+    if isinstance(given, str | os.PathLike):
+        return str(locate(given))
+    return None if given is None else "a function" if callable(given) else "an array"
+
+
+def _report(grid: Grid, caps: list[Cap], attrs: dict[str, Any]) -> None:
+    if caps[1:]:
+        own = " and n(z)" * (attrs["selection"] in ("fit", "randoms"))
+        _log.info(
+            f"the files cover {len(caps)} separate parts of the sky, and each cap gets its own "
+            f"normalisation{own} (--one-cap shares them):"
         )
-    if selection == "fit":
-        return replace(cuts, selection=radial.fit_galaxies(census.radial, near, far)), census
-    table = radial.tabulate(np.ones_like if selection == "flat" else selection, near, far)
-    cuts = replace(cuts, selection=table)
-    return cuts, census if table.values.all() else take_census(catalog, cuts)
-
-
-def _completeness(counts: da.Array, grid: Grid, cuts: Cuts) -> da.Array:
-    averager = graph.Node(CellAverager, grid, cuts.footprint, cuts.selection)
-    corners = [tuple(span.start for span in region) for region in regions(counts.chunks)]
-    blocks = graph.Field(
-        graph.Node(completeness_block, block, corner, averager, home=block.home)
-        for block, corner in zip(graph.from_dask(counts), corners, strict=True)
-    )
-    return graph.to_dask(blocks, counts.chunks, np.float32)
-
-
-def _name_of(given: Any) -> str | None:
-    if given is None or isinstance(given, str | os.PathLike):
-        return None if given is None else str(given)
-    return "a function" if callable(given) else "an array"
-
-
-def _report(grid: Grid, attrs: dict[str, Any]) -> None:
+        for cap in caps:
+            _log.info(f"  {cap.name}: {cap.census.total:,} galaxies, density {cap.amplitude:.3f}")
     (low, high), (near, far) = attrs["redshift_range"], attrs["distance_range"]
     _log.info(
         f"selection: {attrs['selection']}, from z = {low:.4g} to {high:.4g}, "

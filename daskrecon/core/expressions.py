@@ -5,6 +5,7 @@ walked here, and only the operators and functions listed below are known.
 """
 
 import ast
+import copy
 import operator
 import re
 from collections.abc import Callable, Mapping
@@ -67,6 +68,19 @@ class Expression:
     def truths(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """Whether it holds in each row. Raises InputError if it is no condition."""
         return self._evaluate(columns, _truth)
+
+    def terms(self) -> list["Expression"]:
+        """The factors of a product, or the conditions that `and` joins; else itself."""
+        return [parse_expression(self._spelt(node), self.flag) for node in _terms(self.tree)]
+
+    def _spelt(self, node: ast.expr) -> str:
+        node = copy.deepcopy(node)
+        for part in ast.walk(node):
+            if isinstance(part, ast.Name) and part.id not in _FUNCTIONS:
+                name = self.names[int(part.id[1:])]
+                plain = name.isidentifier() and name.lower() not in _WORDS
+                part.id = name if plain else f"`{name}`"
+        return ast.unparse(node)
 
     def _evaluate(
         self, columns: Mapping[str, np.ndarray], convert: Callable[[Value], np.ndarray]
@@ -141,6 +155,19 @@ def _check(node: ast.expr) -> None:
             raise _Fault(f"it is ill-formed; {_KNOWN}")
     for part in parts:
         _check(part)
+
+
+def _terms(node: ast.expr) -> list[ast.expr]:
+    """Constant factors are left out."""
+    match node:
+        case ast.BinOp(op=ast.Mult()):
+            return _terms(node.left) + _terms(node.right)
+        case ast.BinOp(op=ast.BitAnd(), right=ast.Compare()):
+            return _terms(node.left) + _terms(node.right)
+        case ast.BoolOp(op=ast.And()):
+            return [term for part in node.values for term in _terms(part)]
+    names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+    return [node] if names - set(_FUNCTIONS) else []
 
 
 def _choices(node: ast.expr) -> list[ast.expr]:

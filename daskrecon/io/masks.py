@@ -1,14 +1,15 @@
 """HEALPix maps in FITS files."""
 
 import logging
+import re
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.atomic import PathLike
+from daskrecon.io.locations import Location, PathLike, StorageError, locate
+from daskrecon.io.tables.source import open_bytes
 from daskrecon.sky.skymap import SkyMap, from_healpix
 
 _log = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ _FRAMES = {
     "galactic": ("G", "GALACTIC"),
     "ecliptic": ("E", "ECLIPTIC"),
 }
+_MANGLE_TEXT = re.compile(rb"(?s)\W*(\d+ +polygons|.*\bpolygon +\d+ *\( *\d+ +caps)")
 
 
 def read_mask(path: PathLike, frame: str | None, fallback_frame: str) -> SkyMap:
@@ -26,7 +28,7 @@ def read_mask(path: PathLike, frame: str | None, fallback_frame: str) -> SkyMap:
     Its frame is `frame` if given, else the header's, else `fallback_frame`. Raises InputError for a
     file that is missing, damaged or no such map.
     """
-    path = Path(path)
+    path = locate(path)
     header, columns = _read_table(path)
     ordering = str(header.get("ORDERING", "")).strip().upper()
     if ordering not in ("RING", "NEST", "NESTED"):
@@ -53,22 +55,29 @@ def read_mask(path: PathLike, frame: str | None, fallback_frame: str) -> SkyMap:
     return sky_map
 
 
-def _read_table(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read_table(path: Location) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header of the first table, and its first two columns, flattened."""
     from astropy.io import fits
 
     if not path.is_file():
         raise InputError(f"{path}: no such file")
+    with open_bytes(path) as stream:
+        if _MANGLE_TEXT.match(stream.read(4096)):
+            raise _mangle(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fits.verify.VerifyWarning)
             warnings.filterwarnings("error", "File may have been truncated")
-            with fits.open(path, memmap=False) as file:
+            with open_bytes(path) as stream, fits.open(stream, memmap=False) as file:
                 for part in file:
                     if isinstance(part, fits.BinTableHDU | fits.TableHDU) and part.columns:
+                        if {"XCAPS", "CMCAPS"} <= set(map(str.upper, part.columns.names)):
+                            raise _mangle(path)
                         names = part.columns.names[:2]
                         columns = {name: np.asarray(part.data[name]).ravel() for name in names}
                         return {**file[0].header, **part.header}, columns
+    except InputError:
+        raise
     except (OSError, ValueError, TypeError, EOFError, Warning, fits.VerifyError) as error:
         raise InputError(
             f"{path} is damaged or not a FITS file ({str(error).split('. ')[0]}); "
@@ -77,8 +86,16 @@ def _read_table(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     raise InputError(f"{path} is not a HEALPix map: it holds no FITS table")
 
 
+def _mangle(path: Location) -> InputError:
+    return InputError(
+        f"{path} is a mangle mask of polygons, not a HEALPix map. Give the survey's --randoms in "
+        "its place, or make a map: take pymangle's Mangle(FILE).weight(ra, dec) at the pixel "
+        "centres from healpy.pix2ang(nside, pixels, lonlat=True), and save it with healpy.write_map"
+    )
+
+
 def _take_listed_pixels(
-    header: dict[str, Any], columns: dict[str, np.ndarray], path: Path
+    header: dict[str, Any], columns: dict[str, np.ndarray], path: Location
 ) -> tuple[int, np.ndarray] | None:
     """A partial map's nside and pixel numbers, whose column is then removed."""
     first = next(iter(columns))
@@ -92,7 +109,7 @@ def _take_listed_pixels(
     return nside, pixels.astype(np.int64)
 
 
-def _stated_frame(header: dict[str, Any], path: Path) -> str | None:
+def _stated_frame(header: dict[str, Any], path: Location) -> str | None:
     code = str(header.get("COORDSYS", "")).strip().upper()
     if code in ("", "UNKNOWN"):
         return None

@@ -1,16 +1,16 @@
 """Radial selection functions in text tables."""
 
 import logging
-from pathlib import Path
+import math
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.atomic import PathLike
+from daskrecon.io.locations import PathLike, locate
 from daskrecon.io.tables.names import plain, role_of
 from daskrecon.io.tables.small import SmallTable, read_small_table
 from daskrecon.sky.coordinates import LARGEST_REDSHIFT, SPEED_OF_LIGHT, Distances
-from daskrecon.sky.radial import Selection
+from daskrecon.sky.radial import Selection, tabulate
 
 _log = logging.getLogger(__name__)
 
@@ -25,13 +25,16 @@ _DENSITIES = ("n", "nz", "nbar", "density")
 _STEPS_PER_TABLE = 4096
 
 
-def read_selection(path: PathLike, distances: Distances) -> Selection:
+def read_selection(
+    path: PathLike, distances: Distances, near: float = 0, far: float = math.inf
+) -> Selection:
     """A table of the selection against z, cz (km/s) or r (Mpc/h); z if it has no header.
 
     Values are kept as they are, unless they exceed 1 or are headed as a number density: those are
-    scaled to peak at 1. Raises InputError, naming the line, for a table that cannot be used.
+    scaled to peak at 1 between `near` and `far` (Mpc/h), where the result starts and ends.
+    Raises InputError, naming the line, for a table that cannot be used.
     """
-    if not Path(path).is_file():
+    if not (path := locate(path)).is_file():
         raise InputError(f"{path}: no such file; --selection takes a table, fit, randoms or flat")
     table = read_small_table(path)
     kind, axis_column, value_column = _choose_columns(table, path)
@@ -53,14 +56,21 @@ def read_selection(path: PathLike, distances: Distances) -> Selection:
     if axis[0] == axis[-1] or not values.any():
         raise InputError(f"{path}: a selection needs two values of {kind}, and some value above 0")
 
+    whole = Selection(axis, values)
+    if kind != "r":
+        steps = np.linspace(axis[0], axis[-1], _STEPS_PER_TABLE)
+        whole = Selection(distances(steps), np.interp(steps, axis, values))
+    if near >= whole.far or far <= whole.near:
+        raise InputError(
+            f"{path} covers {whole.near:.4g} to {whole.far:.4g} Mpc/h, which is all outside "
+            "--zmin and --zmax; check them, and the name of its first column"
+        )
+    used = tabulate(whole, max(near, whole.near), min(far, whole.far))
     is_density = bool(table.names) and plain(table.names[value_column]) in _DENSITIES
-    peak = values.max() if is_density or values.max() > 1 else 1.0
+    peak = used.values.max() if is_density or values.max() > 1 else 1.0
     scaled = f", divided by its peak of {peak:.4g}" if peak != 1 else ""
     _log.info(f"{path}: the selection against {kind}, {len(axis)} rows{scaled}")
-    if kind == "r":
-        return Selection(axis, values / peak)
-    steps = np.linspace(axis[0], axis[-1], _STEPS_PER_TABLE)
-    return Selection(distances(steps), np.interp(steps, axis, values / peak))
+    return Selection(used.distances, used.values / peak)
 
 
 def _choose_columns(table: SmallTable, path: PathLike) -> tuple[str, int, int]:

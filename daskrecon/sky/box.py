@@ -1,6 +1,7 @@
 """The grid that holds a survey: cubic cells, sizes that suit the FFT, and unobserved padding."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,8 +35,7 @@ def check_resolution(cell: float | None, mesh: ArrayLike | None, padding: float)
 
 
 def fit_grid(
-    footprint: Footprint,
-    selection: Selection,
+    caps: Sequence[tuple[Footprint, Selection]],
     cell: float | None,
     mesh: ArrayLike | None,
     padding: float,
@@ -45,17 +45,19 @@ def fit_grid(
     With `cell`, cell faces lie at its multiples, so that grids of one cell size line up. `mesh` is
     the number of cells along the longest side, or along each. Raises InputError for an absurd size.
     """
-    low, high = _bounds(footprint, selection)
+    corners = np.concatenate([_bounds(*cap) for cap in caps])
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    far = max(selection.far for _, selection in caps)
     if cell is not None:
         first = np.floor(low / cell)
         used = np.ceil(high / cell) - first
         needed = used + math.ceil(padding / cell)
-        _check_size(needed, selection)
+        _check_size(needed, far)
         shape = np.array([_fast_size(n) for n in needed])
         return Grid(shape, shape * cell, (first - (shape - used) // 2) * cell)
     assert mesh is not None
     shape, lengths = np.array(triple(mesh, "the mesh")), high - low + padding
-    _check_size(shape, selection)
+    _check_size(shape, far)
     cell = float(np.max(lengths / shape))
     if np.size(mesh) == 1:
         shape = np.minimum(shape, [_fast_size(n) for n in lengths / cell])
@@ -77,9 +79,9 @@ def _fast_size(cells: float) -> int:
     return 2 * next_fast_len(math.ceil(max(cells, _FEWEST_CELLS) / 2), real=True)
 
 
-def _check_size(shape: np.ndarray, selection: Selection) -> None:
+def _check_size(shape: np.ndarray, far: float) -> None:
     if math.prod(shape.tolist()) > MOST_CELLS:
         raise InputError(
-            f"the survey reaches {selection.far:.4g} Mpc/h, and its mesh would have "
+            f"the survey reaches {far:.4g} Mpc/h, and its mesh would have "
             f"{' × '.join(f'{n:.0f}' for n in shape)} cells; use larger cells or a lower --zmax"
         )

@@ -1,6 +1,6 @@
 """Counting the rows of a sky catalogue that pass its cuts. Serial kernels on one block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,8 @@ SKY_ORDER = 7
 class Census:
     """What one pass learns: the rows kept in each block, those dropped, and where the rest lie.
 
-    `sky` counts the kept rows in the pixels of `SKY_ORDER`; `shells` sums their weights.
+    `sky` counts the kept rows in the pixels of `SKY_ORDER`. `shells` has three sums by distance:
+    the rows, their weights, and their squared weights.
     """
 
     kept: tuple[int, ...]
@@ -36,8 +37,12 @@ class Census:
 
     @property
     def radial(self) -> RadialCounts:
-        scaled = self.shells * (self.total / self.shells.sum())
-        return RadialCounts(scaled, self.nearest, self.farthest)
+        return RadialCounts(self.shells[1] / self.typical_weight, self.nearest, self.farthest)
+
+    @property
+    def typical_weight(self) -> float:
+        """⟨w²⟩/⟨w⟩: sums of weights in this unit have the noise of counts."""
+        return float(self.shells[2].sum() / self.shells[1].sum())
 
     def __str__(self) -> str:
         lost = ", ".join(f"{n:,} {REASONS[name]}" for name, n in self.losses.items() if n)
@@ -49,19 +54,22 @@ def count_block(rows: np.ndarray, weights: np.ndarray | None, cuts: Cuts) -> Cen
     """The census of one block. Raises InputError for a kept row with an unusable weight."""
     kept, directions, distances, dropped = cuts.apply(rows)
     if weights is not None:
-        weights = weights[kept]
+        weights = weights[kept].astype(np.float64)
         wrong = weights[~np.isfinite(weights) | (weights < 0)]
         if wrong.size:
             raise InputError(
                 f"{cuts.source} has a weight of {wrong[0]:g}; weights must be finite and not "
-                "negative, so mend or remove such rows"
+                "negative, so mend such rows, or cut them with --where"
             )
     pixels = healpix.pixels_of(directions, SKY_ORDER)
+    shells = np.tile(count_shells(distances, None), (3, 1))
+    if weights is not None:
+        shells[1:] = count_shells(distances, weights), count_shells(distances, weights**2)
     return Census(
         kept=(kept.size,),
         dropped=dropped,
         sky=np.bincount(pixels, minlength=healpix.pixel_count(SKY_ORDER)),
-        shells=count_shells(distances, weights),
+        shells=shells,
         nearest=float(distances.min(initial=np.inf)),
         farthest=float(distances.max(initial=0)),
     )
@@ -77,6 +85,16 @@ def add_censuses(parts: list[Census]) -> Census:
         nearest=min(part.nearest for part in parts),
         farthest=max(part.farthest for part in parts),
     )
+
+
+def join_caps(parts: list[Census]) -> Census:
+    """The census of one catalogue, from those of caps that each saw all its rows."""
+    whole, losses = add_censuses(parts), parts[0].losses
+    for other in parts[1:]:
+        losses["outside_selection"] += other.losses["outside_selection"]
+        losses["outside_footprint"] -= other.losses["outside_selection"] + other.total
+    kept = np.sum([part.kept for part in parts], axis=0)
+    return replace(whole, kept=tuple(kept.tolist()), dropped=np.array(list(losses.values())))
 
 
 PixelCounts = tuple[np.ndarray, np.ndarray]

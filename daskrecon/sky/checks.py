@@ -9,12 +9,27 @@ from daskrecon.sky.coordinates import Distances
 from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.footprint import Footprint
 from daskrecon.sky.radial import Selection
+from daskrecon.sky.weights import shell_sums
 
 # Clustering does not empty a patch of sky, or a quarter of a survey, that expects this many.
 _PLENTY = 50
 _FEWEST_RANDOMS = 1000
 # In Mpc/h; cz = 20 km/s.
 _TOO_NEAR = 0.2
+_TILT = 0.1
+
+
+def check_kept(census: Census, cuts: Cuts) -> None:
+    """Raise InputError if nothing passes the cuts."""
+    if not census.total + census.dropped.sum():
+        raise InputError(f"{cuts.source}: no row is left; check --where and --subsample")
+    if not census.total:
+        raise InputError(
+            f"{cuts.source}: {census}. Nothing is left, so check the cuts, the footprint, and "
+            f"that the columns are {cuts.coordinates} (--columns, --coordinates)"
+        )
+    if not census.shells[1].any():
+        raise InputError(f"{cuts.source}: every kept row has weight 0; check the weights")
 
 
 def check_redshifts(census: Census, cuts: Cuts) -> None:
@@ -35,14 +50,18 @@ def check_randoms(census: Census, source: str) -> None:
         )
 
 
-def check_footprint(census: Census, footprint: Footprint, source: str) -> None:
-    """Warn if many galaxies lie outside the footprint, or much of it has none."""
+def check_outside(census: Census, footprint: Footprint, source: str) -> None:
+    """Warn if many galaxies lie outside the footprint."""
     outside = census.losses["outside_footprint"]
     if footprint.sky_map and outside > 0.25 * (outside + census.total):
         warn(
             f"{outside / (outside + census.total):.0%} of {source} lies outside the footprint, "
             f"taken as {footprint.sky_map.frame}; check its frame (--mask-frame) and its ordering"
         )
+
+
+def check_footprint(census: Census, footprint: Footprint, source: str) -> None:
+    """Warn if much of the footprint has no galaxies."""
     centres, completeness = footprint.patches(5)
     for order in (3, 2, 1):
         pixels = healpix.pixel_count(order)
@@ -72,6 +91,19 @@ def check_selection(census: Census, selection: Selection, source: str) -> None:
             f"the selection expects {', '.join(f'{share:.0%}' for share in shares)} of {source} in "
             "four shells that each hold 25%, so the map will have a radial trend. A selection is "
             "proportional to galaxies per volume, not per redshift; --selection fit finds one"
+        )
+
+
+def check_radial_weights(census: Census, source: str) -> None:
+    """Warn of weights that change with distance, given a selection that does not know them."""
+    _, rows, weights, squares = shell_sums(census, 4)
+    means = weights / rows
+    noise = np.sqrt(np.maximum(squares / rows - means**2, 0) / rows).max()
+    if np.ptp(means) > max(_TILT * means.mean(), 6 * noise):
+        warn(
+            f"the mean weight of {source} goes from {means[0]:.3g} nearby to {means[-1]:.3g} far "
+            "away, but the selection is unweighted, so the map may have a radial trend; weight "
+            "the randoms alike (--randoms-weights), use --selection fit, or leave FKP weights out"
         )
 
 

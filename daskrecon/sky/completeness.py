@@ -2,10 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from daskrecon.core.grid import Grid
+from daskrecon.sky.caps import Cap
 from daskrecon.sky.footprint import Footprint, FootprintBounds
 from daskrecon.sky.radial import Selection
 
@@ -106,11 +108,30 @@ class CellAverager:
         return mean, spread
 
 
-def completeness_block(
-    counts: np.ndarray, corner: tuple[int, ...], averager: CellAverager
-) -> np.ndarray:
-    """The completeness of the block of cells that holds these counts."""
-    return averager.average(corner, counts > 0)
+class SurveyAverager:
+    """The completeness of the cells of one grid, summed over a survey's caps.
+
+    `unit` is the weight that counts as one galaxy, if the galaxies are weighted.
+    """
+
+    def __init__(self, grid: Grid, caps: Sequence[Cap], unit: float | None) -> None:
+        self.grid, self.unit = grid, unit
+        self.caps = [
+            (CellAverager(grid, cap.footprint, cap.selection), cap.amplitude, cap.scale)
+            for cap in caps
+        ]
+
+    def blocks(self, corner: tuple[int, ...], counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The completeness of the block with these counts, and its ⟨w²⟩/⟨w⟩ in the `unit`."""
+        total, scaled = np.zeros((2, *counts.shape), np.float32)
+        for averager, amplitude, scale in self.caps:
+            block = amplitude * averager.average(corner, counts > 0)
+            total += block
+            if scale is not None:
+                cells = np.argwhere(block)
+                centres = self.grid.origin + (cells + corner + 0.5) * self.grid.cell_size
+                scaled[block > 0] += block[block > 0] * (self.unit / scale(centres))
+        return total.copy(), np.divide(total, scaled, out=np.ones_like(total), where=scaled > 0)
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Which rows of a sky catalogue are kept, and where they are. Serial kernels on one block."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,12 @@ class Cuts:
     footprint: Footprint | None = None
     selection: Selection | None = None
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The distances of `zmin` and `zmax`, in Mpc/h."""
+        near, far = self.distances([self.zmin, self.zmax]).tolist()
+        return near, far
+
     def apply(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The kept rows' indices, directions and distances, and the number lost to each reason."""
         directions, z = directions_and_redshifts(rows, self.coordinates, self.source)
@@ -58,9 +65,8 @@ class Cuts:
         return kept, directions[kept], self.distances(z[kept]), np.array(dropped)
 
 
-def place_block(
-    rows: np.ndarray, weights: np.ndarray | None, cuts: Cuts
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The (m, 3) comoving positions of the kept rows, and their weights."""
-    kept, directions, distances, _ = cuts.apply(rows)
-    return directions * distances[:, None], None if weights is None else weights[kept]
+def place_block(rows: np.ndarray, caps: Sequence[Cuts]) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the rows that any cap's cuts keep, in order, and their comoving positions."""
+    kept, directions, distances, _ = zip(*(cuts.apply(rows) for cuts in caps), strict=True)
+    indices, first = np.unique(np.concatenate(kept), return_index=True)
+    return indices, (np.concatenate(directions) * np.concatenate(distances)[:, None])[first]

@@ -14,22 +14,32 @@ _SAFE_RADIUS = 0.6
 
 
 class Footprint:
-    """The completeness of each direction in `frame`. With no map and no cut it is the full sky."""
+    """The completeness of each direction in `frame`. With no map and no cut it is the full sky.
 
-    def __init__(self, frame: str, sky_map: SkyMap | None = None, min_latitude: float = 0) -> None:
+    A `region`, a map of 0 and 1, confines it to one cap of a survey.
+    """
+
+    def __init__(
+        self,
+        frame: str,
+        sky_map: SkyMap | None = None,
+        min_latitude: float = 0,
+        region: SkyMap | None = None,
+    ) -> None:
         self.frame = frame
         self.sky_map = sky_map
+        self.maps = [(one, rotation(frame, one.frame)) for one in (sky_map, region) if one]
         self.min_latitude = math.radians(min_latitude)
-        self.to_map = rotation(frame, sky_map.frame if sky_map else frame)
         self.pole = rotation("galactic", frame)[2] if min_latitude else np.zeros(3)
 
     def __call__(self, directions: np.ndarray) -> np.ndarray:
         """The completeness at each of the (n, 3) unit vectors."""
         # A galaxy listed exactly at the limit must not be lost to rounding.
         outside_plane = self.sine_of_latitude(directions) >= math.sin(self.min_latitude) - 1e-12
-        if self.sky_map is None:
-            return outside_plane.astype(np.float32)
-        return outside_plane * self.sky_map(rotate(directions, self.to_map))
+        values = outside_plane.astype(np.float32)
+        for sky_map, to_map in self.maps:
+            values *= sky_map(rotate(directions, to_map))
+        return values
 
     def sine_of_latitude(self, directions: np.ndarray) -> np.ndarray:
         """sin |b| at each unit vector; 0 if there is no cut."""
@@ -40,12 +50,17 @@ class Footprint:
 
         Whatever is observed lies within `healpix.pixel_radius(order)` of one of these centres.
         """
-        mean = self.sky_map.averaged(order) if self.sky_map else np.ones(healpix.pixel_count(order))
+        mean, to_first = np.ones(healpix.pixel_count(order)), np.eye(3)
+        if self.maps:
+            mean, to_first = self.maps[0][0].averaged(order), self.maps[0][1]
         pixels = np.flatnonzero(mean)
-        centres = rotate(healpix.centres(pixels, order), self.to_map.T)
+        centres, mean = rotate(healpix.centres(pixels, order), to_first.T), mean[pixels]
+        for region, to_region in self.maps[1:]:
+            inside = region(rotate(centres, to_region)) > 0
+            centres, mean = centres[inside], mean[inside]
         sine = self.sine_of_latitude(centres)
         near = sine >= math.sin(self.min_latitude - healpix.pixel_radius(order))
-        return centres[near], (mean[pixels] * (sine >= math.sin(self.min_latitude)))[near]
+        return centres[near], (mean * (sine >= math.sin(self.min_latitude)))[near]
 
 
 class FootprintBounds:
@@ -53,40 +68,41 @@ class FootprintBounds:
 
     def __init__(self, footprint: Footprint, finest: float) -> None:
         self.footprint = footprint
-        self.levels: list[tuple[np.ndarray, np.ndarray]] = []
-        sky_map = footprint.sky_map
-        if sky_map is None:
-            return
-        for order in range(int(np.clip(_order_for(finest), 0, _FINEST_BOUNDS)) + 1):
-            around = healpix.neighbours(np.arange(healpix.pixel_count(order)), order)
-            low, high = (sky_map.degraded(order, reduce) for reduce in (np.minimum, np.maximum))
-            low = np.minimum(low, low[around].min(axis=1))
-            high = np.maximum(high, high[around].max(axis=1))
-            self.levels.append((low, high))
+        orders = range(int(np.clip(_order_for(finest), 0, _FINEST_BOUNDS)) + 1)
+        self.levels = [[_extremes(one, order) for order in orders] for one, _ in footprint.maps]
 
     def __call__(self, directions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A lower and an upper bound within `radii` (radians) of each unit vector."""
         footprint = self.footprint
-        low, high = self._of_map(rotate(directions, footprint.to_map), radii)
+        bounds = np.ones((2, len(radii)), np.float32)
+        for levels, (_, to_map) in zip(self.levels, footprint.maps, strict=True):
+            bounds *= _within(levels, rotate(directions, to_map), radii)
+        low, high = bounds
         if footprint.min_latitude:
             latitude = np.arcsin(np.minimum(footprint.sine_of_latitude(directions), 1))
             low *= latitude - radii > footprint.min_latitude
             high *= latitude + radii >= footprint.min_latitude
         return low, high
 
-    def _of_map(self, directions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low, high = np.ones((2, len(radii)), np.float32)
-        if not self.levels:
-            return low, high
-        low[:], high[:] = self.levels[0][0].min(), self.levels[0][1].max()
-        finest = len(self.levels) - 1
-        orders = np.minimum(_order_for(radii), finest)
-        pixels = healpix.pixels_of(directions, finest)
-        for order, (lows, highs) in enumerate(self.levels):
-            here = np.flatnonzero(orders == order)
-            parents = pixels[here] >> 2 * (finest - order)
-            low[here], high[here] = lows[parents], highs[parents]
-        return low, high
+
+def _extremes(sky_map: SkyMap, order: int) -> np.ndarray:
+    """The least and the greatest value in each pixel of `order` and its neighbours."""
+    around = healpix.neighbours(np.arange(healpix.pixel_count(order)), order)
+    low, high = (sky_map.degraded(order, reduce) for reduce in (np.minimum, np.maximum))
+    low, high = np.minimum(low, low[around].min(axis=1)), np.maximum(high, high[around].max(axis=1))
+    return np.array([low, high])
+
+
+def _within(levels: list[np.ndarray], directions: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    bounds = np.empty((2, len(radii)), np.float32)
+    bounds[0], bounds[1] = levels[0].min(), levels[0].max()
+    finest = len(levels) - 1
+    orders = np.minimum(_order_for(radii), finest)
+    pixels = healpix.pixels_of(directions, finest)
+    for order, extremes in enumerate(levels):
+        here = np.flatnonzero(orders == order)
+        bounds[:, here] = extremes[:, pixels[here] >> 2 * (finest - order)]
+    return bounds
 
 
 def _order_for(radii: np.ndarray | float) -> np.ndarray:

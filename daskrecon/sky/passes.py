@@ -1,72 +1,105 @@
 """Passes over a sky catalogue, block by block."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from daskrecon.core.catalog import Catalog
-from daskrecon.core.errors import InputError
 from daskrecon.engine import graph
 from daskrecon.sky import census as kernels
 from daskrecon.sky.census import SKY_ORDER, Census
 from daskrecon.sky.cuts import Cuts, place_block
 from daskrecon.sky.randoms import denoised_map, resolving_order
 from daskrecon.sky.skymap import SkyMap
+from daskrecon.sky.coordinates import frame_of
+from daskrecon.sky.weights import WeightScale, radial_scale, sum_pixels, with_angular_part
 
 _FAN_IN = 8
 
 
 def take_census(catalog: Catalog, cuts: Cuts) -> Census:
-    """Read the catalogue once. Raises InputError if nothing in it passes the cuts."""
-    census = _reduce(kernels.add_censuses, _over_blocks(kernels.count_block, catalog, cuts))
-    if not census.total:
-        raise InputError(
-            f"{catalog.source}: {census}. Nothing is left, so check the cuts, the footprint, and "
-            f"that the columns are {catalog.coordinates} (--columns, --coordinates)"
-        )
-    if not census.shells.any():
-        raise InputError(f"{catalog.source}: every kept row has weight 0; check the weights")
-    return census
+    """Read the catalogue once."""
+    blocks = _over_blocks(kernels.count_block, catalog, cuts)
+    return graph.evaluate(_reduced(kernels.add_censuses, blocks))[0]
+
+
+def file_censuses(catalog: Catalog, cuts: Cuts) -> list[Census]:
+    """Read the catalogue once, for a census of each of its files."""
+    blocks = _over_blocks(kernels.count_block, catalog, cuts)
+    files = [[blocks[index] for index in span] for span in _spans(catalog)]
+    return graph.evaluate(*(_reduced(kernels.add_censuses, file) for file in files))
+
+
+def of_files(catalog: Catalog, files: list[int]) -> Catalog:
+    """The rows of some of a catalogue's files, by number. Lazy."""
+    blocks = [index for file in files for index in _spans(catalog)[file]]
+    return Catalog(
+        positions=catalog.positions.blocks[blocks],
+        weights=None if catalog.weights is None else catalog.weights.blocks[blocks],
+        coordinates=catalog.coordinates,
+    )
 
 
 def map_randoms(randoms: Catalog, cuts: Cuts, census: Census, frame: str) -> SkyMap:
     """Read the randoms again, for the angular completeness that they trace."""
     order = resolving_order(census.sky, SKY_ORDER)
     blocks = _over_blocks(kernels.count_pixels, randoms, cuts, order)
-    pixels, weights = _reduce(kernels.add_pixel_counts, blocks)
-    return denoised_map(order, pixels, weights * (census.total / weights.sum()), frame)
+    [(pixels, weights)] = graph.evaluate(_reduced(kernels.add_pixel_counts, blocks))
+    return denoised_map(order, pixels, weights / census.typical_weight, frame)
 
 
-def kept_rows(catalog: Catalog, cuts: Cuts, census: Census) -> Catalog:
-    """The rows that pass the cuts, at their comoving positions. Lazy."""
-    positions, weights = graph.unzip(_over_blocks(place_block, catalog, cuts), 2)
-    lazy_weights: da.Array | None = None
-    if catalog.weights is not None:
-        lazy_weights = graph.to_dask(weights, (census.kept,), catalog.weights.dtype)
-    return Catalog(
-        positions=graph.to_dask(positions, (census.kept, (3,)), np.float64),
-        weights=lazy_weights,
-        source=catalog.source,
-    )
+def weight_scale(galaxies: Catalog, cuts: Cuts, census: Census) -> WeightScale:
+    """Read weighted galaxies again, for how their noise changes over the sky."""
+    scale = radial_scale(census)
+    [sums] = graph.evaluate(_reduced(sum, _over_blocks(sum_pixels, galaxies, cuts, scale)))
+    return with_angular_part(scale, sums, frame_of(galaxies.coordinates))
+
+
+class KeptRows:
+    """The rows of a catalogue that the cuts of any cap keep, `census` being theirs. Lazy."""
+
+    def __init__(self, catalog: Catalog, caps: Sequence[Cuts], census: Census) -> None:
+        placed = graph.each(place_block, graph.from_dask(catalog.positions), _shared(tuple(caps)))
+        self._indices, positions = graph.unzip(placed, 2)
+        self._rows = census.kept
+        self.catalog = Catalog(
+            positions=graph.to_dask(positions, (self._rows, (3,)), np.float64),
+            weights=None if catalog.weights is None else self.of(catalog.weights),
+            source=catalog.source,
+        )
+
+    def of(self, column: da.Array) -> da.Array:
+        """The kept values of an (n,) column that has the catalogue's chunks."""
+        blocks = graph.each(np.take, graph.from_dask(column), self._indices)
+        return graph.to_dask(blocks, (self._rows,), column.dtype)
+
+
+def _spans(catalog: Catalog) -> list[range]:
+    edges = accumulate((blocks for _, blocks in catalog.files), initial=0)
+    return [range(first, last) for first, last in pairwise(edges)]
 
 
 def _over_blocks(
     kernel: Callable[..., Any], catalog: Catalog, cuts: Cuts, *args: Any
 ) -> graph.Field:
     weights = None if catalog.weights is None else graph.from_dask(catalog.weights)
-    # As a node of its own, a large mask is sent once and not with every task.
-    shared = graph.Node(_share, cuts)
-    return graph.each(kernel, graph.from_dask(catalog.positions), weights, shared, *args)
+    return graph.each(kernel, graph.from_dask(catalog.positions), weights, _shared(cuts), *args)
 
 
-def _share(cuts: Cuts) -> Cuts:
-    return cuts
+def _shared(cuts: Cuts | tuple[Cuts, ...]) -> graph.Node:
+    """As a node of its own, a large mask is sent once and not with every task."""
+    return graph.Node(_itself, cuts)
 
 
-def _reduce(add: Callable[[list[Any]], Any], field: graph.Field) -> Any:
-    nodes = list(field)
+def _itself(value: object) -> object:
+    return value
+
+
+def _reduced(add: Callable[[list[Any]], Any], blocks: Sequence[graph.Node]) -> graph.Node:
+    nodes = list(blocks)
     while len(nodes) > 1:
         nodes = [graph.Node(add, nodes[i : i + _FAN_IN]) for i in range(0, len(nodes), _FAN_IN)]
-    return graph.evaluate(nodes[0])[0]
+    return nodes[0]

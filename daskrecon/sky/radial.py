@@ -50,7 +50,7 @@ class Selection:
 
 @dataclass(frozen=True)
 class RadialCounts:
-    """Summed weights between the `SHELL_EDGES`, scaled to the row count, and the rows' extent."""
+    """Summed weights between the `SHELL_EDGES`, in units of a typical one, and the rows' extent."""
 
     shells: np.ndarray
     nearest: float

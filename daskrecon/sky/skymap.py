@@ -62,7 +62,7 @@ class SkyMap:
         return SkyMap(self.order, index, self.tiles[kept], self.frame)
 
 
-def from_pixels(order: int, pixels: np.ndarray, values: np.ndarray, frame: str) -> SkyMap:
+def from_pixels(order: int, pixels: np.ndarray, values: np.ndarray | float, frame: str) -> SkyMap:
     """The map with these values at these NESTED pixels, and 0 elsewhere. Tile 0 is all zeros."""
     coarse = tile_order(order)
     used = np.zeros(healpix.pixel_count(coarse), bool)

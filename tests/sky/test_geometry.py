@@ -147,7 +147,7 @@ def test_a_galaxy_in_a_sliver_has_some_completeness():
     one_pixel[400_000] = 0.5
     footprint = Footprint("galactic", from_healpix(one_pixel, "galactic", "map"))
     selection = radial.tabulate(np.ones_like, 0, 100)
-    grid = fit_grid(footprint, selection, 10, None, 0)
+    grid = fit_grid([(footprint, selection)], 10, None, 0)
     line = Healpix_Base(256, "RING").pix2vec(np.array([400_000])) * np.arange(1, 100)[:, None]
     occupied = np.zeros(grid.shape, bool)
     occupied[tuple(((line - grid.origin) // 10).astype(int).T)] = True
@@ -160,7 +160,7 @@ def test_a_galaxy_in_a_sliver_has_some_completeness():
 @pytest.mark.parametrize(("cell", "mesh"), [(3.7, None), (None, 45), (None, (20, 31, 16))])
 def test_the_grid_holds_the_survey_and_its_padding(cell, mesh):
     footprint = Footprint("equatorial", from_healpix(ring_map(16, patchy), "galactic", "map"))
-    grid = fit_grid(footprint, radial.tabulate(np.ones_like, 40, 150), cell, mesh, 30)
+    grid = fit_grid([(footprint, radial.tabulate(np.ones_like, 40, 150))], cell, mesh, 30)
     seen = directions(50_000)[footprint(directions(50_000)) > 0]
     points = np.concatenate([40 * seen, 150 * seen])
     assert np.all((points > grid.origin) & (points < np.add(grid.origin, grid.box)))

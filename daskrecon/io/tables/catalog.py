@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 import dask
 import dask.array as da
@@ -54,8 +54,8 @@ def read_table_catalog(
     Lazy: only headers and first rows are read, and text or a cut has an unknown number of rows.
     Raises InputError for a file or columns that cannot be used; for a bad line, when computed.
     """
-    frame = paths if dask.is_dask_collection(paths) and column_names(paths) else None
-    tables, source = _open(paths) if frame is None else _head_of(frame)
+    frame = paths if _is_dask_frame(paths) else None
+    tables, source = open_tables(paths)
     options = {"where": where, "angles_suffice": angles_suffice}
     files = [choose_positions(table, columns, coordinates, weights, **options) for table in tables]
     first = files[0]
@@ -104,8 +104,11 @@ def expanded(paths: Sequence[str | os.PathLike[str]]) -> list[Location]:
     return [one for path in given for one in ([] if path.exists() else matches(path)) or [path]]
 
 
-def _open(given: CatalogSource | Sequence[Table]) -> tuple[list[Table], str]:
-    """The tables, and their name in messages."""
+def open_tables(given: CatalogSource | Sequence[Table]) -> tuple[list[Table], str]:
+    """The tables, and their name in messages. Of a dask DataFrame, the first rows."""
+    if _is_dask_frame(given):
+        table = MemoryTable(given.partitions[0].compute().head(1000))
+        return [table], str(table.path)
     single = isinstance(given, str | os.PathLike) or column_names(given)
     items = [given] if single else given
     if not isinstance(items, Sequence) or not all(
@@ -135,9 +138,8 @@ def _open(given: CatalogSource | Sequence[Table]) -> tuple[list[Table], str]:
     return tables, names[0] + (f" and {len(names) - 1} more" if names[1:] else "")
 
 
-def _head_of(frame: "dask.dataframe.DataFrame") -> tuple[list[Table], str]:
-    table = MemoryTable(frame.partitions[0].compute().head(1000))
-    return [table], str(table.path)
+def _is_dask_frame(given: object) -> TypeGuard["dask.dataframe.DataFrame"]:
+    return dask.is_dask_collection(given) and bool(column_names(given))
 
 
 def _lazy_rows(files: list[Positions], dtype: np.dtype) -> da.Array:

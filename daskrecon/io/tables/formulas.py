@@ -1,7 +1,7 @@
 """An expression tied to the columns of one table."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,8 +32,7 @@ class Formula:
 def bind(table: Table, given: str | int, flag: str) -> Formula:
     """`given` is a column's name or number, or an expression. Raises InputError if unusable."""
     text = str(given).strip()
-    labels = {name.casefold() for column in table.columns for name in (column.label, column.name)}
-    if not (text.isdigit() or text.lstrip("/").casefold() in labels - {""}):
+    if not (text.isdigit() or text.lstrip("/").casefold() in _labels(table)):
         try:
             expression = parse_expression(text, flag)
             return Formula(expression, tuple(_column(table, n, flag) for n in expression.names))
@@ -43,6 +42,41 @@ def bind(table: Table, given: str | int, flag: str) -> Formula:
                 raise error from None
     alone = replace(parse_expression("column", flag), text=text)
     return Formula(alone, (_column(table, text, flag),))
+
+
+def shared_terms(tables: Sequence[Table], given: str, flag: str) -> str | None:
+    """As much of a product, or of conditions joined by `and`, as these tables have columns for.
+
+    Raises InputError for a term of which they have some columns but not all.
+    """
+    if given.strip().isdigit():
+        return None
+    if all(given.casefold() in _labels(table) for table in tables):
+        return given
+    try:
+        terms = parse_expression(given, flag).terms()
+    except InputError:  # The name of a column that these tables lack.
+        return None
+    shared = []
+    for term in terms:
+        names = [re.sub(r"\[\d+\]$", "", name) for name in term.names]
+        found = [(name, table.path, _has(table, name)) for name in names for table in tables]
+        if all(has for _, _, has in found):
+            shared.append(term.text)
+        elif any(has for _, _, has in found):
+            name, path, _ = next(item for item in found if not item[2])
+            raise InputError(
+                f"the randoms have only some of the columns in {flag} {term.text!r}: {path} lacks "
+                f"{name}; give them their own with --randoms-{flag[2:]} EXPR, or 'none'"
+            )
+    if len(shared) == len(terms):
+        return given
+    joint = " and " if flag == "--where" else " * "
+    return joint.join(f"({text})" if " " in text else text for text in shared) or None
+
+
+def _labels(table: Table) -> set[str]:
+    return {name.casefold() for c in table.columns for name in (c.label, c.name)} - {""}
 
 
 def _has(table: Table, name: str) -> bool:

@@ -1,0 +1,167 @@
+"""What a survey covers: its caps, each fitted to its galaxies and randoms."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskrecon.catalogs.sky_tables import at_one_redshift
+from daskrecon.core.catalog import Catalog
+from daskrecon.core.errors import InputError, warn
+from daskrecon.sky import checks, radial
+from daskrecon.sky.caps import Cap, Region, separate_regions
+from daskrecon.sky.census import Census, add_censuses, join_caps
+from daskrecon.sky.coordinates import frame_of
+from daskrecon.sky.cuts import Cuts
+from daskrecon.sky.footprint import Footprint
+from daskrecon.sky.passes import file_censuses, map_randoms, of_files, take_census, weight_scale
+from daskrecon.sky.radial import Selection
+from daskrecon.sky.skymap import SkyMap
+
+_log = logging.getLogger(__name__)
+
+# A census of each file takes 2 MB, and so many files are tiles anyway.
+_MOST_FILES = 128
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What the user says of a survey. `cuts` has the redshift limits, for the galaxies."""
+
+    cuts: Cuts
+    selection: Literal["fit", "randoms", "flat"] | Selection | Callable[[np.ndarray], ArrayLike]
+    mask: SkyMap | None
+    min_latitude: float
+    one_cap: bool
+
+
+class _Randoms(NamedTuple):
+    catalog: Catalog
+    cuts: Cuts
+    census: Census
+
+
+class _Part(NamedTuple):
+    name: str
+    region: SkyMap | None
+    randoms: _Randoms | None
+
+
+def fit_caps(
+    galaxies: Catalog, randoms: Catalog | None, coverage: Coverage
+) -> tuple[list[Cap], Census]:
+    """The caps that hold galaxies, and the census of them all. Computes.
+
+    Raises InputError if the cuts leave nothing.
+    """
+    parts = _split(galaxies, randoms, coverage)
+    counted = [_count(galaxies, part, coverage) for part in parts]
+    census = join_caps([cap.census for cap in counted])
+    checks.check_kept(census, coverage.cuts)
+    checks.check_redshifts(census, coverage.cuts)
+    caps = []
+    for cap in counted:
+        if cap.census.shells[1].any():
+            caps.append(_with_selection(galaxies, cap, coverage))
+        else:
+            warn(f"no galaxy of {galaxies.source} lies where {cap.name} do, so those are left out")
+    if galaxies.weights is not None:
+        caps = [replace(cap, scale=weight_scale(galaxies, cap.cuts, cap.census)) for cap in caps]
+    if len(caps) > 1:
+        densities = np.array([cap.density() for cap in caps])
+        shares = (densities / densities.max()).tolist()
+        caps = [replace(cap, amplitude=share) for cap, share in zip(caps, shares, strict=True)]
+    return caps, join_caps([cap.census for cap in caps])
+
+
+def _split(galaxies: Catalog, randoms: Catalog | None, coverage: Coverage) -> list[_Part]:
+    """The randoms' files tell the caps if they can, and else the galaxies' do."""
+    whole = None
+    if randoms is not None:
+        cuts = replace(coverage.cuts, coordinates=randoms.coordinates, source=randoms.source)
+        if randoms.header.get("angles_only"):
+            randoms = at_one_redshift(randoms, min(cuts.zmax, cuts.zmin + 1))
+        regions, censuses = _regions(randoms, cuts, coverage, adjoining=True)
+        whole = _Randoms(randoms, cuts, add_censuses(censuses or [take_census(randoms, cuts)]))
+        _log.info(f"{randoms.source}: {whole.census}")
+        checks.check_kept(whole.census, cuts)
+        if regions:
+            return [
+                _Part(
+                    _name(randoms, files),
+                    sky_map,
+                    _Randoms(
+                        of_files(randoms, files), cuts, add_censuses([censuses[i] for i in files])
+                    ),
+                )
+                for files, sky_map in regions
+            ]
+    regions, _ = _regions(galaxies, coverage.cuts, coverage, adjoining=False)
+    parts = [_Part(_name(galaxies, files), area, _within(whole, area)) for files, area in regions]
+    parts = [part for part in parts if part.randoms is None or part.randoms.census.total]
+    return parts if len(parts) > 1 else [_Part(galaxies.source, None, whole)]
+
+
+def _regions(
+    catalog: Catalog, cuts: Cuts, coverage: Coverage, *, adjoining: bool
+) -> tuple[list[Region], list[Census]]:
+    if coverage.one_cap or not 1 < len(catalog.files) <= _MOST_FILES:
+        return [], []
+    censuses = file_censuses(catalog, cuts)
+    skies = [census.sky for census in censuses]
+    return separate_regions(skies, frame_of(catalog.coordinates), adjoining=adjoining), censuses
+
+
+def _name(catalog: Catalog, files: list[int]) -> str:
+    return catalog.files[files[0]][0] + (f" and {len(files) - 1} more" if files[1:] else "")
+
+
+def _within(randoms: _Randoms | None, region: SkyMap) -> _Randoms | None:
+    if randoms is None:
+        return None
+    footprint = Footprint(frame_of(randoms.catalog.coordinates), region=region)
+    cuts = replace(randoms.cuts, footprint=footprint)
+    return _Randoms(randoms.catalog, cuts, take_census(randoms.catalog, cuts))
+
+
+def _count(galaxies: Catalog, part: _Part, coverage: Coverage) -> Cap:
+    """The cap with its footprint, and its selection if that does not wait for the galaxies."""
+    sky_map, cuts = coverage.mask, coverage.cuts
+    if isinstance(coverage.selection, Selection):
+        cuts = replace(cuts, selection=coverage.selection)
+    if randoms := part.randoms:
+        checks.check_randoms(randoms.census, part.name if part.region else randoms.cuts.source)
+        if coverage.selection == "randoms":
+            counts = randoms.census.radial
+            cuts = replace(cuts, selection=radial.fit_randoms(counts, *counts.extent(*cuts.limits)))
+        sky_map = sky_map or map_randoms(*randoms, frame_of(randoms.catalog.coordinates))
+    frame = frame_of(galaxies.coordinates)
+    cuts = replace(cuts, footprint=Footprint(frame, sky_map, coverage.min_latitude, part.region))
+    return Cap(part.name, cuts, take_census(galaxies, cuts))
+
+
+def _with_selection(galaxies: Catalog, cap: Cap, coverage: Coverage) -> Cap:
+    cuts, census, selection = cap.cuts, cap.census, coverage.selection
+    if cuts.selection is not None:
+        return cap
+    given = cuts.limits
+    near, far = census.radial.extent(*given)
+    if selection != "fit":
+        near, far = given[0] or near, given[1] if given[1] < math.inf else far
+    if far <= near * (1 + 1e-3):
+        raise InputError(
+            f"{cap.name}: all {census.total:,} kept rows lie at {far:.4g} Mpc/h; check the "
+            "redshift column, or give --zmin, --zmax and --selection"
+        )
+    if selection == "fit":
+        table = radial.fit_galaxies(census.radial, near, far)
+    else:
+        table = radial.tabulate(selection if callable(selection) else np.ones_like, near, far)
+    cuts = replace(cuts, selection=table)
+    if not table.values.all():
+        checks.check_kept(census := take_census(galaxies, cuts), cuts)
+    return replace(cap, cuts=cuts, census=census)
