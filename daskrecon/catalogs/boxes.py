@@ -3,6 +3,7 @@
 from numpy.typing import ArrayLike
 
 from daskrecon.catalogs.given import CatalogLike, open_catalog, provenance
+from daskrecon.catalogs.weights import name_unused_weights, noise_attrs
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
@@ -39,10 +40,12 @@ def grid_box(
             f"{catalog.source} is a catalogue; give --mesh, the cells along each side (mesh=)"
         )
     grid = Grid(mesh, box, (catalog.origin or 0.0) if origin is None else origin)
+    name_unused_weights(catalog, "--weights")
     counts, particles = paint_and_count(catalog, grid, scheme=scheme, chunks=chunks)
     if not particles:
         advice = "raise --subsample" if "subsample" in catalog.header else "check the file"
         raise InputError(f"{catalog.source}: there are no particles to grid; {advice}")
     attrs = {name: catalog.header[name] for name in _FROM_HEADER if name in catalog.header}
     attrs |= {"source": catalog.source, "scheme": scheme, "particles": particles}
+    attrs |= noise_attrs(catalog)
     return Meshes(grid, {"counts": counts}, attrs | provenance(catalog), catalog.source)

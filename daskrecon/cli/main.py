@@ -12,6 +12,7 @@ import click
 
 from daskrecon.cli.options import join_numbers
 from daskrecon.cli.progress import say
+from daskrecon.cli.randoms_words import repeat_randoms
 from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError
 from daskrecon.core.version import __version__
 
@@ -47,7 +48,9 @@ class _Commands(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, command, words = super().resolve_command(ctx, args)
-        return name, command, words if command is None else join_numbers(command, words)
+        if command is not None:
+            words = repeat_randoms(command, join_numbers(command, words))
+        return name, command, words
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

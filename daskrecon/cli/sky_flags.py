@@ -41,7 +41,7 @@ _FLAGS = stack(
         click.option(
             f"--randoms-{name}",
             metavar="EXPR|none",
-            help=f"As --{name}, for the randoms.  [default: as much of it as they have columns for]",
+            help=f"As --{name}, for the randoms.  [default: its terms that they have]",
         )
         for name in ("weights", "where")
     ),

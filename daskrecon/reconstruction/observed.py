@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import dask.array as da
 
 from daskrecon.core.errors import InputError, MeshValueError, positive, warn
 from daskrecon.core.grid import Grid, check_shape
@@ -72,7 +74,24 @@ def observed_counts(
     if nbar is None and not given.attrs.get("nbar_estimated"):
         nbar = stored_nbar(given)
     completeness = given.arrays.get("completeness") if completeness is None else completeness
-    return Observed(counts, grid, completeness, nbar, inherited_attrs(given), given.source)
+    observed = Observed(counts, grid, completeness, nbar, inherited_attrs(given), given.source)
+    return _as_poisson(observed, given.arrays.get("relative_weight"))
+
+
+def _as_poisson(observed: Observed, relative: da.Array | None) -> Observed:
+    """Sums of weights in units of ⟨w²⟩/⟨w⟩, in which their variance is their mean. Lazy."""
+    unit = positive(observed.attrs.get("weight_unit", 1), "the attribute weight_unit")
+    if unit == 1 and relative is None:
+        return observed
+    counts, completeness = observed.counts / unit, observed.completeness
+    if relative is not None:
+        counts, completeness = (
+            counts / relative,
+            (1 if completeness is None else completeness) / relative,
+        )
+    nbar = observed.nbar and observed.nbar / unit
+    attrs = {**observed.attrs, "weight_unit": 1.0}
+    return replace(observed, counts=counts, completeness=completeness, nbar=nbar, attrs=attrs)
 
 
 def measured_field(
@@ -136,7 +155,7 @@ def _doubt_poisson(meshes: Meshes) -> None:
     attrs = meshes.attrs
     faults = {
         f"shared among cells by {attrs.get('scheme')}": attrs.get("scheme", "ngp") != "ngp",
-        f"weighted by {attrs.get('weights')}": "weights" in attrs,
+        f"weighted by {attrs.get('weights')}": "weights" in attrs and "weight_unit" not in attrs,
         "smoothed": "smoothed_by" in attrs,
     }
     if any(faults.values()):

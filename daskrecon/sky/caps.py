@@ -63,7 +63,9 @@ class Cap:
         centres, angular = self.footprint.patches(SKY_ORDER)
         r, radial = self.selection.distances, self.amplitude * self.selection.values
         scaled = np.quantile(angular / self.scale.angular(centres), 0.99)
-        return np.quantile(angular, 0.99) * radial.max(), scaled * max(radial / self.scale.radial(r))
+        return np.quantile(angular, 0.99) * radial.max(), scaled * max(
+            radial / self.scale.radial(r)
+        )
 
 
 def weight_unit(caps: Sequence[Cap]) -> float:

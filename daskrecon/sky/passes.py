@@ -11,10 +11,10 @@ from daskrecon.core.catalog import Catalog
 from daskrecon.engine import graph
 from daskrecon.sky import census as kernels
 from daskrecon.sky.census import SKY_ORDER, Census
+from daskrecon.sky.coordinates import frame_of
 from daskrecon.sky.cuts import Cuts, place_block
 from daskrecon.sky.randoms import denoised_map, resolving_order
 from daskrecon.sky.skymap import SkyMap
-from daskrecon.sky.coordinates import frame_of
 from daskrecon.sky.weights import WeightScale, radial_scale, sum_pixels, with_angular_part
 
 _FAN_IN = 8
