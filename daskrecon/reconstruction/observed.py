@@ -85,10 +85,8 @@ def _as_poisson(observed: Observed, relative: da.Array | None) -> Observed:
         return observed
     counts, completeness = observed.counts / unit, observed.completeness
     if relative is not None:
-        counts, completeness = (
-            counts / relative,
-            (1 if completeness is None else completeness) / relative,
-        )
+        counts = counts / relative
+        completeness = (1 if completeness is None else completeness) / relative
     nbar = observed.nbar and observed.nbar / unit
     attrs = {**observed.attrs, "weight_unit": 1.0}
     return replace(observed, counts=counts, completeness=completeness, nbar=nbar, attrs=attrs)

@@ -63,9 +63,8 @@ class Cap:
         centres, angular = self.footprint.patches(SKY_ORDER)
         r, radial = self.selection.distances, self.amplitude * self.selection.values
         scaled = np.quantile(angular / self.scale.angular(centres), 0.99)
-        return np.quantile(angular, 0.99) * radial.max(), scaled * max(
-            radial / self.scale.radial(r)
-        )
+        scaled *= np.max(radial / self.scale.radial(r))
+        return np.quantile(angular, 0.99) * radial.max(), scaled
 
 
 def weight_unit(caps: Sequence[Cap]) -> float:

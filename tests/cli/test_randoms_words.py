@@ -18,9 +18,9 @@ from daskrecon.cli.randoms_words import repeat_randoms
         ("--randoms r north south", "north south", "r", True),
         ("--randoms r_0 r_1 g", "g", "r_0 r_1", True),
         (
-            "--randoms N.ran.fits S.ran.fits N.dat S.dat",
+            "--randoms N.ran S.ran N.dat S.dat",
             "N.dat S.dat",
-            "N.ran.fits S.ran.fits",
+            "N.ran S.ran",
             True,
         ),
         ("north --randoms random0 south", "north south", "random0", True),
