@@ -21,9 +21,10 @@ def open_catalog(catalog: CatalogLike) -> Catalog:
 
 
 def provenance(catalog: Catalog) -> dict[str, Any]:
-    """The attributes that say how the rows were thinned and weighted."""
+    """The attributes that say how the rows were cut, thinned and weighted."""
     header = catalog.header
-    attrs = {name: header[name] for name in ("subsample", "subsample_seed") if name in header}
+    names = ("where", "subsample", "subsample_seed")
+    attrs = {name: header[name] for name in names if name in header}
     if catalog.weights is not None:
         attrs["weights"] = header.get("weights", "the weights given")
     return attrs

@@ -70,8 +70,13 @@ _BOX_FLAGS = stack(
 _READING_FLAGS = stack(
     click.option(
         "--weights",
-        metavar="mass|COLUMN",
-        help="Weight a snapshot by mass, or a table by a column.",
+        metavar="EXPR",
+        help="A table's column, or arithmetic on its columns; for a snapshot, mass.",
+    ),
+    click.option(
+        "--where",
+        metavar="EXPR",
+        help="Keep these rows of a table, as in \"ZWARN == 0 and class == 'GALAXY'\".",
     ),
     table_options,
     click.option(
@@ -101,6 +106,7 @@ class Inputs(FlagGroup):
     scheme: str | None = None
     types: tuple[int, ...] | None = None
     weights: str | None = None
+    where: str | None = None
     length_unit: str | None = None
     hubble: float | None = None
     columns: str | None = None

@@ -130,7 +130,11 @@ def test_a_table_named_twice_is_a_warning(cli, folder):
 
 @pytest.mark.parametrize(
     ("flags", "fault"),
-    [("", None), ("--scheme cic", "shared among cells by cic"), ("--weights 0", "weighted by 0")],
+    [
+        ("", None),
+        ("--scheme cic", "shared among cells by cic"),
+        ("--weights 0 --where col1>50", None),
+    ],
 )
 def test_counts_that_are_not_poisson_are_a_warning(cli, grid, flags, fault):
     grid(f"table.npy --mesh 4 --box 100 {flags}")
