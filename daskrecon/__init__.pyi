@@ -15,6 +15,7 @@ from .core.errors import InputError as InputError
 from .core.errors import NotConvergedError as NotConvergedError
 from .core.grid import Grid as Grid
 from .core.meshes import Meshes as Meshes
+from .flows.velocity import velocity as velocity
 from .fourier.convolution import convolve as convolve
 from .fourier.convolution import smooth as smooth
 from .gridding.coarsen import coarsen as coarsen

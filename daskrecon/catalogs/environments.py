@@ -1,14 +1,21 @@
-"""The density around each galaxy of a catalogue."""
+"""The density, or the flow, around each galaxy of a catalogue."""
 
 import dask.array as da
 
 from daskrecon.catalogs.given import CatalogLike, open_catalog
+from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
+from daskrecon.flows.linear import COMPONENTS
+from daskrecon.flows.placing import real_distances
+from daskrecon.flows.rows import along, at_distance, rowwise
+from daskrecon.flows.velocity import warn_if_partial
 from daskrecon.gridding.readout import readout
+from daskrecon.gridding.strategy import check_scheme
 from daskrecon.io.attributes import sky_frame
 from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.sky.cmb import in_cmb_frame
 from daskrecon.sky.coordinates import flat_distances
 from daskrecon.sky.lookup import comoving_positions, read_inside
 
@@ -16,15 +23,26 @@ _FIELDS = ("delta", "delta_mean", "delta_std")
 
 
 def readout_catalog(
-    meshes: MeshesLike, catalog: CatalogLike, *, scheme: str = "ngp"
+    meshes: MeshesLike,
+    catalog: CatalogLike,
+    *,
+    scheme: str = "ngp",
+    to_cmb: bool = False,
+    groups: str | None = None,
 ) -> dict[str, da.Array]:
     """`delta`, `delta_mean` and `delta_std`, where the meshes have them, and `completeness`.
 
     Each is lazy, with one value for each row of the catalogue, in order. `meshes` is `Meshes`, a
     result or a mesh file's path. Sky coordinates are placed with the frame and cosmology
-    in `meshes.attrs`. On a survey's grid a row that is outside it, has z ≤ 0 or lacks a value gets
-    NaN; in a periodic box positions wrap. Raises InputError for meshes with no density field, or a
-    sky catalogue and meshes that are no survey's.
+    in `meshes.attrs`, and `to_cmb` says that their redshifts are heliocentric. On a survey's grid a
+    row that is outside it, has z ≤ 0 or lacks a value gets NaN; in a periodic box positions wrap.
+
+    A velocity gives, in place of δ, `radial_velocity` for the sky and `vx`, `vy`, `vz` for x, y, z,
+    in km/s and always interpolated. A real-space field is read at each row's real-space `distance`
+    (Mpc/h), which is computed now. `groups` is as in `grid_survey`: by default the field's own for
+    the table that it was made from, and "none" for any other.
+
+    Raises InputError for meshes with no such field, or a sky catalogue and meshes of no survey.
     """
     meshes = as_meshes(meshes)
     if not isinstance(meshes, Meshes):
@@ -32,29 +50,50 @@ def readout_catalog(
             f"readout_catalog takes Meshes or a result, got a {type(meshes).__name__}; "
             "open a file with read_meshes, or give one array to readout"
         )
-    catalog = open_catalog(catalog)
-    arrays = {name: meshes[name] for name in _FIELDS if name in meshes}
-    if not arrays:
+    names = COMPONENTS if "vx" in meshes else [name for name in _FIELDS if name in meshes]
+    if not names:
         raise InputError(
             f"{meshes.source} holds {', '.join(meshes.arrays)}, but no density field; "
             "make one with reconstruct or sample"
         )
-    arrays["completeness"] = meshes.arrays.get("completeness")
-    if arrays["completeness"] is None:
-        arrays["completeness"] = da.ones_like(next(iter(arrays.values())))
+    warn_if_partial(meshes)
+    catalog = in_cmb_frame(open_catalog(catalog), to_cmb, expected="to_cmb" in meshes.attrs)
+    positions, values = _places(meshes, catalog, groups)
 
-    frame, positions = sky_frame(meshes), catalog.positions
-    if catalog.coordinates != "xyz":
-        if frame is None or "omega_m" not in meshes.attrs:
-            raise InputError(
-                f"{catalog.source} holds sky positions, but {meshes.source} records no frame and "
-                "cosmology to place them with; give x, y and z, or a field made from a survey "
-                "(in Python, give reconstruct the whole of what grid_survey returns)"
-            )
-        positions = comoving_positions(catalog, frame, flat_distances(meshes.attrs["omega_m"]))
-    if frame is None:
-        return {name: readout(a, meshes.grid, catalog, scheme=scheme) for name, a in arrays.items()}
-    return {name: read_inside(a, meshes.grid, positions, scheme) for name, a in arrays.items()}
+    def read(mesh: da.Array, scheme: str) -> da.Array:
+        if sky_frame(meshes) is None:
+            return readout(mesh, meshes.grid, catalog, scheme=scheme)
+        return read_inside(mesh, meshes.grid, positions, scheme)
+
+    smoothly = "cic" if "vx" in meshes and check_scheme(scheme) == "ngp" else scheme
+    found = {name: read(meshes[name], smoothly) for name in names}
+    if "vx" in meshes and catalog.coordinates != "xyz":
+        found = {"radial_velocity": rowwise(along, positions, *found.values())}
+    completeness = meshes.arrays.get("completeness", da.ones_like(meshes[names[0]]))
+    return found | {"completeness": read(completeness, scheme)} | values
+
+
+def _places(
+    meshes: Meshes, catalog: Catalog, groups: str | None
+) -> tuple[da.Array, dict[str, da.Array]]:
+    """Each row's x, y and z; and its `distance`, if that is not the one of its redshift."""
+    frame, on_sky = sky_frame(meshes), catalog.coordinates != "xyz"
+    moves = on_sky and meshes.attrs.get("real_space")
+    if groups is not None and not moves:
+        raise InputError("--groups (groups) needs a sky table, and a field made with --real-space")
+    if not on_sky:
+        return catalog.positions, {}
+    if frame is None or "omega_m" not in meshes.attrs:
+        raise InputError(
+            f"{catalog.source} holds sky positions, but {meshes.source} records no frame and "
+            "cosmology to place them with; give x, y and z, or a field made from a survey "
+            "(in Python, give reconstruct the whole of what grid_survey returns)"
+        )
+    positions = comoving_positions(catalog, frame, flat_distances(meshes.attrs["omega_m"]))
+    if not moves:
+        return positions, {}
+    distance = real_distances(meshes, catalog, positions, groups)
+    return rowwise(at_distance, positions, distance, vector=True), {"distance": distance}
 
 
 def tally_rows(completeness: da.Array) -> tuple[int, int, int]:

@@ -27,6 +27,7 @@ _COMMANDS = [
     "reconstruct",
     "sample",
     "tune",
+    "velocity",
     "compare",
     "power",
     "plot",

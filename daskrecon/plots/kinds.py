@@ -15,6 +15,7 @@ from daskrecon.engine.chunks import Split
 from daskrecon.io.mesh_files import is_mesh_file, read_meshes
 from daskrecon.io.results import as_meshes
 from daskrecon.plots import curves, distributions, slices, survey_views
+from daskrecon.plots.arrows import arrows
 from daskrecon.plots.overview import overview
 from daskrecon.spectra.power import PowerSpectrum
 
@@ -24,6 +25,7 @@ _OPTIONS = {
     "overview": ("truth", *_SLAB),
     "slices": ("truth", *_SLAB),
     "uncertainty": _SLAB,
+    "velocity": _SLAB,
     "cell-to-cell": ("truth",),
     "histograms": ("truth", "smoothing"),
     "spectra": ("truth",),
@@ -34,7 +36,7 @@ _OPTIONS = {
     "wedge": ("latitude", "thickness"),
 }
 _NEED_TRUTH = ("cell-to-cell", "scores")
-_ONE_FIELD = ("overview", "uncertainty", "sky-slice", "wedge")
+_ONE_FIELD = ("overview", "uncertainty", "velocity", "sky-slice", "wedge")
 
 
 def plot(
@@ -54,6 +56,7 @@ def plot(
     A field, and `truth`, is a mesh file's path, `Meshes`, or a result. `kind` is one of:
 
     - "overview", "slices", "uncertainty": a slab across `axis` ("z"), at `position`, of `thickness`
+    - "velocity": arrows over such a slab, which is also the overview of a `velocity`
     - "cell-to-cell", "scores" (by distance): against `truth`
     - "histograms": of ln(1+δ), a panel for each Gaussian radius in `smoothing`
     - "spectra", which also takes P(k) tables; "selection"; "convergence"
@@ -90,6 +93,8 @@ def plot(
         case "wedge":
             return survey_views.wedge(first, latitude=latitude, thickness=thickness)
     slab = slices.Slab.through(first, axis or "z", position, thickness)
+    if kind == "velocity" or (kind == "overview" and "vx" in first and truth is None):
+        return arrows(first, slab)
     if kind == "overview":
         return overview(first, truth, slab if given else None)
     if kind == "uncertainty":

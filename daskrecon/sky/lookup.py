@@ -35,7 +35,7 @@ def comoving_positions(catalog: Catalog, frame: str, distances: Distances) -> da
 def read_inside(mesh: da.Array, grid: Grid, positions: Any, scheme: str = "ngp") -> da.Array:
     """`readout` at (n, 3) positions, but NaN at those that are outside the grid or NaN. Lazy."""
     positions = as_catalog(positions).positions
-    inside = positions.map_blocks(_is_inside, grid, drop_axis=1, meta=np.empty(0, bool))
+    inside = positions.map_blocks(is_inside, grid, drop_axis=1, meta=np.empty(0, bool))
     safe = positions.map_blocks(_moved_inside, grid, meta=np.empty((0, 3)))
     values = readout(mesh, grid, safe, scheme=scheme)
     blocks = graph.each(np.where, graph.from_dask(inside), graph.from_dask(values), np.nan)
@@ -50,10 +50,11 @@ def _positions(
     return rotate(directions, matrix) * distance[:, None]
 
 
-def _is_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
+def is_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
+    """Whether each of (n, 3) positions is on the grid."""
     offsets = positions - grid.origin
     return np.all((offsets >= 0) & (offsets < grid.box), axis=1)
 
 
 def _moved_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
-    return np.where(_is_inside(positions, grid)[:, None], positions, grid.origin)
+    return np.where(is_inside(positions, grid)[:, None], positions, grid.origin)

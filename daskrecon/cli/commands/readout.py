@@ -13,7 +13,7 @@ from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import ColumnTakenError, InputError, warn
 
 
-@click.command("readout", short_help="Add the density at each galaxy to its table.")
+@click.command("readout", short_help="Add the density or the flow at each galaxy to its table.")
 @click.argument("field", type=PathOrUrl())
 @click.argument("table", type=PathOrUrl())
 @table_options
@@ -22,7 +22,15 @@ from daskrecon.core.errors import ColumnTakenError, InputError, warn
     type=click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
     default="ngp",
     show_default=True,
-    help="ngp gives the value of the galaxy's own cell; the others interpolate.",
+    help="ngp gives the value of the galaxy's own cell; the others interpolate, as a "
+    "velocity always does.",
+)
+@click.option("--to-cmb", is_flag=True, help="TABLE's redshifts are heliocentric.")
+@click.option(
+    "--groups",
+    metavar="find|none|COLUMN",
+    help="Rows that share a real-space distance.  [default: as in FIELD if it was made from "
+    "TABLE, else none]",
 )
 @click.option("--prefix", default="", help="Start the new columns' names with this.")
 @output_options("The table to write; its suffix picks the format.")
@@ -31,6 +39,8 @@ def command(
     field: Path,
     table: Path,
     scheme: str,
+    to_cmb: bool,
+    groups: str | None,
     prefix: str,
     output: Path,
     overwrite: bool,
@@ -39,8 +49,10 @@ def command(
 ) -> None:
     """Write TABLE again, with FIELD's delta and completeness at each row.
 
-    A FIELD from `sample` gives delta_mean and delta_std. Sky positions are placed with the frame
-    and cosmology that FIELD records. Rows outside a survey's grid, or with z ≤ 0, get NaN.
+    A FIELD from `sample` gives delta_mean and delta_std, and one from `velocity` radial_velocity
+    (or vx, vy and vz) in km/s. Sky positions are placed with the frame and cosmology that FIELD
+    records; if it is in real space, at the `distance` that is added, in Mpc/h. Rows outside a
+    survey's grid, or with z ≤ 0, get NaN.
     """
     from daskrecon.catalogs.environments import readout_catalog, tally_rows
     from daskrecon.io.catalog_files import read_catalog
@@ -53,17 +65,14 @@ def command(
     if is_mesh_file(table):
         raise InputError(f"{table} is a mesh file; give the field first, and then the table")
     meshes = read_meshes(field, chunks=chunks)
-    if not meshes.attrs.get("converged", True):
-        warn(f"{field} did not converge, so these values are those of a partial result")
-    if "delta_mean" in meshes and not meshes.attrs.get("mixed", True):
-        warn(f"the chains of {field} have not mixed, so do not trust these values yet")
     catalog = read_catalog(table, **reading)
     if "types" in catalog.header:
         raise InputError(
             f"{table} is a snapshot, to which no column can be added; give a table, or use "
             "daskrecon.readout_catalog in Python"
         )
-    values = readout_catalog(meshes, catalog, scheme=scheme)
+    with stage("placing the rows", follow_tasks=False):
+        values = readout_catalog(meshes, catalog, scheme=scheme, to_cmb=to_cmb, groups=groups)
     new = {prefix + name: column for name, column in values.items()}
     try:
         check_table_output(table, output, new, overwrite)

@@ -1,0 +1,51 @@
+"""Steps on the columns of a catalogue, whose partitions may be of unknown length."""
+
+from collections.abc import Callable
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+from daskrecon.engine import graph
+
+
+def rowwise(
+    kernel: Callable[..., np.ndarray],
+    first: da.Array,
+    *args: object,
+    vector: bool = False,
+    dtype: DTypeLike = np.float64,
+) -> da.Array:
+    """`kernel` on each partition: a column, or with `vector` an (n, 3) array. Lazy."""
+    given = (graph.from_dask(a) if isinstance(a, da.Array) else a for a in (first, *args))
+    return as_column(graph.each(kernel, *given), first, vector=vector, dtype=dtype)
+
+
+def as_column(
+    blocks: graph.Field, like: da.Array, *, vector: bool = False, dtype: DTypeLike = np.float64
+) -> da.Array:
+    """Blocks as a column with the partitions of `like`. Lazy."""
+    return graph.to_dask(blocks, (like.chunks[0], *[(3,)] * vector), dtype)
+
+
+def held(*arrays: da.Array) -> tuple[da.Array, ...]:
+    """Columns or meshes, computed in one graph and kept where they were made, without lineage."""
+    fields = [graph.from_dask(array) for array in arrays]
+    graph.evaluate(keep=fields)
+    return tuple(graph.to_dask(f, a.chunks, a.dtype) for f, a in zip(fields, arrays, strict=True))
+
+
+def length(vectors: np.ndarray) -> np.ndarray:
+    """The length of each of (n, 3) vectors, never quite 0."""
+    return np.maximum(np.sqrt(np.einsum("ij,ij->i", vectors, vectors)), 1e-12)
+
+
+def at_distance(vectors: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The points at `distance` on the lines of sight through `vectors`."""
+    return vectors * (distance / length(vectors))[:, None]
+
+
+def along(towards: np.ndarray, *parts: np.ndarray) -> np.ndarray:
+    """The part of a vector, given by its three `parts`, that points along `towards`."""
+    outward = towards[:, 0] * parts[0] + towards[:, 1] * parts[1] + towards[:, 2] * parts[2]
+    return (outward / length(towards)).astype(towards.dtype)
