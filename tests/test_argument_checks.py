@@ -2,7 +2,6 @@
 
 import math
 
-import dask.array as da
 import numpy as np
 import pytest
 from astropy import units
@@ -13,7 +12,7 @@ GRID = dr.Grid(8, 100.0)
 COUNTS = np.random.default_rng(0).poisson(3.0, GRID.shape)
 MASKED = np.ma.masked_greater(COUNTS, 5)
 POSITIONS = np.random.default_rng(0).uniform(0, 100, (50, 3))
-SKY = dr.Catalog(positions=da.from_array(POSITIONS), coordinates="radec-cz")
+SKY = dr.Catalog(POSITIONS, coordinates="radec-cz")
 
 
 def solve(counts=COUNTS, **options):
@@ -56,8 +55,9 @@ def test_other_spellings_work():
 
 
 def test_a_number_density_given_as_nbar_draws_a_warning():
-    with pytest.warns(dr.DaskreconWarning, match="not a number per volume"):
+    with pytest.warns(dr.DaskreconWarning, match="not a number per volume") as caught:
         solve(nbar=COUNTS.mean() / GRID.cell_volume)
+    assert caught[0].filename == __file__
 
 
 def test_counts_given_as_delta_draw_a_warning():

@@ -1,5 +1,7 @@
 """A few lines of Python write the same arrays and attributes as the command does."""
 
+import json
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -43,6 +45,7 @@ def test_reconstruct_on_the_sky(cli, survey):
     assert cli("readout", "command.h5", "sky.fits", "-o", "rows.fits").status == 0
     columns = dr.readout_catalog(result, Table.read("sky.fits"))
     np.testing.assert_array_equal(columns["delta"], Table.read("rows.fits")["delta"])
+    assert dr.plot(result)._repr_png_().startswith(b"\x89PNG")
     drawn, stored = (dr.plot(field, "wedge").axes[0] for field in (result, "command.h5"))
     np.testing.assert_array_equal(*(axes.images[0].get_array() for axes in (drawn, stored)))
 
@@ -66,3 +69,24 @@ def test_reconstruct_in_a_box(cli, tmp_path, monkeypatch):
     result = dr.reconstruct(dr.grid_box("box.npy", mesh=(5, 6, 7), box=100), power=POWER)
     flags = "--mesh", 5, 6, 7, "--box", 100, "--power", POWER
     assert assert_same_file(cli, result, "reconstruct", "box.npy", *flags)["particles"] == 900
+
+
+def test_power_and_scores(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grid = dr.Grid((8, 9, 10), 100.0, origin=(20.0, 0.0, 0.0))
+    density = np.random.default_rng(0).lognormal(size=grid.shape)
+    drawn = dr.mock(density, grid, 9000, seed=1, radial_scale=60)
+    survey = dr.Meshes(grid, drawn.arrays, {"frame": "galactic"})
+    dr.write_meshes("survey.h5", grid, survey.arrays, survey.attrs)
+    dr.write_meshes("truth.h5", grid, {"delta": density / density.mean() - 1})
+
+    for others in ([], ["truth.h5"]):
+        table = np.loadtxt(cli("power", "survey.h5", *others).out.splitlines())
+        found = dr.measure_power(survey, other=others[0] if others else None)
+        np.testing.assert_allclose(found.power, table[:, 1], rtol=1e-5)
+    assert dr.measure_power(survey).shot_noise.all()
+    assert not dr.measure_power(density, grid).shot_noise.any()
+
+    done = cli("compare", "survey.h5", "--truth", "truth.h5", "--shells", 3, "--json")
+    shells = dr.compare_by_distance(survey, "truth.h5", bins=3)
+    assert shells.r == pytest.approx([shell["r"] for shell in json.loads(done.out)["shells"]])

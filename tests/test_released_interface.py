@@ -7,6 +7,8 @@ import interface
 import pytest
 
 PINNED = sorted((Path(__file__).parent / "released").glob("interface-*.json"))
+# None stands for a mesh file's own noise, and for 0, as released, in every call on arrays.
+HARMLESS = {"measure_power: the default of *shot_noise has changed"}
 
 
 def broken_calls(then, now):
@@ -61,7 +63,7 @@ def test_every_released_name_argument_and_flag_stands():
     now = interface.python_names() | interface.flags()
     assert PINNED
     for path in PINNED:
-        assert breaks(json.loads(path.read_text()), now) == []
+        assert set(breaks(json.loads(path.read_text()), now)) <= HARMLESS
 
 
 @pytest.mark.parametrize(

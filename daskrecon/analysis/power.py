@@ -11,12 +11,15 @@ from numpy.typing import ArrayLike
 from daskrecon.analysis import windows
 from daskrecon.analysis.reductions import not_finite, sum_over_chunks
 from daskrecon.analysis.shells import bin_edges, bin_sums
+from daskrecon.analysis.tracers import tracers_of
 from daskrecon.core.errors import InputError
-from daskrecon.core.grid import Grid, check_shape
+from daskrecon.core.grid import Grid, check_grid, check_shape
+from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Region, layout_of
 from daskrecon.fourier.convolution import rfftn
 from daskrecon.fourier.modes import multiplicity, wavenumbers, wavevectors
 from daskrecon.gridding.strategy import check_scheme
+from daskrecon.io.results import MeshesLike, as_meshes
 
 # A prior continues a table along its last two rows, so those must not be noisy neighbours.
 _RELATIVE_WIDTH = 0.05
@@ -41,13 +44,13 @@ class MeasuredPower:
 
 
 def measure_power(
-    delta: Any,
-    grid: Grid,
+    delta: MeshesLike | Mesh,
+    grid: Grid | None = None,
     *,
-    other: Any = None,
+    other: MeshesLike | Mesh | None = None,
     bins: ArrayLike | None = None,
     scheme: str | Sequence[str | None] | None = None,
-    shot_noise: float | Sequence[float] = 0.0,
+    shot_noise: float | Sequence[float] | None = None,
     dealias: bool = False,
 ) -> MeasuredPower:
     """The spectrum of an overdensity, or its cross spectrum with `other`. Computes, by chunks.
@@ -57,10 +60,23 @@ def measure_power(
     Each takes a pair for two meshes that differ. `dealias` also removes the power that painting
     folds in from past the Nyquist wavenumber, as a power law would give it.
 
+    `Meshes`, a result or a mesh file's path bring their own grid, scheme and shot noise. For those,
+    one `scheme` (or "none") and one `shot_noise` replace the first's own.
+
     `bins` gives edges in h/Mpc, or a number of equal bins up to the Nyquist wavenumber. By default
     bins are one fundamental mode wide, widening to 5% of k. Raises InputError for a mesh of the
     wrong shape or that is not finite, and for bins that hold no mode.
     """
+    delta, other = as_meshes(delta), as_meshes(other)
+    if isinstance(delta, Meshes) and isinstance(other, Meshes | None):
+        if not (isinstance(scheme, str | None) and isinstance(shot_noise, float | int | None)):
+            raise InputError("with Meshes, give one scheme and one shot_noise, for the first")
+        if grid not in (None, delta.grid):
+            raise InputError(f"{delta.source} is on {delta.grid}, not {grid}; leave the grid out")
+        found = tracers_of([delta] if other is None else [delta, other], scheme, shot_noise)
+        grid, delta, other = delta.grid, found[0].delta, found[1].delta if other else None
+        scheme, shot_noise = [own.scheme for own in found], [own.shot_noise for own in found]
+    grid, shot_noise = check_grid(grid), 0.0 if shot_noise is None else shot_noise
     meshes = {"the mesh": delta} | ({} if other is None else {"the other mesh": other})
     for name, mesh in meshes.items():
         check_shape(mesh, grid, name)

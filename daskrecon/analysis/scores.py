@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskrecon.analysis import fields
 from daskrecon.analysis.fields import coarsen_to, overdensity, overdensity_on
 from daskrecon.analysis.reductions import check_mesh, not_finite, sum_over
 from daskrecon.analysis.shells import distance_edges, shell_sums
 from daskrecon.core.errors import warn
-from daskrecon.core.grid import Grid, check_shape
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.grid import Grid, check_grid, check_shape
+from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Region
-from daskrecon.io.results import as_meshes
+from daskrecon.io.results import MeshesLike, as_meshes
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class ScoresByDistance:
     d_euc: np.ndarray
 
 
-def compare(delta: Any, truth: Any) -> Scores:
+def compare(delta: MeshesLike | Mesh, truth: MeshesLike | Mesh) -> Scores:
     """Score an overdensity against the true one. Computes, a chunk at a time.
 
     Each is a 3-D NumPy or dask array of δ, or a result or `Meshes`, which stand for their `delta`,
@@ -50,13 +51,23 @@ def compare(delta: Any, truth: Any) -> Scores:
 
 
 def compare_by_distance(
-    delta: Any, truth: Any, grid: Grid, *, bins: ArrayLike = 16, observer: ArrayLike | None = None
+    delta: MeshesLike | Mesh,
+    truth: MeshesLike | Mesh,
+    grid: Grid | None = None,
+    *,
+    bins: ArrayLike = 16,
+    observer: ArrayLike | None = None,
 ) -> ScoresByDistance:
     """`compare` in shells about `observer` (Mpc/h; by default the centre of the box).
 
-    `grid` is that of `delta`. `bins` gives the shells' edges in Mpc/h, or their number, and they
-    then span all cells. Distances are to cell centres, and do not wrap around the box.
+    `grid` is that of `delta`. Leave it out for a result or `Meshes`, and a survey's own observer is
+    the default. `bins` gives the shells' edges in Mpc/h, or their number, and they then span all
+    cells. Distances are to cell centres, and do not wrap around the box.
     """
+    delta = as_meshes(delta)
+    if grid is None and isinstance(delta, Meshes):
+        grid, observer = delta.grid, fields.observer(delta) if observer is None else observer
+    grid = check_grid(grid)
     delta, truth = paired(delta, truth)
     check_shape(delta, grid, "the field")
     place, edges = distance_edges(grid, bins, observer)

@@ -1,14 +1,15 @@
 """What a mesh file says of its own window and shot noise, for measuring its spectrum."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
 
-from daskrecon.analysis.fields import field_name, mean_count
+from daskrecon.analysis.fields import field_name, mean_count, same_box
 from daskrecon.analysis.reductions import total
-from daskrecon.core.errors import warn
+from daskrecon.core.errors import InputError, warn
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import float_type
 
@@ -20,6 +21,30 @@ class Tracer:
     delta: da.Array
     scheme: str | None = None
     shot_noise: float = 0.0
+
+
+def tracers_of(
+    files: Sequence[Meshes], scheme: str | None = None, shot_noise: float | None = None
+) -> list[Tracer]:
+    """The `tracer` of each. `scheme` (or "none") and `shot_noise` replace the first one's own.
+
+    Raises InputError unless they share a grid.
+    """
+    first, *others = files
+    for other in others:
+        same_box(first, other)
+        if other.grid.shape != first.grid.shape:
+            raise InputError(
+                f"{first.source} has {first.grid.shape} cells and {other.source} has "
+                f"{other.grid.shape}; grid both on one mesh"
+            )
+    for file in files:
+        if field_name(file) == "counts" and "completeness" in file:
+            warn(f"{file.source} has a selection, whose window blurs the spectrum at low k")
+    own = tracer(first, shot_noise)
+    if scheme:
+        own = replace(own, scheme=None if scheme == "none" else scheme)
+    return [own, *map(tracer, others)]
 
 
 def tracer(meshes: Meshes, shot_noise: float | None = None) -> Tracer:

@@ -41,7 +41,7 @@ class Catalog:
     Raises InputError for unknown `coordinates`.
     """
 
-    positions: da.Array
+    positions: da.Array = field(kw_only=False)
     weights: da.Array | None = None
     coordinates: str = "xyz"
     box: Triple | None = None

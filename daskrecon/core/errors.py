@@ -2,7 +2,10 @@
 
 import math
 import warnings
+from inspect import currentframe
+from itertools import takewhile
 from numbers import Real
+from traceback import walk_stack
 from typing import Any
 
 
@@ -31,8 +34,10 @@ class DaskreconWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `DaskreconWarning`."""
-    warnings.warn(message, DaskreconWarning, stacklevel=3)
+    """Issue a `DaskreconWarning`, from the line that called into the package."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    ours = takewhile(lambda name: name.startswith("daskrecon."), callers)
+    warnings.warn(message, DaskreconWarning, stacklevel=len(list(ours)) + 1)
 
 
 def positive(value: Any, name: str) -> float:

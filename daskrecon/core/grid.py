@@ -87,10 +87,11 @@ class Grid:
         return self.origin[axis] + (np.arange(self.shape[axis]) + 0.5) * self.cell_size[axis]
 
 
-def check_grid(grid: Any) -> None:
+def check_grid(grid: object) -> Grid:
     """Raise InputError unless `grid` is a Grid, as it is not when arguments are swapped."""
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, got a {type(grid).__name__}")
+    return grid
 
 
 def check_shape(mesh: Any, grid: Grid, name: str) -> None:

@@ -3,6 +3,7 @@
 Figures are made without pyplot and styled one by one, so matplotlib's global state stays as it was.
 """
 
+import io
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -32,6 +33,15 @@ _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DOTS_PER_INCH = 150
 
 
+class _NotebookFigure(Figure):
+    """A notebook shows a plain Figure as text until pyplot has set up its backend."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def new_figure(
     rows: int = 1,
     columns: int = 1,
@@ -42,7 +52,7 @@ def new_figure(
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its styled axes, row by row. `panel` and `margin` are in inches."""
     size = (columns * panel[0] + margin[0], rows * panel[1] + margin[1])
-    figure = Figure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
+    figure = _NotebookFigure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
     FigureCanvasAgg(figure)
     panels = list(figure.subplots(rows, columns, squeeze=False, **subplot_options).flat)
     for axes in panels:

@@ -87,7 +87,7 @@ class _View:
         if meshes.attrs.get("frame") not in _ANGLES:
             raise InputError(
                 f"{meshes.source} was not made from a sky catalogue, so it has no observer; "
-                "plot a slice of the box instead"
+                "plot a slice of the box instead, or give reconstruct all that grid_survey returns"
             )
         name = name or next((n for n in ("delta", "delta_mean") if n in meshes), "counts")
         meshes[name]

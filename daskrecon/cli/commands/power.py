@@ -1,6 +1,5 @@
 """`daskrecon power`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -61,9 +60,9 @@ def command(
     Counts have their window divided out and their shot noise subtracted; a `delta` is taken as it
     is. The table of an auto spectrum can be given to --power.
     """
-    from daskrecon.analysis.fields import field_name, same_box
+    from daskrecon.analysis.fields import field_name
     from daskrecon.analysis.power import measure_power
-    from daskrecon.analysis.tracers import tracer
+    from daskrecon.analysis.tracers import tracers_of
     from daskrecon.io.atomic import check_output
     from daskrecon.io.mesh_files import read_meshes
     from daskrecon.io.power_writing import write_table
@@ -74,16 +73,8 @@ def command(
         check_output(output, overwrite)
     files = [read_meshes(path, chunks=chunks) for path in (mesh, other) if path]
     grid = files[0].grid
-    same_box(files[0], files[-1])
-    if files[-1].grid.shape != grid.shape:
-        raise InputError(
-            f"{mesh} has {grid.shape} cells and {other} has {files[-1].grid.shape}; "
-            "grid both on one mesh"
-        )
     with stage("measuring P(k)"):
-        tracers = [tracer(files[0], shot_noise), *map(tracer, files[1:])]
-        if scheme:
-            tracers[0] = replace(tracers[0], scheme=None if scheme == "none" else scheme)
+        tracers = tracers_of(files, scheme, shot_noise)
         notes = []
         for file, own in zip(files, tracers, strict=True):
             name = field_name(file)
@@ -92,8 +83,6 @@ def command(
                 f"shot noise {own.shot_noise:.6g}" + (", aliases removed" if dealias else "")
             )
             say(notes[-1])
-            if name == "counts" and "completeness" in file:
-                warn(f"{file.source} has a selection, whose window blurs the spectrum at low k")
         try:
             found = measure_power(
                 tracers[0].delta,
