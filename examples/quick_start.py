@@ -18,13 +18,7 @@ matter = dr.coarsen(truth["counts"], 128 // cells)
 # A survey that thins out with distance from the centre of the box.
 galaxies = dr.mock(matter, grid, 125_000, radial_scale=112.5, seed=1)
 
-result = dr.reconstruct(
-    galaxies["counts"],
-    grid,
-    dr.read_power(data.power),
-    completeness=galaxies["completeness"],
-    nbar=galaxies.attrs["nbar"],
-)
+result = dr.reconstruct(galaxies, power=data.power)
 result.save("quick_start.h5", overwrite=True)
 dr.plot(result, truth=truth).savefig("quick_start.png")
 

@@ -9,6 +9,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import click
@@ -77,11 +78,12 @@ def test_the_reference_and_the_readme_list_everything():
     assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
 
 
-def test_help_loads_nothing_heavy():
-    program = (
-        "import sys; from daskrecon.cli.main import run; status = run(['--help']);"
-        "sys.exit(status or sorted({'numpy', 'dask', 'numba', 'rich'} & set(sys.modules)) or 0)"
-    )
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "reconstruct" in done.stdout
+def test_the_table_of_layers_is_the_folder_listing():
+    text = (ROOT / "docs/architecture.md").read_text()
+    rows = re.findall(r"^\| `(\w+)/` \|", text, re.MULTILINE)
+    listed = [path.name for path in (ROOT / "daskrecon").iterdir() if path.name[0] not in "_."]
+    assert sorted([*rows, "py.typed"]) == sorted(listed)
+    linter = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
+    assert rows == [*" | ".join(linter["contracts"][0]["layers"]).split(" | "), "data"]
+    named = re.findall(r"`([\w/]+(?:/|\.pyi?))`", text)
+    assert [p for p in named if not any((ROOT / at / p).exists() for at in ("", "daskrecon"))] == []

@@ -77,7 +77,7 @@ def test_power_and_scores(cli, tmp_path, monkeypatch):
     density = np.random.default_rng(0).lognormal(size=grid.shape)
     drawn = dr.mock(density, grid, 9000, seed=1, radial_scale=60)
     survey = dr.Meshes(grid, drawn.arrays, {"frame": "galactic"})
-    dr.write_meshes("survey.h5", grid, survey.arrays, survey.attrs)
+    dr.write_meshes("survey.h5", survey)
     dr.write_meshes("truth.h5", grid, {"delta": density / density.mean() - 1})
 
     for others in ([], ["truth.h5"]):

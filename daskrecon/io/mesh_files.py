@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, check_shape
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.core.version import __version__
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, Split, as_pencils, plan_layout, regions
@@ -101,13 +101,13 @@ def check_mesh_output(path: PathLike, overwrite: bool) -> Location:
 
 def write_meshes(
     path: PathLike,
-    grid: Grid,
-    arrays: Mapping[str, Any],
+    grid: Meshes | Grid,
+    arrays: Mapping[str, Mesh] | None = None,
     attrs: Mapping[str, Any] | None = None,
     *,
     overwrite: bool = False,
 ) -> None:
-    """Compute `arrays` (NumPy or dask, of the grid's shape) and write them chunk by chunk.
+    """Compute and write `Meshes`, or a Grid's `arrays` (NumPy or dask), chunk by chunk.
 
     The suffix picks HDF5 (.h5, .hdf5) or Zarr (.zarr), which workers write in parallel. `attrs`
     holds numbers, text and lists of those; None is left out. The file appears whole or not at all,
@@ -115,6 +115,9 @@ def write_meshes(
     Raises InputError for a wrong shape, or a path that exists or cannot be written.
     """
     path = check_mesh_output(path, overwrite)
+    if isinstance(grid, Meshes):
+        arrays, attrs = {**grid.arrays, **(arrays or {})}, {**grid.attrs, **(attrs or {})}
+        grid = grid.grid
     if not (isinstance(arrays, Mapping) and arrays):
         raise InputError("give one or more arrays by name, as in {'counts': mesh}")
     for name, array in arrays.items():

@@ -52,7 +52,7 @@ def command(
     if coarsen:
         meshes = coarsen_meshes(meshes, coarsen)
     with stage("writing"):
-        write_meshes(output, meshes.grid, meshes.arrays, meshes.attrs, overwrite=overwrite)
+        write_meshes(output, meshes, overwrite=overwrite)
     shape, box = (" × ".join(f"{x:.8g}" for x in xs) for xs in (meshes.grid.shape, meshes.grid.box))
     count = meshes.attrs.get("particles")
     particles = f", {count:,} particles" if isinstance(count, int) else ""

@@ -70,7 +70,7 @@ def command(
         except InputError as error:
             raise InputError(f"cannot draw from {mesh}: {error}") from None
         attrs = {**drawn.attrs, "source": str(mesh)}
-        write_meshes(output, drawn.grid, drawn.arrays, attrs, overwrite=overwrite)
+        write_meshes(output, drawn, attrs=attrs, overwrite=overwrite)
         count = total(read_meshes(output, chunks=chunks)["counts"])
     if not count:
         warn("the mock holds no galaxies; raise --galaxies or --radial-scale")
