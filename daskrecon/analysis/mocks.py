@@ -1,14 +1,13 @@
 """Galaxies drawn from a density field, as in the paper's experiments."""
 
 import math
-from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid, check_shape
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine import graph, random_draws
 from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
 
@@ -17,13 +16,13 @@ _STREAM = int.from_bytes(b"mock")
 
 
 def mock(
-    mesh: Any,
+    mesh: Mesh,
     grid: Grid,
     galaxies: float,
     *,
     seed: int,
     radial_scale: float | None = None,
-    completeness: Any = None,
+    completeness: Mesh | None = None,
     bias_exponent: float = 1.0,
 ) -> Meshes:
     """Poisson counts with mean n̄·w·(1+δ)^bias_exponent, where 1+δ is `mesh` over its mean.

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, check_shape
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, as_pencils, float_type, layout_of, regions
 from daskrecon.fourier.kernels import complex_type
@@ -18,7 +19,7 @@ from daskrecon.fourier.pencils import PencilFFT
 Kernel = Callable[[np.ndarray], Any]
 
 
-def convolve(mesh: Any, grid: Grid, kernel: Kernel) -> da.Array:
+def convolve(mesh: Mesh, grid: Grid, kernel: Kernel) -> da.Array:
     """The periodic convolution that multiplies each Fourier mode by `kernel(|k|)`.
 
     `kernel` takes an array of |k| in h/Mpc, zero among them, and returns real numbers. `mesh` has
@@ -35,7 +36,7 @@ def convolve(mesh: Any, grid: Grid, kernel: Kernel) -> da.Array:
     return graph.to_dask(result, layout.chunks, dtype)
 
 
-def smooth(mesh: Any, grid: Grid, radius: float) -> da.Array:
+def smooth(mesh: Mesh, grid: Grid, radius: float) -> da.Array:
     """`convolve` with a Gaussian of standard deviation `radius` (Mpc/h). Lazy."""
     return convolve(mesh, grid, gaussian_kernel(radius))
 

@@ -2,16 +2,16 @@
 
 from itertools import accumulate, pairwise
 from numbers import Integral
-from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Layout, as_pencils, layout_of
 
 
-def coarsen(mesh: Any, factor: int, *, mean: bool = False) -> da.Array:
+def coarsen(mesh: Mesh, factor: int, *, mean: bool = False) -> da.Array:
     """Each cube of `factor`³ cells as one cell that holds their sum, or with `mean` their mean.
 
     Sum counts, and average an overdensity or a completeness. `mesh` is a 3-D NumPy or dask array

@@ -1,10 +1,10 @@
 """Particles onto a mesh."""
 
 import sys
-from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
 from daskrecon.core.catalog import Catalog, as_stored
 from daskrecon.core.errors import DaskreconWarning, InputError, warn
@@ -15,20 +15,25 @@ from daskrecon.gridding import checks
 from daskrecon.gridding.batches import make_batches
 from daskrecon.gridding.folding import paint_by_folding
 from daskrecon.gridding.kernels import Stencil
-from daskrecon.gridding.particles import as_cartesian, row_counts
+from daskrecon.gridding.particles import Particles, as_cartesian, row_counts
 from daskrecon.gridding.routing import paint_by_routing
 from daskrecon.gridding.strategy import check_scheme, fits_cluster, plan_painting
 
 
 def paint(
-    catalog: Any, grid: Grid, *, scheme: str = "ngp", weights: Any = None, chunks: Split = None
+    catalog: Particles,
+    grid: Grid,
+    *,
+    scheme: str = "ngp",
+    weights: ArrayLike | None = None,
+    chunks: Split = None,
 ) -> da.Array:
     """The number of particles, or their summed weight, in each cell of a periodic grid.
 
-    `catalog` is a `Catalog`, or an (n, 3) NumPy or dask array in Mpc/h. `scheme` is "ngp", "cic",
-    "tsc" or "pcs", each with its mesh points at the cell centres. `weights`, of shape (n,),
-    replaces the catalogue's own. Unweighted NGP gives exact int64 counts, and all else float64.
-    `chunks` is (p, q), or None for the planner's choice.
+    `catalog` is a `Catalog`, a table with x, y and z, or an (n, 3) NumPy or dask array, in Mpc/h.
+    `scheme` is "ngp", "cic", "tsc" or "pcs", each with its mesh points at the cell centres.
+    `weights`, of shape (n,), replaces the catalogue's own. Unweighted NGP gives exact int64 counts,
+    and all else float64. `chunks` is (p, q), or None for the planner's choice.
 
     Lazy, and a NumPy input is not copied. Memory depends on the mesh, not on n. Positions up to a
     quarter of the box outside it wrap. When computed, raises InputError for any farther out, for

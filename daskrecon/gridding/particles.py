@@ -9,13 +9,16 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
-from daskrecon.core.catalog import PARTITION_ROWS, Catalog
+from daskrecon.core.catalog import PARTITION_ROWS, Catalog, NamedColumns
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import refuse_masked, refuse_unit
 from daskrecon.core.units import MPC_H, parse_length_unit
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import even_sizes, spans
+
+Particles = Catalog | NamedColumns | ArrayLike
 
 
 def as_catalog(particles: Any, weights: Any = None) -> Catalog:

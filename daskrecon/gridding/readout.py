@@ -8,19 +8,20 @@ import numpy as np
 
 from daskrecon.core.catalog import as_stored
 from daskrecon.core.grid import Grid, check_shape
+from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, as_pencils, layout_of, regions
 from daskrecon.gridding.batches import Batch, make_batches
 from daskrecon.gridding.kernels import Stencil
-from daskrecon.gridding.particles import as_cartesian
+from daskrecon.gridding.particles import Particles, as_cartesian
 from daskrecon.gridding.strategy import check_scheme, plan_readout
 
 
-def readout(mesh: Any, grid: Grid, positions: Any, *, scheme: str = "ngp") -> da.Array:
+def readout(mesh: Mesh, grid: Grid, positions: Particles, *, scheme: str = "ngp") -> da.Array:
     """`mesh` interpolated at each position with the weights that `paint` gives to `scheme`.
 
     So Σ mesh · paint(x, weights=w) = Σ w · readout(mesh, x). `mesh` is a NumPy or dask array of the
-    grid's shape, and need not fit one worker. `positions` is a `Catalog` or an (n, 3) array in
+    grid's shape, and need not fit one worker. `positions` is whatever `paint` takes, in
     Mpc/h. The result is (n,), in the same order and row chunks: float32 for a float32 mesh and
     float64 otherwise. Lazy. Positions wrap, and raise InputError, as in `paint`.
     """

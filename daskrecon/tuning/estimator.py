@@ -18,6 +18,7 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.gridding.paint import paint
+from daskrecon.gridding.particles import Particles
 from daskrecon.gridding.readout import readout
 from daskrecon.io.given_power import PowerLike, as_power
 from daskrecon.models.bias import Bias
@@ -29,7 +30,7 @@ from daskrecon.tuning.scoring import HeldOut, held_out_score
 
 
 class DensityEstimator(BaseEstimator):
-    """`reconstruct` for scikit-learn and dask-ml. X is (n, 3) positions in Mpc/h, or a Catalog.
+    """`reconstruct` for scikit-learn and dask-ml. X is positions, as `paint` takes them.
 
     `amplitude` multiplies `power`. n̄ is estimated from the rows that `fit` is given. If it is
     known, give `nbar` with the number of `galaxies` that it holds for, and it is scaled to those
@@ -71,7 +72,7 @@ class DensityEstimator(BaseEstimator):
         self.dtype = dtype
         self.chunks = chunks
 
-    def fit(self, X: Any, y: None = None) -> Self:
+    def fit(self, X: Particles, y: None = None) -> Self:
         """Reconstruct the field behind these galaxies. Computes, and raises as `reconstruct`."""
         power = amplified(self.power, self.amplitude)
         with self._place():
@@ -94,13 +95,13 @@ class DensityEstimator(BaseEstimator):
             )
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Particles) -> np.ndarray:
         """The matter density over its mean, 1 + δ, in the cell of each position. Computes."""
         check_is_fitted(self)
         with self._place():
             return 1 + runtime.compute(readout(self.result_.delta, self.grid, X))[0]
 
-    def score(self, X: Any, y: None = None) -> float:
+    def score(self, X: Particles, y: None = None) -> float:
         """The Poisson log-likelihood of held-out galaxies, per galaxy, less a uniform field's.
 
         X must be a random share of the whole catalogue, never a block of a sorted one. Predicted

@@ -55,7 +55,7 @@ def deal(counts: Any, completeness: Any, folds: int, seed: int) -> list[Fold]:
 class FoldEstimator(DensityEstimator):
     """The estimator whose X is a list of folds. A fit that fails leaves `error_`, and no score."""
 
-    def fit(self, X: list[Fold], y: None = None) -> Self:
+    def fit(self, X: list[Fold], y: None = None) -> Self:  # type: ignore[override]
         self._in_task, self._search = X[0].in_task, X[0].search
         self._measures: dict[str, float] = {}
         self.error_: str | None = None
