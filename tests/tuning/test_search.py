@@ -231,7 +231,7 @@ def test_an_error_in_a_task_ends_the_search(client):
         ({"smoothings": [-1]}, "smoothing radius"),
         ({"folds": 1}, "folds must"),
         ({"rounds": 6}, "rounds must"),
-        ({"power": None}, "power must be"),
+        ({"power": None}, "give power="),
     ],
 )
 @pytest.mark.filterwarnings("ignore:nbar is")
