@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from daskrecon.core.errors import InputError
 
-_MPC_IN_CM = 3.0856775814913673e24
+MPC_IN_CM = 3.0856775814913673e24
 _IN_MPC = {"Gpc": 1e3, "Mpc": 1.0, "kpc": 1e-3, "pc": 1e-6}
-_IN_MPC |= {name: cm / _MPC_IN_CM for name, cm in (("km", 1e5), ("m", 100.0), ("cm", 1.0))}
+_IN_MPC |= {name: cm / MPC_IN_CM for name, cm in (("km", 1e5), ("m", 100.0), ("cm", 1.0))}
 _PATTERN = re.compile(r"(?P<number>[\d.]+(e[+-]?\d+)?)?\*?c?(?P<name>[a-z]+)?(?P<h>/h)?")
 _PER_H = re.compile(r"\*?(little)?h(\^|\*\*)?[({]?[-−]1[)}]?\*?|/littleh")
 
@@ -65,6 +65,6 @@ def parse_length_unit(unit: str | float) -> LengthUnit:
 
 def unit_from_cm(centimetres: float, per_h: bool) -> LengthUnit:
     """The unit of this size. Codes round the parsec, so one that is nearly named is taken as so."""
-    size = centimetres / _MPC_IN_CM
+    size = centimetres / MPC_IN_CM
     named = (known for known in _IN_MPC.values() if math.isclose(size, known, rel_tol=3e-4))
     return LengthUnit(next(named, size), per_h)

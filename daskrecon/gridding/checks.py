@@ -76,14 +76,22 @@ def check_weights(weights: np.ndarray, source: str, first_row: float) -> None:
 
 
 def doubt_about(extent: Extent, grid: Grid, source: str) -> str | None:
-    """A warning if a whole catalogue seems to belong to another box."""
+    """A warning if a whole catalogue seems to belong to another box, or to have a wrong column."""
     if extent.rows < _ENOUGH_ROWS:
         return None
     start, end = _as_fractions(extent, grid)
     # A survey in the middle of a padded box is neither in a corner nor a speck.
     in_corner = (start < _NEAR_EDGE).all() and (end < 0.9).all()
+    flat = (end - start < 0.25) & (np.array(grid.shape) > 1)
     if in_corner or (end - start < 0.1).all():
         fault = "fill only a corner of the box"
+    elif flat.any() and (end - start).max() > 0.9:
+        axis = int(flat.argmax())
+        return (
+            f"{source}: the positions form a sheet: {'xyz'[axis]} runs only from "
+            f"{extent.low[axis]:.6g} to {extent.high[axis]:.6g} Mpc/h, in a box of "
+            f"{grid.box[axis]:.6g}; check the columns (--columns, which counts from 0) and the box"
+        )
     elif ((start < -_NEAR_EDGE) | (end > 1 + _NEAR_EDGE)).all():
         fault = "overhang the box along every axis, and were wrapped"
     else:

@@ -19,6 +19,8 @@ from daskrecon.gridding.particles import Particles, as_cartesian, row_counts
 from daskrecon.gridding.routing import paint_by_routing
 from daskrecon.gridding.strategy import check_scheme, fits_cluster, plan_painting
 
+_UNEQUAL_MASSES = 1.05
+
 
 def paint(
     catalog: Particles,
@@ -71,6 +73,11 @@ def _painting(
             "--mesh (shape=) is the number of cells along each side"
         )
     scheme = check_scheme(scheme)
+    if catalog.weights is None and (ratio := catalog.header.get("mass_ratio", 1)) > _UNEQUAL_MASSES:
+        warn(
+            f"the particles of {catalog.source} differ in mass by a factor of {ratio:.3g} or more, "
+            "but each counts as one; give --weights mass (weights='mass') for the mass density"
+        )
     layout = plan_layout(grid.shape, split=chunks)
     dtype = np.dtype(np.int64 if scheme == "ngp" and catalog.weights is None else np.float64)
     catalog, scale = as_stored(catalog)

@@ -1,16 +1,21 @@
 """What a file is and holds, from its header."""
 
 import math
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.foreign import refuse_foreign
+from daskrecon.io.haloes.catalog import find_haloes, open_piece
+from daskrecon.io.haloes.piece import HaloPiece
+from daskrecon.io.locations import Location, PathLike, locate
 from daskrecon.io.mesh_files import is_mesh_file, read_meshes
-from daskrecon.io.snapshots.lengths import infer_unit
-from daskrecon.io.snapshots.piece import Piece
-from daskrecon.io.snapshots.sets import find_snapshot
+from daskrecon.io.snapshots.catalog import find_snapshot
+from daskrecon.io.snapshots.lengths import Given, require_box, settle_unit
+from daskrecon.io.snapshots.piece import Header, Piece
+from daskrecon.io.snapshots.sets import totals_of
 from daskrecon.io.tables.formats import open_table, table_files
 from daskrecon.io.tables.positions import choose_positions
 from daskrecon.io.tables.table import Table
@@ -18,23 +23,27 @@ from daskrecon.io.tables.table import Table
 Facts = dict[str, Any]
 
 
-def describe(path: Path) -> Facts:
-    """Facts about a mesh file, a snapshot, a catalogue, a mask or a P(k) table, by name.
+def describe(path: PathLike) -> Facts:
+    """Facts about a mesh file, a snapshot, haloes, a catalogue, a mask or a P(k) table.
 
     A file that needs more flags to be used is still described, with a note of what it needs.
     Raises InputError for one that is missing, damaged or of no known format.
     """
+    path = locate(path)
     if is_mesh_file(path):
         return _mesh_file(path)
     if pieces := find_snapshot([path]):
         return _snapshot(pieces)
+    if haloes := find_haloes([path]):
+        return _haloes(haloes)
+    refuse_foreign(path)
     tables = [open_table(file) for file in table_files(path)]
     if tables[0].format == "FITS" and (facts := _healpix_map(path)):
         return facts
     return _spectrum(path) if _is_spectrum(tables[0]) else _catalogue(tables)
 
 
-def _mesh_file(path: Path) -> Facts:
+def _mesh_file(path: Location) -> Facts:
     meshes = read_meshes(path)
     facts = {
         "kind": "mesh file",
@@ -49,32 +58,51 @@ def _mesh_file(path: Path) -> Facts:
 
 def _snapshot(pieces: list[Piece]) -> Facts:
     first = pieces[0]
-    counts = map(sum, zip(*(piece.counts for piece in pieces), strict=True))
+    unread = {kind: fault for piece in pieces for kind, fault in piece.faults.items()}
+    counts = {k: count for k, count in enumerate(totals_of(pieces)) if count and k not in unread}
+    if unread and not counts:
+        raise InputError(next(iter(unread.values())))
     facts: Facts = {
         "kind": "snapshot",
         "format": first.format,
         "files": len(pieces),
-        "particles": {f"type {kind}": count for kind, count in enumerate(counts) if count},
+        "particles": {f"type {kind}": count for kind, count in counts.items()},
         "precision": str(first.dtype.name),
     }
+    if unread:
+        facts["unreadable"] = {f"type {kind}": fault for kind, fault in unread.items()}
+    return facts | _lengths(pieces)
+
+
+def _haloes(pieces: list[HaloPiece]) -> Facts:
+    first = next((piece for piece in pieces if any(piece.counts)), pieces[0])
+    facts: Facts = {"kind": "halo catalogue", "format": first.format, "files": len(pieces)}
+    # Only reading it all would count the rows of text.
+    if not first.labels:
+        facts |= {first.rows_of(kind): count for kind, count in enumerate(totals_of(pieces))}
+    facts |= _lengths([first])
+    if any(first.counts):
+        facts["columns"] = _columns(open_piece(first.path, pieces[0].labels))
+    return facts
+
+
+def _lengths(pieces: Sequence[Header]) -> Facts:
+    first, facts = pieces[0], Facts()
     try:
-        if first.box is None:
-            raise InputError("the header gives no box size; give --box, in Mpc/h")
-        stated = next((piece.unit for piece in pieces if any(piece.counts)), None)
-        unit, reason = (stated, "from the header") if stated else infer_unit(pieces, None)
+        require_box(first, Given())
+        unit, reason = settle_unit(pieces, Given())
         facts["length_unit"] = f"{unit} ({reason})"
         factor = unit.in_mpc_h(first.hubble, str(first.path))
-        facts["box_size"] = [side * factor for side in first.box]
+        facts["box_size"] = [side * factor for side in first.box or ()]
     except InputError as error:
-        facts["note"] = str(error)
-    cosmology = {n: getattr(first, n) for n in ("redshift", "omega_m", "omega_lambda", "hubble")}
-    return facts | {name: value for name, value in cosmology.items() if value is not None}
+        facts["note"] = str(error).removeprefix(f"{first.path}: ")
+    return facts | first.cosmology
 
 
-def _healpix_map(path: Path) -> Facts | None:
-    from astropy.io import fits
+def _healpix_map(path: Location) -> Facts | None:
+    from daskrecon.io.tables.fits import open_fits
 
-    with fits.open(path) as file:
+    with open_fits(path) as file:
         header = next((part.header for part in file if "ORDERING" in part.header), None)
     if header is None:
         return None
@@ -92,7 +120,7 @@ def _is_spectrum(table: Table) -> bool:
     return len(numeric) == 2 and bool((np.diff(table.sample(numeric[:1])[0]) > 0).all())
 
 
-def _spectrum(path: Path) -> Facts:
+def _spectrum(path: Location) -> Facts:
     from daskrecon.io.power_reading import read_power
     from daskrecon.io.tables.small import read_small_table
     from daskrecon.spectra.amplitude import sigma8_of
@@ -113,17 +141,21 @@ def _catalogue(tables: list[Table]) -> Facts:
     # Only reading it all would count the rows of text.
     if math.isfinite(rows):
         facts["rows"] = int(rows)
-    facts["columns"] = {
-        str(number): " ".join(
-            filter(None, (column.label, column.unit and f"[{column.unit}]", _type(column.dtype)))
-        )
-        for number, column in enumerate(first.columns)
-    }
+    facts["columns"] = _columns(first)
     try:
         positions = choose_positions(first, None, None, None)
     except InputError as error:
         return facts | {"note": str(error)}
     return facts | {"coordinates": positions.coordinates, "read_as": positions.description}
+
+
+def _columns(table: Table) -> dict[str, str]:
+    return {
+        str(number): " ".join(
+            filter(None, (column.label, column.unit and f"[{column.unit}]", _type(column.dtype)))
+        )
+        for number, column in enumerate(table.columns)
+    }
 
 
 def _type(dtype: np.dtype | None) -> str:

@@ -2,113 +2,91 @@
 
 import logging
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 
-from daskrecon.core import units
-from daskrecon.core.catalog import PARTITION_ROWS, Catalog, rescaled
+from daskrecon.core.catalog import PARTITION_ROWS, Catalog
 from daskrecon.core.errors import InputError, warn
-from daskrecon.core.grid import Triple
+from daskrecon.core.units import LengthUnit
 from daskrecon.gridding.checks import check_finite, check_weights
-from daskrecon.io.snapshots.lengths import settle_unit
-from daskrecon.io.snapshots.piece import Piece
-from daskrecon.io.snapshots.sets import explain_damage
+from daskrecon.io.locations import Location
+from daskrecon.io.snapshots import bigfile, gadget_binary, gadget_hdf5, tipsy
+from daskrecon.io.snapshots.lengths import Given, in_mpc_h, require_box, settle_unit
+from daskrecon.io.snapshots.piece import Piece, explain_damage
+from daskrecon.io.snapshots.sets import find_pieces, source_of, totals_of
 
+FORMATS = (tipsy, gadget_binary, gadget_hdf5)
 _DARK_MATTER = 1
+# Masses are compared in this many runs of rows of each type, each of this length.
+_MASS_RUNS, _MASS_RUN_ROWS = 8, 4096
 _log = logging.getLogger(__name__)
 
 Part = tuple[Piece, int, slice]
 
 
-def snapshot_catalog(
-    pieces: list[Piece],
-    *,
-    types: Sequence[int] | int | None,
-    by_mass: bool,
-    box: Triple | None,
-    unit: units.LengthUnit | None,
-    hubble: float | None,
-) -> Catalog:
-    """Rows by type, then by piece, in Mpc/h. `box`, `unit` and `hubble` override the header."""
-    first = pieces[0]
-    source = str(first.path) + f" ({len(pieces)} pieces)" * (len(pieces) > 1)
-    kinds = _choose_types(pieces, types)
-    if box is None and first.box is None:
-        raise InputError(f"{first.path}: the header gives no box size; give --box (box=) in Mpc/h")
-    unit, reason = settle_unit(pieces, box) if unit is None else (unit, "as given")
-    hubble = hubble or first.hubble
-    factor = unit.in_mpc_h(hubble, str(first.path))
-    box = _settle_box(first, factor, box)
+def find_snapshot(paths: Sequence[Location]) -> list[Piece] | None:
+    """The pieces of the snapshot that `paths` point to, as `find_pieces` gives them."""
+    if not bigfile.recognises(paths[0]):
+        return find_pieces(paths, FORMATS, "snapshot")
+    if len(paths) > 1:
+        raise InputError(f"{paths[0]} is a whole snapshot, so leave out {paths[1]}")
+    with explain_damage(paths[0]):
+        return [bigfile.read_piece(paths[0])]
 
+
+def snapshot_catalog(
+    pieces: list[Piece], given: Given, *, types: Sequence[int] | int | None, by_mass: bool
+) -> Catalog:
+    """Rows by type, then by piece, in Mpc/h.
+
+    Without weights, `header["mass_ratio"]` is the greatest of a sample of masses over the least.
+    """
+    first, kinds = pieces[0], _choose_types(pieces, types)
+    require_box(first, given)
     parts = [part for kind in kinds for piece in pieces for part in _parts(piece, kind)]
     dtype = np.result_type(*(piece.dtype for piece in pieces))
-    positions = _column(_positions, parts, (3,), dtype, dtype)
+    header: dict[str, object] = {"format": first.format, "files": len(pieces), "types": kinds}
     if by_mass:
         _check_masses(parts)
-    facts = {name: getattr(first, name) for name in ("redshift", "omega_m", "omega_lambda")}
-    facts = {
-        name: value for name, value in (facts | {"hubble": hubble}).items() if value is not None
-    }
+    elif (ratio := _mass_ratio(parts)) > 1:
+        header["mass_ratio"] = ratio
+    catalog = Catalog(
+        positions=_column(_positions, parts, (3,), dtype, dtype),
+        weights=_column(_masses, parts, (), np.dtype(float)) if by_mass else None,
+        origin=(0.0, 0.0, 0.0),
+        source=source_of(pieces),
+        header=header,
+    )
     _log.info(
-        f"{source}: {first.format}, {len(positions):,} particles of type "
+        f"{catalog.source}: {first.format}, {len(catalog.positions):,} particles of type "
         f"{', '.join(map(str, kinds))}{', weighted by mass' * by_mass}"
     )
-    _log.info(f"lengths in {unit} ({reason}); box {' × '.join(f'{x:.8g}' for x in box)} Mpc/h")
-    if facts:
-        _log.info(", ".join(f"{name} {value:.6g}" for name, value in facts.items()))
-    if len(kinds) > 1 and not by_mass:
-        _log.info("every particle counts as one; --weights mass weights them by mass")
-    header = {
-        "format": first.format,
-        "files": len(pieces),
-        "types": kinds,
-        "length_unit": str(unit),
-    }
-    catalog = Catalog(
-        positions=positions,
-        weights=_column(_masses, parts, (), np.dtype(float)) if by_mass else None,
-        box=box,
-        origin=(0.0, 0.0, 0.0),
-        source=source,
-        header=header | facts,
-    )
-    return rescaled(catalog, factor)
+    if first.in_box_units and given.box:
+        x, y, z = given.box
+        catalog = replace(catalog, origin=(-x / 2, -y / 2, -z / 2))
+        if given.unit is None:
+            return in_mpc_h(catalog, first, given, LengthUnit(max(given.box)), "the box")
+    return in_mpc_h(catalog, first, given, *settle_unit(pieces, given, lambda: _reach(parts)))
 
 
-def _choose_types(pieces: list[Piece], types: Any) -> list[int]:
-    held = dict(enumerate(map(sum, zip(*(piece.counts for piece in pieces), strict=True))))
+def _choose_types(pieces: list[Piece], types: Sequence[int] | int | None) -> list[int]:
+    held = dict(enumerate(totals_of(pieces)))
     wanted = np.ravel(_DARK_MATTER if types is None else types).tolist()
     if not wanted or not all(isinstance(kind, Integral) for kind in wanted):
         raise InputError(f"particle types are whole numbers, as in [0, 1]; got {types!r}")
     for kind in wanted:
+        if fault := next((piece.faults[kind] for piece in pieces if kind in piece.faults), None):
+            raise InputError(fault)
         if not held.get(kind):
             others = ", ".join(f"{count:,} of type {k}" for k, count in held.items() if count)
             advice = f"it holds {others}; choose with --types (types=)" if others else "it is empty"
             raise InputError(f"{pieces[0].path} has no particles of type {kind}: {advice}")
     return sorted(set(wanted))
-
-
-def _settle_box(first: Piece, factor: float, given: Triple | None) -> Any:
-    if first.box is None:
-        return given
-    # Rounded, so that 300 kpc/h is the 0.3 Mpc/h that a user would type.
-    stated = tuple(float(f"{side * factor:.15g}") if factor != 1 else side for side in first.box)
-    if given is not None and not np.allclose(given, stated, rtol=1e-4, atol=0):
-        warn(
-            f"{first.path}: the box given, {max(given):g} Mpc/h, replaces the header's "
-            f"{max(stated):g} Mpc/h"
-        )
-    if given is None and max(stated) < 1e-6:
-        warn(
-            f"{first.path} is no cosmological box: it is {max(stated):.4g} Mpc/h wide; "
-            "--length-unit Mpc/h keeps its lengths as they are stored"
-        )
-    return given or stated
 
 
 def _parts(piece: Piece, kind: int) -> list[Part]:
@@ -119,6 +97,32 @@ def _parts(piece: Piece, kind: int) -> list[Part]:
     ]
 
 
+def _samples(parts: list[Part], runs: int, length: int) -> list[Part]:
+    """Short runs of rows of each type, spread evenly from its first row to its last."""
+    samples = []
+    for kind in {kind for _, kind, _ in parts}:
+        own = [part for part in parts if part[1] == kind]
+        ends = np.cumsum([rows.stop - rows.start for _, _, rows in own])
+        for row in set(np.linspace(0, ends[-1] - 1, runs).astype(int) // length * length):
+            index = int(np.searchsorted(ends, row, "right"))
+            piece, _, rows = own[index]
+            start = rows.stop - int(ends[index] - row)
+            samples.append((piece, kind, slice(start, min(start + length, rows.stop))))
+    return samples
+
+
+def _reach(parts: list[Part]) -> float:
+    samples = _samples(parts, 8, 2**14)
+    return max(float(_positions(*part, part[0].dtype).max()) for part in samples)
+
+
+def _mass_ratio(parts: list[Part]) -> float:
+    samples = _samples(parts, _MASS_RUNS, _MASS_RUN_ROWS)
+    masses = np.concatenate([_stored_masses(*part) for part in samples])
+    masses = masses[(masses > 0) & (masses < np.inf)]
+    return float(masses.max()) / float(masses.min()) if masses.size else 1.0
+
+
 def _check_masses(parts: list[Part]) -> None:
     for piece, kind, _ in parts:
         if not piece.masses[kind] and not piece.has_masses(kind):
@@ -126,11 +130,22 @@ def _check_masses(parts: list[Part]) -> None:
                 f"{piece.path} has no masses for type {kind}, in its mass table or for each "
                 "particle; leave out --weights"
             )
+    for piece, kind, rows in _samples(parts, 1, _MASS_RUN_ROWS):
+        listed = piece.masses[kind]
+        if listed and not np.allclose(_stored_masses(piece, kind, rows), listed, 1e-4, 0):
+            warn(
+                f"{piece.path}: the mass table gives {listed:g} for type {kind}, but its particles "
+                "have other masses of their own; taking those"
+            )
 
 
 def _column(
-    read: Any, parts: list[Part], width: tuple[int, ...], dtype: np.dtype, *args: Any
-) -> Any:
+    read: Callable[..., np.ndarray],
+    parts: list[Part],
+    width: tuple[int, ...],
+    dtype: np.dtype,
+    *args: np.dtype,
+) -> da.Array:
     name = f"read{read.__name__}-{uuid.uuid4().hex}"
     keys = [(name, i, *(0 for _ in width)) for i in range(len(parts))]
     tasks = {key: Task(key, read, *part, *args) for key, part in zip(keys, parts, strict=True)}
@@ -146,9 +161,13 @@ def _positions(piece: Piece, kind: int, rows: slice, dtype: np.dtype) -> np.ndar
 
 
 def _masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
-    if piece.masses[kind]:
-        return np.full(rows.stop - rows.start, piece.masses[kind])
-    with explain_damage(piece.path):
-        masses = piece.read_masses(kind, rows).astype(np.float64)
+    masses = _stored_masses(piece, kind, rows)
     check_weights(masses, f"{piece.path}, type {kind}", rows.start)
     return masses
+
+
+def _stored_masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
+    if not piece.has_masses(kind):
+        return np.full(rows.stop - rows.start, piece.masses[kind])
+    with explain_damage(piece.path), np.errstate(invalid="ignore"):
+        return piece.read_masses(kind, rows).astype(np.float64)

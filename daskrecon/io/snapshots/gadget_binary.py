@@ -3,13 +3,13 @@
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.snapshots.piece import Piece, finite, positive
+from daskrecon.io.locations import Location, read_range
+from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive, read_values
 
 _LABEL_BYTES, _CLASSIC_HEADER_BYTES = 8, 256
 # Gadget-4's header grows with its number of particle types.
@@ -36,7 +36,8 @@ class _BinaryPiece(Piece):
 
     def has_masses(self, kind: int) -> bool:
         listed = _with_own_mass(self.counts, self.masses)
-        return "MASS" in self.blocks and self.blocks["MASS"].size in (4 * listed, 8 * listed)
+        whole = "MASS" in self.blocks and self.blocks["MASS"].size in (4 * listed, 8 * listed)
+        return whole and not self.masses[kind]
 
     def read_masses(self, kind: int, rows: slice) -> np.ndarray:
         width = self.blocks["MASS"].size // _with_own_mass(self.counts, self.masses)
@@ -45,19 +46,34 @@ class _BinaryPiece(Piece):
 
     def _read(self, name: str, width: int, first: int, last: int) -> np.ndarray:
         offset = self.blocks[name].offset + first * width
-        values = np.fromfile(self.path, f"{self.order}f{width}", last - first, offset=offset)
-        if len(values) != last - first:
-            raise OSError("it has been truncated since it was opened")
+        values = read_values(self.path, np.dtype(f"{self.order}f{width}"), offset, last - first)
         return values.astype(f"f{width}", copy=False)
 
 
-def recognises(path: Path) -> bool:
-    """Whether the file starts with the length of a Gadget header or label."""
-    with path.open("rb") as file:
-        return _byte_order(file.read(4)) is not None
+def recognises(path: Location) -> bool:
+    """Whether the file starts with a Gadget header or its label, as far as the file goes."""
+    return starts_as_gadget(read_range(path, 0, 512))
 
 
-def read_piece(path: Path) -> Piece:
+def starts_as_gadget(start: bytes) -> bool:
+    """`recognises`, for a file's first 512 bytes."""
+    order = _byte_order(start[:4])
+    if order is None:
+        return False
+    (size,) = struct.unpack_from(order + "I", start)
+    if size == _LABEL_BYTES:
+        return b"HEAD".startswith(start[4:8])
+    if len(start) < size + 8:
+        return True
+    if start[size + 4 : size + 8] != start[:4]:
+        return False
+    # Other Fortran programs frame their records alike.
+    header = _parse_header(start[4 : size + 4], order)
+    pairs = zip(header["counts"], header["totals"], strict=True)
+    return size == _CLASSIC_HEADER_BYTES or all(count <= total < 2**48 for count, total in pairs)
+
+
+def read_piece(path: Location) -> Piece:
     """Parse the header and check every record's markers. No particle is read."""
     with path.open("rb") as file:
         order = _byte_order(file.read(4))
@@ -65,9 +81,9 @@ def read_piece(path: Path) -> Piece:
             raise InputError(f"{path} is damaged: it does not start as a Gadget file does")
         records = _Records(file, path, order)
         labelled = records.marker(0) == _LABEL_BYTES
-        if labelled and records.label() != "HEAD":
-            raise InputError(f"{path} is not a Gadget snapshot: its first block is not HEAD")
-        header = _parse_header(records.payload(records.take("header")), order, path)
+        if labelled:
+            records.label()
+        header = _parse_header(records.payload(records.take("header")), order)
         blocks = dict(_walk(records, labelled, header["counts"], header["masses"]))
     count = sum(header["counts"])
     width = blocks["POS"].size / (3 * count) if count and "POS" in blocks else 0
@@ -97,7 +113,7 @@ def _byte_order(start: bytes) -> str | None:
 class _Records:
     """A walk over records that are framed by their length modulo 2³²."""
 
-    def __init__(self, file: BinaryIO, path: Path, order: str) -> None:
+    def __init__(self, file: BinaryIO, path: Location, order: str) -> None:
         self.file, self.path, self.order = file, path, order
         self.position, self.end = 0, file.seek(0, 2)
 
@@ -156,7 +172,7 @@ def _with_own_mass(counts: tuple[int, ...], masses: tuple[float, ...]) -> int:
     return sum(count for count, mass in zip(counts, masses, strict=False) if mass == 0)
 
 
-def _parse_header(header: bytes, order: str, path: Path) -> dict[str, Any]:
+def _parse_header(header: bytes, order: str) -> dict[str, Any]:
     def at(offset: int, layout: str) -> tuple[Any, ...]:
         return struct.unpack_from(order + layout, header, offset)
 
@@ -170,13 +186,13 @@ def _parse_header(header: bytes, order: str, path: Path) -> dict[str, Any]:
         time, redshift, box, files = at(24 * n, "3di")
         omega_m = omega_lambda = hubble = None
     else:
-        raise InputError(f"{path} is damaged: no Gadget header has the length of its own")
+        raise ValueError("no Gadget header has the length of its own")
     return {
         "counts": counts,
         "totals": totals,
         "masses": tuple(positive(mass) or 0.0 for mass in masses),
         "files": max(files, 0),
-        "box": (box,) * 3 if positive(box) else None,
+        "box": box_of(box),
         "time": finite(time),
         "redshift": finite(redshift),
         "omega_m": positive(omega_m),

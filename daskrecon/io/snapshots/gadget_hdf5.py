@@ -1,94 +1,104 @@
-"""The HDF5 snapshots of Gadget-2, 3 and 4, AREPO, TNG, Quijote and SWIFT."""
+"""The HDF5 snapshots of Gadget-2, 3 and 4, AREPO, TNG, EAGLE, GIZMO, Quijote and SWIFT."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import h5py
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.core.units import LengthUnit, unit_from_cm
+from daskrecon.io.hdf5_files import is_hdf5, open_hdf5
 from daskrecon.io.hdf5_gaps import check_whole
-from daskrecon.io.snapshots.piece import Piece, finite, positive
+from daskrecon.io.locations import Location, StorageError
+from daskrecon.io.snapshots.hdf5_header import is_swift, number, read_header
+from daskrecon.io.snapshots.piece import Piece, positive
 
-# Writers differ in where they keep each fact, and in what they call it.
-_GROUPS = ("Header", "Parameters", "Cosmology", "Units")
+# EAGLE has the second, and SWIFT's black holes the third.
+_MASSES = ("Masses", "Mass", "DynamicalMasses")
+_HALO_GROUPS = ("InputHalos", "Subhalo", "Group", "FOF")
 
 
 @dataclass(frozen=True, kw_only=True)
 class _HDF5Piece(Piece):
-    types_with_masses: frozenset[int]
+    mass_datasets: Mapping[int, str]
 
     def read_positions(self, kind: int, rows: slice) -> np.ndarray:
         return self._read(f"PartType{kind}/Coordinates", rows)
 
     def has_masses(self, kind: int) -> bool:
-        return kind in self.types_with_masses
+        return kind in self.mass_datasets
 
     def read_masses(self, kind: int, rows: slice) -> np.ndarray:
-        return self._read(f"PartType{kind}/Masses", rows)
+        return self._read(self.mass_datasets[kind], rows)
 
     def _read(self, name: str, rows: slice) -> np.ndarray:
-        import hdf5plugin  # noqa: F401  Registers Blosc, for Quijote, in this worker.
-
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             return file[name][rows]
 
 
-def recognises(path: Path) -> bool:
-    """Whether this is HDF5 with a snapshot's header."""
-    if not h5py.is_hdf5(path):
+def recognises(path: Location) -> bool:
+    """Whether this is HDF5 with a snapshot's header, and no halo finder's copy of one."""
+    if not is_hdf5(path):
         return False
-    with h5py.File(path, "r") as file:
-        return "Header" in file and "NumPart_ThisFile" in file["Header"].attrs
+    with open_hdf5(path) as file:
+        if "Header" not in file or "NumPart_ThisFile" not in file["Header"].attrs:
+            return False
+        has_particles = any(name.startswith("PartType") for name in file)
+        return has_particles or not any(name in file for name in _HALO_GROUPS)
 
 
-def read_piece(path: Path) -> Piece:
+def read_piece(path: Location) -> Piece:
     """Read the header and check it against the datasets' shapes. No particle is read."""
-    with h5py.File(path, "r") as file:
-        header = file["Header"].attrs
-        counts = tuple(int(count) for count in np.ravel(header["NumPart_ThisFile"]))
-        present = {kind: count for kind, count in enumerate(counts) if count}
-        is_index = bool(_number(file, "Virtual"))
-        datasets = [] if is_index else [_coordinates(file, *item, path) for item in present.items()]
-        sides = np.broadcast_to(np.ravel(header.get("BoxSize", 0.0)), 3).tolist()
-        omega_m = positive(_number(file, "Omega0", "Omega_m"))
-        return _HDF5Piece(
-            path=path,
-            format="SWIFT HDF5" if _is_swift(file) else "Gadget HDF5",
+    with open_hdf5(path) as file:
+        attrs = file["Header"].attrs
+        counts = tuple(int(count) for count in np.ravel(attrs["NumPart_ThisFile"]))
+        is_index = bool(number(file, "Virtual"))
+        present = {kind: count for kind, count in enumerate(counts) if count and not is_index}
+        datasets, faults = [], {}
+        for kind, count in present.items():
+            try:
+                datasets.append(_coordinates(file, kind, count, path))
+            except StorageError:
+                raise
+            except InputError as error:
+                faults[kind] = str(error)
+        header = replace(
+            read_header(path, file, next(iter(datasets), None)),
+            format="SWIFT HDF5" if is_swift(file) else "Gadget HDF5",
             counts=counts,
-            totals=tuple(map(int, _per_type(header.get("NumPart_Total", 0), len(counts)))),
+            totals=tuple(map(int, _per_type(attrs.get("NumPart_Total", 0), len(counts)))),
             masses=tuple(
-                positive(mass) or 0.0 for mass in _per_type(header.get("MassTable", 0), len(counts))
+                positive(mass) or 0.0 for mass in _per_type(attrs.get("MassTable", 0), len(counts))
             ),
-            files=max(int(_number(file, "NumFilesPerSnapshot") or 0), 0),
-            box=tuple(map(float, sides)) if all(map(positive, sides)) else None,  # type: ignore[arg-type]
-            dtype=np.result_type(np.float32, *(dataset.dtype for dataset in datasets)),
-            time=_number(file, "Time"),
-            redshift=_number(file, "Redshift"),
-            omega_m=omega_m,
-            omega_lambda=_number(file, "OmegaLambda", "Omega_lambda") if omega_m else None,
-            hubble=positive(_number(file, "HubbleParam", "h")),
-            unit=_length_unit(file, datasets),
+            files=max(int(number(file, "NumFilesPerSnapshot") or 0), 0),
             is_index=is_index,
+        )
+        return _HDF5Piece(
+            **vars(header),
+            dtype=np.result_type(np.float32, *(dataset.dtype for dataset in datasets)),
+            faults=faults,
             row_step=max((dataset.chunks[0] for dataset in datasets if dataset.chunks), default=1),
-            types_with_masses=frozenset(
-                kind
+            mass_datasets={
+                kind: name
                 for kind, count in present.items()
-                if getattr(file.get(f"PartType{kind}/Masses"), "shape", None) == (count,)
-            ),
+                for name in (f"PartType{kind}/{name}" for name in reversed(_MASSES))
+                if getattr(file.get(name), "shape", None) == (count,)
+            },
         )
 
 
-def _coordinates(file: h5py.File, kind: int, count: int, path: Path) -> h5py.Dataset:
+def _coordinates(file: h5py.File, kind: int, count: int, path: Location) -> h5py.Dataset:
     name = f"PartType{kind}/Coordinates"
     dataset = file.get(name)
-    if getattr(dataset, "shape", None) != (count, 3):
-        held = f"{name} has shape {dataset.shape}" if dataset is not None else f"it has no {name}"
+    claim = f"its header claims {count:,} particles of type {kind}"
+    if dataset is None:
         raise InputError(
-            f"{path} is incomplete: its header claims {count:,} particles of type {kind}, "
-            f"but {held}; copy it again"
+            f"{path} has no {name}, though {claim}; choose other --types (types=), or a copy of "
+            "the snapshot that has them"
+        )
+    if getattr(dataset, "shape", None) != (count, 3):
+        raise InputError(
+            f"{path} is incomplete: {claim}, but {name} has shape {dataset.shape}; copy it again"
         )
     if dataset.dtype.kind != "f":
         raise InputError(
@@ -98,31 +108,5 @@ def _coordinates(file: h5py.File, kind: int, count: int, path: Path) -> h5py.Dat
     return dataset
 
 
-def _per_type(values: Any, types: int) -> list[Any]:
+def _per_type(values: np.ndarray | int, types: int) -> list[float]:
     return [*np.ravel(values).tolist(), *[0] * types][:types]
-
-
-def _number(file: h5py.File, *names: str) -> float | None:
-    """The first of these attributes found, whether a scalar or SWIFT's array of one."""
-    for group in _GROUPS:
-        for name in names:
-            if group in file and name in file[group].attrs:
-                return finite(float(np.ravel(file[group].attrs[name])[0]))
-    return None
-
-
-def _is_swift(file: h5py.File) -> bool:
-    return "Units" in file and "Unit length in cgs (U_L)" in file["Units"].attrs
-
-
-def _length_unit(file: h5py.File, datasets: list[h5py.Dataset]) -> LengthUnit | None:
-    centimetres = positive(_number(file, "UnitLength_in_cm", "Unit length in cgs (U_L)"))
-    if centimetres is None:
-        return None
-    stated = [
-        np.ravel(dataset.attrs[name])[0]
-        for dataset in datasets
-        for name in ("h_scaling", "h-scale exponent")
-        if name in dataset.attrs
-    ]
-    return unit_from_cm(centimetres, per_h=bool(stated[0]) if stated else not _is_swift(file))

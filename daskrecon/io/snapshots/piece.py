@@ -1,33 +1,35 @@
-"""What every snapshot format tells of one file."""
+"""What every format of snapshots or haloes tells of one file."""
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Triple
 from daskrecon.core.units import LengthUnit
+from daskrecon.io.locations import Location
 
 
 @dataclass(frozen=True, kw_only=True)
-class Piece(ABC):
+class Header:
     """One file's header, checked against what the file holds. None stands for "not stated".
 
-    `counts`, `totals` and `masses` have an entry for each particle type. `totals` is what the whole
-    snapshot claims, of which only the low 32 bits can be trusted. A mass of 0 means that each
-    particle has its own. `files` is 0 if not stated. Lengths and masses are in the file's units.
+    `counts`, `totals` and `masses` have an entry for each type of row. `totals` is what the whole
+    set claims, of which only the low 32 bits can be trusted. A mass of 0 means that each particle
+    has its own. `files` is 0 if not stated. Lengths and masses are in the file's units.
     """
 
-    path: Path
+    path: Location
     format: str
-    counts: tuple[int, ...]
-    totals: tuple[int, ...]
-    masses: tuple[float, ...]
-    files: int
-    box: Triple | None
-    dtype: np.dtype
+    counts: tuple[int, ...] = ()
+    totals: tuple[int, ...] = ()
+    masses: tuple[float, ...] = ()
+    files: int = 0
+    box: Triple | None = None
     time: float | None = None
     redshift: float | None = None
     omega_m: float | None = None
@@ -36,6 +38,27 @@ class Piece(ABC):
     unit: LengthUnit | None = None
     # Whether the file only points to the real pieces.
     is_index: bool = False
+
+    @property
+    def cosmology(self) -> dict[str, float]:
+        """Those of `redshift`, `omega_m`, `omega_lambda` and `hubble` that are stated."""
+        names = ("redshift", "omega_m", "omega_lambda", "hubble")
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def rows_of(self, kind: int) -> str:
+        """What the rows of one type are called in messages."""
+        return f"particles of type {kind}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Piece(Header, ABC):
+    """One file of a snapshot."""
+
+    dtype: np.dtype
+    # Why the positions of a type cannot be read. It matters only if that type is asked for.
+    faults: Mapping[int, str] = field(default_factory=dict)
+    # Whether positions run from -1/2 to 1/2 in units of the box.
+    in_box_units: bool = False
     # Reads that start at multiples of this many rows decompress nothing twice.
     row_step: int = 1
 
@@ -52,6 +75,31 @@ class Piece(ABC):
         """(m,) masses of particles of one type."""
 
 
+@contextmanager
+def explain_damage(path: Location) -> Iterator[None]:
+    """Turn a library's failure to read `path` into an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path} is missing; on a cluster, every worker must see it") from error
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from error
+
+
+def read_values(path: Location, dtype: np.dtype, offset: int, count: int) -> np.ndarray:
+    """`count` values from a byte offset on. Raises OSError if the file ends before them."""
+    values = np.empty(count, dtype)
+    with path.open("rb") as file:
+        file.seek(offset)
+        if file.readinto(values.view(np.uint8).data) != values.nbytes:
+            raise OSError("it has been truncated since it was opened")
+    return values
+
+
 def positive(value: float | None) -> float | None:
     """A header's number, or None where it holds zero or junk in its place."""
     return float(value) if value is not None and 0 < value < math.inf else None
@@ -60,3 +108,21 @@ def positive(value: float | None) -> float | None:
 def finite(value: float | None) -> float | None:
     """A header's number, or None where it is not finite."""
     return float(value) if value is not None and math.isfinite(value) else None
+
+
+def box_of(sides: object) -> Triple | None:
+    """A header's one or three sides, or None unless all are positive numbers."""
+    values = np.ravel(np.asarray(sides))
+    if (
+        values.dtype.kind not in "fiu"
+        or values.size not in (1, 3)
+        or not all(map(positive, values))
+    ):
+        return None
+    x, y, z = map(float, np.broadcast_to(values, 3))
+    return x, y, z
+
+
+def redshift_at(scale_factor: float | None) -> float | None:
+    """1/a − 1, or None for a number that is no scale factor."""
+    return finite(1 / scale_factor - 1) if scale_factor and 0 < scale_factor < math.inf else None

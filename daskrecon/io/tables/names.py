@@ -9,7 +9,7 @@ _USUAL = {
         axis: (
             axis,
             f"pos{axis} {axis}pos position{axis} {axis}position coord{axis} {axis}coord "
-            f"coordinates{axis} {axis}com {axis}comoving halo{axis} gal{axis}",
+            f"coordinates{axis} {axis}c {axis}com {axis}comoving halo{axis} gal{axis}",
         )
         for axis in "xyz"
     },

@@ -1,0 +1,61 @@
+"""The comments that head a text table, and the box that they may state."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+from daskrecon.core.errors import InputError
+from daskrecon.core.units import LengthUnit, parse_length_unit
+from daskrecon.io.locations import Location, StorageError
+from daskrecon.io.snapshots.piece import finite, positive
+from daskrecon.io.tables.source import TextSource, unix_lines
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_HEAD_BYTES = 1 << 16
+_BOX = re.compile(
+    rf"^\W*(?:full )?(?:box[ _]?size|l_?box) *[:=] *({NUMBER})(?: *([^;,\n]*?))?[ \t;,]*$",
+    re.I | re.M,
+)
+
+
+@dataclass(frozen=True)
+class TextHead:
+    """The `comments` above a file's first other line, and the `rows` that follow, in part."""
+
+    comments: str = ""
+    rows: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, path: Location) -> "TextHead":
+        """Read the start of a file. One that is not text has neither comments nor rows."""
+        try:
+            source = TextSource.open(path)
+            blocks = source.blocks(source.begin, source.begin + _HEAD_BYTES)
+            text = unix_lines("".join(text for _, text in blocks))
+        except StorageError:
+            raise
+        except InputError:
+            return cls()
+        lines = [line.strip() for line in text.split("\n") if line.strip()]
+        first = next((i for i, line in enumerate(lines) if line[0] != "#"), len(lines))
+        return cls("\n".join(lines[:first]), tuple(lines[first:]))
+
+    @property
+    def has_no_rows(self) -> bool:
+        """Whether the file is a header alone."""
+        headed = bool(self.comments or self.rows)
+        return headed and len(self.rows) < 2 and not re.search(r"(?<!\w)\d", "".join(self.rows))
+
+    def number(self, name: str) -> float | None:
+        """The number in a comment `name = number`, where `name` is a regular expression."""
+        found = re.search(rf"(?:^#|;) *(?:{name}) *= *({NUMBER}) *(?:;|$)", self.comments, re.M)
+        return finite(float(found[1])) if found else None
+
+    def box(self) -> tuple[float | None, LengthUnit | None]:
+        """The side in a comment such as `Box size: 250 Mpc/h`, and its unit if it has one."""
+        if found := _BOX.search(self.comments):
+            with suppress(InputError):
+                named = (found[2] or "").strip("[]()")
+                if not re.search(r"^[\d.]", named):
+                    return positive(float(found[1])), parse_length_unit(named) if named else None
+        return None, None
