@@ -56,7 +56,7 @@ def settle_unit(
     if stated := next((piece.unit for piece in pieces if any(piece.counts)), None):
         return stated, "from the header"
     if first.box is None:
-        if given.box and reach and 0.25 < reach() / max(given.box) < 2:
+        if given.box and reach and reach() < 2 * max(given.box):
             if max(given.box) > _SURELY_KPC:
                 warn(f"{first.path}: the box given is {max(given.box):g} Mpc/h; was kpc/h meant?")
             return MPC_H, "as the positions fit the box given"
