@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +11,9 @@ from daskrecon.analysis.reductions import check_mesh, sum_over, value_range
 from daskrecon.analysis.scores import paired
 from daskrecon.analysis.shells import bin_edges, bin_sums
 from daskrecon.core.errors import InputError
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Region
-from daskrecon.io.results import as_meshes
+from daskrecon.io.results import MeshesLike, as_meshes
 
 _MOST_BINS = 100_000
 # A linear filter comes as near to 1 + δ = 0 as it likes, which would stretch log bins for nothing.
@@ -54,7 +53,7 @@ class CellToCell:
     true_mean: np.ndarray
 
 
-def density_histogram(delta: Any, *, width: float = 0.2) -> DensityHistogram:
+def density_histogram(delta: MeshesLike | Mesh, *, width: float = 0.2) -> DensityHistogram:
     """The histogram and moments of ln(1+δ), in bins whose edges are multiples of `width`.
 
     `delta` is a 3-D NumPy or dask array, or `Meshes` as in `compare`. Computes, a chunk at a time,
@@ -87,7 +86,9 @@ def density_histogram(delta: Any, *, width: float = 0.2) -> DensityHistogram:
     return DensityHistogram(edges, counts, int(delta.size - counts.sum()), *moments)
 
 
-def cell_to_cell(delta: Any, truth: Any, *, bins: ArrayLike = 60) -> CellToCell:
+def cell_to_cell(
+    delta: MeshesLike | Mesh, truth: MeshesLike | Mesh, *, bins: ArrayLike = 60
+) -> CellToCell:
     """The 2-D histogram of a field's 1+δ against the truth's. Computes, a chunk at a time.
 
     Takes what `compare` takes. `bins` gives edges in 1+δ, or a number of logarithmic bins that

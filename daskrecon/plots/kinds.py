@@ -13,11 +13,13 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import Split
 from daskrecon.io.mesh_files import is_mesh_file, read_meshes
-from daskrecon.io.results import as_meshes
+from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.plots import curves, distributions, slices, survey_views
 from daskrecon.plots.arrows import arrows
 from daskrecon.plots.overview import overview
 from daskrecon.spectra.power import PowerSpectrum
+
+Drawable = MeshesLike | PowerSpectrum
 
 _SLAB = ("axis", "position", "thickness")
 # What each kind takes besides its fields.
@@ -40,10 +42,10 @@ _ONE_FIELD = ("overview", "uncertainty", "velocity", "sky-slice", "wedge")
 
 
 def plot(
-    fields: Any,
+    fields: Drawable | Sequence[Drawable] | Mapping[str, Drawable],
     kind: str = "overview",
     *,
-    truth: Any = None,
+    truth: MeshesLike | None = None,
     axis: str | None = None,
     position: float | None = None,
     thickness: float | None = None,
@@ -65,25 +67,29 @@ def plot(
     Lengths are Mpc/h. Computes, without gathering a mesh, and leaves pyplot alone. Raises
     InputError for an option that the kind does not take, or a field that lacks what it shows.
     """
-    options = {"truth": truth, "axis": axis, "position": position, "thickness": thickness}
+    options: dict[str, object] = {
+        "truth": truth,
+        "axis": axis,
+        "position": position,
+        "thickness": thickness,
+    }
     options |= {"smoothing": smoothing, "distance": distance, "latitude": latitude}
     given = [name for name, value in options.items() if value is not None]
     named = labelled(fields, tables=kind == "spectra")
     _check_request(kind, given, len(named))
     first = next(iter(named.values()))
-    if truth is not None:
-        truth = _as_field(truth, tables=False)
+    true_field: Any = None if truth is None else _as_field(truth, tables=False)
 
     match kind:
         case "cell-to-cell":
-            return distributions.cell_to_cell(named, truth)
+            return distributions.cell_to_cell(named, true_field)
         case "histograms":
             radii = np.ravel(0.0 if smoothing is None else smoothing).tolist()
-            return distributions.histograms(named, truth, radii or [0.0])
+            return distributions.histograms(named, true_field, radii or [0.0])
         case "spectra":
-            return curves.spectra(named, truth)
+            return curves.spectra(named, true_field)
         case "scores":
-            return curves.scores_by_distance(named, truth)
+            return curves.scores_by_distance(named, true_field)
         case "selection":
             return curves.selection(named)
         case "convergence":
@@ -93,13 +99,13 @@ def plot(
         case "wedge":
             return survey_views.wedge(first, latitude=latitude, thickness=thickness)
     slab = slices.Slab.through(first, axis or "z", position, thickness)
-    if kind == "velocity" or (kind == "overview" and "vx" in first and truth is None):
+    if kind == "velocity" or (kind == "overview" and "vx" in first and true_field is None):
         return arrows(first, slab)
     if kind == "overview":
-        return overview(first, truth, slab if given else None)
+        return overview(first, true_field, slab if given else None)
     if kind == "uncertainty":
         return slices.uncertainty(first, slab)
-    shown = [*([] if truth is None else [("truth", truth)]), *named.items()]
+    shown = [*([] if true_field is None else [("truth", true_field)]), *named.items()]
     for _, meshes in shown:
         same_box(meshes, first)
     return slices.slices(shown, slab)
