@@ -41,6 +41,13 @@ data_options = under(
         "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
     ),
 )
+tiles_option = click.option(
+    "--tiles",
+    type=click.Choice(["auto", "on", "off"]),
+    default="auto",
+    show_default=True,
+    help="Solve chunk by chunk first, which spares a cluster nearly all global transforms.",
+)
 model_options = under(
     Heading.SOLVER,
     data_options,

@@ -23,15 +23,23 @@ Split = Sequence[int | Sequence[int]] | None
 # Below this a chunk takes less time to compute than to schedule.
 _SMALLEST_CHUNK = 2**20
 # On a cluster every task passes through one scheduler, so chunks are larger there and fewer.
-_LARGEST_CHUNK, _LARGEST_CHUNK_ON_WORKERS = 2**28, 2**30
+_LARGEST_CHUNK, _LARGEST_CHUNK_ON_WORKERS = 2**28, 2**29
 # A task holds up to ten chunks, and all of a worker's threads must fit well below its spill mark.
 _CHUNKS_PER_THREAD_MEMORY = 36
 # Slabs exchange P² pieces, pencils 2·P^1.5 but move every byte twice.
 _MOST_SLABS, _MOST_SLABS_ON_WORKERS = 64, 16
 # The bytes of mesh that one core iterates over in the time that the scheduler spends on a task.
 _BYTES_PER_TASK_TIME = 2**17
+# An iteration on P chunks is the fewer of 4·P^1.5 tasks and, by P2P, this many for each chunk.
+_P2P_TASKS = 13
 # Room for a solve's meshes below the spill mark.
 _MESHES_PER_MEMORY = 30
+# The least halo of a tile. Its window grows from there to the next length that transforms quickly.
+HALO = 8
+# Chunks for sweeps are no narrower than this just to keep more threads busy.
+_NARROWEST_TILED = 4 * HALO
+# Slabs exchange half as much as pencils, which is worth this much more halo.
+_SLAB_ALLOWANCE = 1.1
 
 
 def even_sizes(length: int, parts: int) -> tuple[int, ...]:
@@ -85,13 +93,15 @@ def plan_layout(
     dtype: DTypeLike = np.float32,
     split: Split = None,
     resources: runtime.Resources | None = None,
+    tiled: bool = False,
 ) -> Layout:
     """The layout that `split` asks for, or the best for `resources` (by default the current ones).
 
-    Raises InputError for a split that does not fit the shape.
+    `tiled` asks for chunks that suit sweeps. Raises InputError for a split that does not fit.
     """
     if split is None:
-        split = _best_split(shape, np.dtype(dtype).itemsize, resources or runtime.resources())
+        resources = resources or runtime.resources()
+        split = _best_split(shape, np.dtype(dtype).itemsize, resources, tiled)
     if not isinstance(split, Sequence) or len(split) != 2:
         raise InputError(f"chunks takes an entry for x and one for y, as in (4, 1); got {split!r}")
     return Layout(_sizes(split[0], shape[0], "x"), _sizes(split[1], shape[1], "y"), shape[2])
@@ -107,18 +117,30 @@ def _sizes(entry: Any, length: int, axis: str) -> tuple[int, ...]:
     return tuple(int(size) for size in entry)
 
 
-def _best_split(shape: Shape, itemsize: int, resources: runtime.Resources) -> tuple[int, int]:
-    count = _chunk_count(math.prod(shape) * itemsize, resources)
+def _best_split(
+    shape: Shape, itemsize: int, resources: runtime.Resources, tiled: bool
+) -> tuple[int, int]:
+    mesh_bytes, threads = math.prod(shape) * itemsize, resources.workers * resources.threads
+    count = _chunk_count(mesh_bytes, resources)
+    if tiled:
+        # A tile is so much work that the scheduler keeps up with one for every thread.
+        count = max(count, min(threads, shape[0] * shape[1] // _NARROWEST_TILED**2))
     # Whole rounds, so that no thread or worker is left with a last chunk while the others wait.
-    threads = resources.workers * resources.threads
     at_once = threads if count > threads else resources.workers
     if count > at_once:
         count = at_once * math.ceil(count / at_once)
-    if count <= min(_MOST_SLABS_ON_WORKERS if resources.distributed else _MOST_SLABS, shape[0]):
-        return count, 1
     root = math.isqrt(count)
     q = next((q for q in range(root, root // 2, -1) if count % q == 0), root)
-    return min(math.ceil(count / q), shape[0]), min(q, shape[1])
+    pencils = min(math.ceil(count / q), shape[0]), min(q, shape[1])
+    if count > min(_MOST_SLABS_ON_WORKERS if resources.distributed else _MOST_SLABS, shape[0]):
+        return pencils
+    thin = _overlap(shape, (count, 1)) > _SLAB_ALLOWANCE * _overlap(shape, pencils)
+    return pencils if tiled and thin else (count, 1)
+
+
+def _overlap(shape: Shape, split: tuple[int, int]) -> float:
+    """The cells of all chunks with their halos, over those of the mesh."""
+    return math.prod(1 + 2 * HALO * p / n for n, p in zip(shape, split, strict=False) if p > 1)
 
 
 def _chunk_count(mesh_bytes: int, resources: runtime.Resources) -> int:
@@ -126,8 +148,9 @@ def _chunk_count(mesh_bytes: int, resources: runtime.Resources) -> int:
     room = max(resources.memory - runtime.PROCESS_BYTES / runtime.PAUSE, 1)
     roomy = max(room / resources.threads / _CHUNKS_PER_THREAD_MEMORY, _SMALLEST_CHUNK)
     if resources.distributed:
-        # An iteration on P pencils is 4·P^1.5 tasks in turn, and 1/P of the work on each thread.
-        balanced = int((mesh_bytes / _BYTES_PER_TASK_TIME / 4) ** 0.4)
+        # An iteration's tasks pass the scheduler in turn, while each thread does 1/P of the work.
+        work = mesh_bytes / _BYTES_PER_TASK_TIME
+        balanced = int(max((work / 4) ** 0.4, (work / _P2P_TASKS) ** 0.5))
         wanted = min(threads, max(balanced, _MOST_SLABS_ON_WORKERS))
         if wanted > resources.workers:
             wanted -= wanted % resources.workers
@@ -148,12 +171,15 @@ def layout_of(mesh: Any) -> Layout:
     return plan_layout(mesh.shape, float_type(mesh.dtype))
 
 
-def working_layout(mesh: Any, dtype: DTypeLike, split: Split = None) -> Layout:
+def working_layout(mesh: Any, dtype: DTypeLike, split: Split = None, tiled: bool = False) -> Layout:
     """The layout for many passes over a mesh: `split`, its own if reasonable, or the plan."""
-    planned = plan_layout(mesh.shape, dtype, split)
+    planned = plan_layout(mesh.shape, dtype, split, tiled=tiled)
     if split is not None or not isinstance(mesh, da.Array):
         return planned
     own = layout_of(mesh)
+    shape = planned.shape
+    if tiled and _overlap(shape, own.split) > _SLAB_ALLOWANCE * _overlap(shape, planned.split):
+        return planned
     count, best = math.prod(own.split), math.prod(planned.split)
     small = math.prod(mesh.shape) * np.dtype(dtype).itemsize <= _SMALLEST_CHUNK
     return own if best <= count <= 4 * best or (small and count <= _MOST_SLABS) else planned

@@ -79,6 +79,13 @@ def generate(func: Callable[..., Any], items: Sequence[Any], *args: Any) -> Fiel
     return Field(Node(func, item, *args, home=i / len(items)) for i, item in enumerate(items))
 
 
+def in_one_chunk(block: np.ndarray) -> Field:
+    """A small mesh as a held field, for graphs that run inside a task."""
+    node = Node(None)
+    node.value = block
+    return Field([node])
+
+
 def unzip(field: Field, outputs: int) -> tuple[Field, ...]:
     """A field of tuples as a tuple of fields."""
     return tuple(Field(node.item(i) for node in field) for i in range(outputs))

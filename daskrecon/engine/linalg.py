@@ -11,11 +11,21 @@ from daskrecon.engine.buffers import empty
 # Sums may be regrouped into vector lanes, but NaN and infinity must still come through.
 kernel = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 _TILE_CELLS = 2**17
+_NARROW = (np.uint8, np.uint16)
 
 
 def like(block: np.ndarray) -> np.ndarray:
-    """An uninitialised chunk of the same shape and type."""
-    return empty(block.shape, block.dtype)
+    """An uninitialised chunk of the same shape and type; float32 for one that was `narrowed`."""
+    return empty(block.shape, np.float32 if block.dtype in _NARROW else block.dtype)
+
+
+def narrowed(block: np.ndarray) -> np.ndarray:
+    """A float32 chunk of counts in one or two bytes a cell, if that loses nothing."""
+    if block.dtype != np.float32 or not 0 <= (largest := block.max()) < 2**16:
+        return block
+    with np.errstate(invalid="ignore"):
+        narrow = block.astype(_NARROW[int(largest >= 2**8)])
+    return narrow if np.array_equal(narrow, block) else block
 
 
 def flat(*blocks: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -31,7 +41,8 @@ def cellwise(func: Callable[..., Any], *args: Any) -> Any:
 
     The first argument is a chunk; others are chunks or values that every tile shares. `func`
     returns an array, a number to be summed over the tiles, or a tuple of those. Overflow and
-    division by zero pass quietly: callers test their sums for it.
+    division by zero pass quietly: callers test their sums for it. A `narrowed` chunk reaches
+    `func` as float32.
     """
     first = args[0]
     inputs = [arg.reshape(-1) if isinstance(arg, np.ndarray) else arg for arg in args]
@@ -39,7 +50,7 @@ def cellwise(func: Callable[..., Any], *args: Any) -> Any:
     with np.errstate(all="ignore"):
         for start in range(0, first.size, _TILE_CELLS):
             tile = slice(start, start + _TILE_CELLS)
-            result = func(*(arg[tile] if isinstance(arg, np.ndarray) else arg for arg in inputs))
+            result = func(*(_cells(arg, tile) for arg in inputs))
             parts = result if isinstance(result, tuple) else (result,)
             outputs = outputs or [like(first) if np.ndim(part) else 0.0 for part in parts]
             for i, part in enumerate(parts):
@@ -48,6 +59,12 @@ def cellwise(func: Callable[..., Any], *args: Any) -> Any:
                 else:
                     outputs[i] += float(part)
     return tuple(outputs) if isinstance(result, tuple) else outputs[0]
+
+
+def _cells(arg: Any, tile: slice) -> Any:
+    if not isinstance(arg, np.ndarray):
+        return arg
+    return arg[tile].astype(np.float32) if arg.dtype in _NARROW else arg[tile]
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from dask.utils import format_bytes
@@ -16,16 +16,16 @@ from numpy.typing import DTypeLike
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Layout, Shape, Split, plan_layout
+from daskrecon.engine.methods import Method, Tiles
 from daskrecon.engine.runtime import PAUSE, PROCESS_BYTES, SPILL, Resources
+from daskrecon.engine.tiling import Tiling
 
-# Meshes alive at the peak of a lognormal solve with a completeness. Measured: see docs/scaling.md.
-_MESHES_ON_THREADS, _MESHES_ON_WORKERS = 14.5, 15.0
 # The largest task reads seven chunks and writes two.
 _CHUNKS_IN_A_TASK = 9
-# Two inputs, and the three meshes of a state twice over while one replaces the other.
-_CHECKPOINT_MESHES = 8
 # Besides its convolution an iteration updates, takes two outputs apart, and sums.
 _TASKS_PER_CHUNK = 4
+# Sweeps spare a cluster nearly all its waits, unless the mesh is tiny or its tiles mostly halo.
+_FEWEST_CELLS_FOR_SWEEPS, _MOST_OVERLAP = 2**20, 4.0
 _SIDES = [size << power for power in range(4, 14) for size in (2, 3)]
 
 
@@ -36,6 +36,11 @@ class Plan:
     layout: Layout
     itemsize: int
     resources: Resources
+    method: Method = Method.NEWTON
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling.fitting(self.layout, self.itemsize, self.resources)
 
     @property
     def chunks(self) -> int:
@@ -53,7 +58,8 @@ class Plan:
     @property
     def working_set(self) -> int:
         """All the meshes that are alive at the peak, wherever they are."""
-        meshes = _MESHES_ON_WORKERS if self.resources.distributed else _MESHES_ON_THREADS
+        needs = self.method.value
+        meshes = needs.on_workers if self.resources.distributed else needs.on_threads
         return int(meshes * self.mesh_bytes)
 
     @property
@@ -79,7 +85,7 @@ class Plan:
 
     @property
     def checkpoint_bytes(self) -> int:
-        return _CHECKPOINT_MESHES * self.mesh_bytes
+        return int(self.method.value.checkpoint * self.mesh_bytes)
 
     @property
     def tasks(self) -> int:
@@ -113,21 +119,45 @@ class Plan:
         return self.working_set * self._chunks_per_worker // self.chunks
 
 
-def plan(shape: Shape, dtype: DTypeLike, split: Split, resources: Resources) -> Plan:
-    """The plan for a mesh, in the planner's chunks unless `split` names others."""
-    return Plan(plan_layout(shape, dtype, split, resources), np.dtype(dtype).itemsize, resources)
+def plan(
+    shape: Shape,
+    dtype: DTypeLike,
+    split: Split,
+    resources: Resources,
+    method: Method = Method.NEWTON,
+    tiles: Tiles = "off",
+) -> Plan:
+    """The plan for a mesh, in the planner's chunks unless `split` names others.
+
+    Sweeps take the place of `Method.NEWTON` as `tiles` says. Raises InputError for a bad `tiles`.
+    """
+    if tiles not in get_args(Tiles):
+        raise InputError(f"tiles must be 'auto', 'on' or 'off', got {tiles!r}")
+    itemsize = np.dtype(dtype).itemsize
+    layout = plan_layout(shape, dtype, split, resources, tiled=method is Method.SWEEPS)
+    plain = Plan(layout, itemsize, resources, method)
+    if method is not Method.NEWTON or tiles == "off":
+        return plain
+    swept = plan(shape, dtype, split, resources, Method.SWEEPS)
+    if resources.distributed:
+        pays = math.prod(shape) >= _FEWEST_CELLS_FOR_SWEEPS and swept.tiling.overlap < _MOST_OVERLAP
+    else:
+        pays = plain.least_memory > resources.memory
+    return swept if tiles == "on" or pays else plain
 
 
-def check_fit(layout: Layout, dtype: DTypeLike) -> None:
-    """Raise InputError, with what would fit, if a solve cannot fit on the current scheduler."""
-    refuse_unfit(Plan(layout, np.dtype(dtype).itemsize, runtime.resources()), spill_room())
-
-
-def check_cells(cells: Sequence[int], dtype: DTypeLike, split: Split) -> None:
-    """`check_fit` for a mesh that is not painted yet, of one side or of three."""
+def check_cells(
+    cells: Sequence[int],
+    dtype: DTypeLike,
+    split: Split,
+    method: Method = Method.NEWTON,
+    tiles: Tiles = "off",
+) -> None:
+    """Raise InputError if a mesh of one side or three, not painted yet, could not be solved."""
     if len(cells) in (1, 3):
         nx, ny, nz = np.broadcast_to(cells, 3).tolist()
-        check_fit(plan_layout((nx, ny, nz), dtype, split), dtype)
+        job = plan((nx, ny, nz), dtype, split, runtime.resources(), method, tiles)
+        refuse_unfit(job, spill_room())
 
 
 def refuse_unfit(job: Plan, room: tuple[int, str] | None) -> None:
@@ -150,7 +180,7 @@ def refuse_unfit(job: Plan, room: tuple[int, str] | None) -> None:
             f"and the smallest has {limit}"
         )
         advice = "raise --memory-limit"
-        planned = plan(job.layout.shape, dtype, None, resources)
+        planned = plan(job.layout.shape, dtype, None, resources, job.method)
         if planned.least_memory <= resources.memory:
             advice += ", or use --chunks {} {}".format(*planned.layout.split)
     else:
@@ -165,7 +195,8 @@ def refuse_unfit(job: Plan, room: tuple[int, str] | None) -> None:
                 f", or use {math.ceil(job.working_set / held)} such workers, which hold it all"
             )
     sides = [side for side in _SIDES if side**3 < math.prod(job.layout.shape)]
-    fitting = (n for n in reversed(sides) if _fits(plan((n, n, n), dtype, None, resources), room))
+    smaller = (plan((n, n, n), dtype, None, resources, job.method) for n in reversed(sides))
+    fitting = (other.layout.z_size for other in smaller if _fits(other, room))
     if side := next(fitting, None):
         advice += f". As it is, {side}³ would fit"
     raise InputError(f"{cause}; {advice}")

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.engine.graph import Field, each
+from daskrecon.engine.chunks import Layout, Shape
+from daskrecon.engine.graph import Field, each, in_one_chunk
 from daskrecon.engine.linalg import combine, filled, flat, kernel
+from daskrecon.engine.runtime import Resources
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.spectra.covariance import Covariance
 
@@ -59,6 +61,15 @@ class GaussianPrior:
     def shifted_inverse_root(self, x: Field, shift: float) -> Field:
         """(S⁻¹ + shift)^(−½)·x, which gives white noise the covariance (S⁻¹ + shift)⁻¹."""
         return self.fft.convolve(x, _multiply_root, self.covariance.eigenvalues, shift)
+
+
+def prior_in_one_chunk(eigenvalues: np.ndarray, shape: Shape) -> GaussianPrior:
+    """The operators of a prior on a small mesh with this half spectrum, for use inside a task."""
+    fft = PencilFFT(Layout(shape[:1], shape[1:2], shape[2]), Resources(1, 1, 0))
+    diagonals = (float(np.mean(values, dtype="f8")) for values in (eigenvalues, 1 / eigenvalues))
+    variance, stiffness = diagonals
+    held = Covariance(in_one_chunk(eigenvalues), variance, stiffness, 0.0)
+    return GaussianPrior(held, fft, lognormal=False)
 
 
 class FlatPrior:

@@ -15,8 +15,8 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split, as_pencils
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
-from daskrecon.engine.linalg import cellwise
-from daskrecon.engine.planning import check_fit
+from daskrecon.engine.linalg import cellwise, narrowed
+from daskrecon.engine.methods import Method, Tiles
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
@@ -60,6 +60,7 @@ def reconstruct(
     max_convolutions: int = 5000,
     dtype: DTypeLike = "float32",
     chunks: Split = None,
+    tiles: Tiles = "auto",
     checkpoint: PathLike | None = None,
     progress: solving.Progress | None = None,
 ) -> Reconstruction:
@@ -75,9 +76,10 @@ def reconstruct(
 
     `smoothing` (Mpc/h) is the width of a Gaussian applied to the result. `cell_average=False` takes
     the bare P(k) as the prior of the cells. The solve ends when the gradient is `tol` of the first.
-    `chunks` is (p, q), in place of the planner's choice. A `checkpoint` directory is written after
-    each Newton step, and resumed from. `progress` is called after each CG iteration with an entry
-    like those of the result's `history`.
+    `chunks` is (p, q), in place of the planner's choice. `tiles` is "on", "off" or "auto": whether
+    sweeps of local solves come before the global iterations; a b(k) has none. A `checkpoint`
+    directory is written after each sweep and Newton step, and resumed from. `progress` is called
+    after each sweep and CG iteration with an entry like those of the result's `history`.
 
     Raises InputError for unusable input, and NotConvergedError, which carries the partial result,
     if `max_convolutions` or rounding error ends the solve.
@@ -91,7 +93,8 @@ def reconstruct(
     gaussian_kernel(smoothing or 0)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
     assumed = Assumptions(as_power(power), filter, bias, cell_average)
-    space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks)
+    method = Method.COUPLED if split_bias(bias)[1] else Method.NEWTON
+    space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, method, tiles)
     if filter == "inverse-weighting":
         return _inverse_weighting(space, observed, assumed, smoothing)
     model = counts_model(space, observed, assumed, checkpoint, {"tol": float(tol)})
@@ -146,7 +149,7 @@ def counts_model(
     filter, cell_average, nbar = assumed.filter, assumed.cell_average, observed.nbar
     local, scale_dependent = split_bias(assumed.bias)
     power = check_power(assumed.power, space.grid)
-    check_fit(space.layout, space.dtype)
+    space.check_fit()
     settings = dict(run_settings or {})
     settings |= {"bias": str(scale_dependent or local), "dtype": space.dtype.name}
     identity = settings | {
@@ -160,6 +163,8 @@ def counts_model(
     held, mean_count, largest = _hold(space, observed)
     if store is not None:
         held = store.bind(held)
+    held["counts"] = each(narrowed, held["counts"])
+    evaluate(keep=[held["counts"]])
     prior = solving.build_prior(power, space, filter == "lognormal", cell_average)
     settings["nbar_estimated"] = nbar is None
     if nbar is None:
@@ -266,7 +271,8 @@ def _as_given(
     space: Workspace, held: dict[str, Field], counts: Mesh, largest: float
 ) -> dict[str, da.Array]:
     """The inputs for the result. Held meshes spare a second painting, if they are exact."""
-    inputs = {name: space.array(field) for name, field in held.items()}
+    floats = held | {"counts": each(np.asarray, held["counts"], space.dtype)}
+    inputs = {name: space.array(field) for name, field in floats.items()}
     if counts.dtype.kind != "f":
         exact = largest < 2 ** np.finfo(space.dtype).nmant
         source = inputs["counts"] if exact else as_pencils(counts, space.layout)

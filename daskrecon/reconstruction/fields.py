@@ -11,7 +11,7 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
-from daskrecon.engine.planning import check_fit
+from daskrecon.engine.methods import Method, Tiles
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import open_checkpoint, releasing_checkpoints
@@ -51,6 +51,7 @@ def reconstruct_field(
     max_convolutions: int = 5000,
     dtype: DTypeLike = "float32",
     chunks: Split = None,
+    tiles: Tiles = "auto",
     checkpoint: PathLike | None = None,
     progress: solving.Progress | None = None,
 ) -> Reconstruction:
@@ -71,13 +72,14 @@ def reconstruct_field(
     gaussian_kernel(smoothing or 0)
     measured = measured_field(data, grid, noise, mask, chunks)
     grid = measured.grid
-    space = Workspace(measured.data, "data", grid, dtype, chunks)
     local, scale_dependent = split_bias(bias)
     fitted = _fitted_bias(filter, local)
     kernel = _joint_kernel(beam, scale_dependent)
+    method = Method.COUPLED if kernel else Method.NEWTON
+    space = Workspace(measured.data, "data", grid, dtype, chunks, method, tiles)
     power = None if filter == "flat" else check_power(as_power(power), grid)
     if power is not None or kernel is not None:
-        check_fit(space.layout, space.dtype)
+        space.check_fit()
     settings: dict[str, Any] = {"tol": float(tol), "bias": str(scale_dependent or local)}
     identity = settings | {
         "filter": filter,

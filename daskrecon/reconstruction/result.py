@@ -13,15 +13,17 @@ from daskrecon.solvers.newton import Step
 class Reconstruction(Result):
     """A recovered field: `delta`, the matter overdensity, is a dask array of the grid's shape.
 
-    `convolutions` counts every pair of FFTs, those that built the prior too. `history` has an entry
-    for the start and each Newton step, with its `convolutions` so far and its `gradient`, a share
-    of the first. `nbar` is None for a measured field.
+    `convolutions` counts every global pair of FFTs, those that built the prior too, and
+    `tile_convolutions` the work inside tiles in the same unit. `history` has an entry for the
+    start, each sweep and each Newton step, with its `convolutions` so far and its `gradient`, a
+    share of the first. `nbar` is None for a measured field.
     """
 
     delta: da.Array
     filter: str
     converged: bool
     convolutions: int
+    tile_convolutions: float = 0.0
     history: tuple[Step, ...] = field(repr=False)
     nbar: float | None
 
@@ -38,6 +40,7 @@ class Reconstruction(Result):
             "filter": self.filter,
             "converged": self.converged,
             "convolutions": self.convolutions,
+            "tile_convolutions": self.tile_convolutions or None,
             "nbar": self.nbar,
             "history_convolutions": [step.convolutions for step in self.history] or None,
             "history_gradient": [step.gradient for step in self.history] or None,

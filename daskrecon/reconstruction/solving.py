@@ -15,8 +15,11 @@ from daskrecon.engine import buffers, graph, runtime
 from daskrecon.engine.graph import Field
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.checkpoints import Checkpoint
+from daskrecon.models.likelihoods import LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.reconstruction.stored_states import StoredStates
+from daskrecon.reconstruction.sweeps import Sweeps, Swept
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Failure, Newton, Outcome, State, Step
 from daskrecon.solvers.problem import Likelihood, Prior
@@ -90,55 +93,49 @@ def solve(
 
     The tolerance is a share of the gradient at the cold start, with or without a guess.
     """
-    stored = checkpoint.load() if checkpoint else None
-    if stored is not None:
-        fields, values = stored
-        history = tuple(Step(*step) for step in values["history"])
-        if values["converged"]:
-            space.fft.transforms = 2 * history[-1].convolutions
-            graph.evaluate(keep=[fields["x"]])
-            return Outcome(fields["x"], history, None)
-        space.fft.transforms += 2 * history[-1].convolutions
-
-    def resume() -> State:
-        scales = values["first_gradient"], values["refreshed_gradient"]
-        # Popped, so that the solver alone holds them and can let them go.
-        return State(
-            fields.pop("x"), fields.pop("pull"), fields.pop("anchor", None), *scales, history
-        )
-
-    def store(state: State) -> State:
-        assert checkpoint is not None
-        meshes = {"x": state.x, "pull": state.pull, "anchor": state.anchor}
-        values = {
-            "converged": False,
-            "history": state.history,
-            "first_gradient": state.first_gradient,
-            "refreshed_gradient": state.refreshed_gradient,
-        }
-        saved = checkpoint.save({name: mesh for name, mesh in meshes.items() if mesh}, values)
-        return replace(state, x=saved["x"], pull=saved["pull"], anchor=saved.get("anchor"))
-
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function, such as print, or None; got {progress!r}")
+    states = StoredStates(checkpoint, space)
     newton = Newton(
         prior,
         likelihood,
         space.grid.size,
-        float(np.finfo(space.dtype).eps),
+        space.dtype,
         stopping.tol,
         stopping.max_convolutions,
         lambda: space.convolutions,
         progress,
-        store if checkpoint else None,
+        states.store_step if checkpoint else None,
     )
     with buffers.recycling():
-        outcome = newton.minimise(newton.first_state(guess) if stored is None else resume())
-    if checkpoint is not None and outcome.failure is None:
-        last = checkpoint.save({"x": outcome.x}, {"converged": True, "history": outcome.history})
-        graph.evaluate(keep=last.values())
-        outcome = outcome._replace(x=last["x"])
-    return outcome
+        outcome = newton.minimise(_start(newton, space, states, guess))
+    return states.store_outcome(outcome) if outcome.failure is None else outcome
+
+
+def _start(
+    newton: Newton, space: Workspace, states: StoredStates, guess: Field | None
+) -> State | Outcome:
+    """Where the global solver begins: at its stored state, after the sweeps, or afresh."""
+    state = states.load()
+    if state is None:
+        cold = newton.first_state(guess if space.tiling is None else None)
+        if space.tiling is None or cold.first_gradient == 0:
+            return cold
+        state = Swept(guess, cold.first_gradient, cold.history)
+        del cold
+    if not isinstance(state, Swept):
+        return state
+    if space.tiling is None:
+        assert state.x is not None
+        return newton.checked(state.x, state.x, state.first_gradient, state.history)
+    prior, likelihood = newton.prior, newton.likelihood
+    assert isinstance(prior, GaussianPrior) and isinstance(likelihood, LocalLikelihood)
+    sweeps = Sweeps(newton, prior, likelihood, space.tiling, states.store_sweep, space.count)
+    x, anchor, history = sweeps.run(state)
+    if not history[-1].gradient < 1:
+        # Where L is far from convex, tiles can end further from the answer than they began.
+        return replace(newton.first_state(guess), history=(history[0],))
+    return newton.checked(x, anchor, state.first_gradient, history)
 
 
 def finish(
@@ -163,6 +160,7 @@ def finish(
         grid=space.grid,
         converged=failure is None,
         convolutions=space.convolutions,
+        tile_convolutions=space.tile_convolutions,
         history=outcome.history if outcome else (),
         inputs=inputs,
         **parts,

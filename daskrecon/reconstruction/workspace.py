@@ -1,6 +1,7 @@
 """The chunks, precision and transforms that all the meshes of one run share."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -9,27 +10,53 @@ from numpy.typing import DTypeLike
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, check_shape
-from daskrecon.engine import graph
+from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Region, Split, as_pencils, regions, working_layout
 from daskrecon.engine.graph import Field
+from daskrecon.engine.methods import Method, Tiles
+from daskrecon.engine.planning import plan, refuse_unfit, spill_room
 from daskrecon.fourier.convolution import Kernel, kernel_field, multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 
 
 class Workspace:
-    """Set up for `mesh`, called `name` in messages. Raises InputError for unusable arguments."""
+    """Set up for `mesh`, called `name` in messages. Raises InputError for unusable arguments.
 
-    def __init__(self, mesh: Any, name: str, grid: Grid, dtype: DTypeLike, chunks: Split) -> None:
+    `method` is how the run would go without tile sweeps, and `tiles` whether it may take them.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        name: str,
+        grid: Grid,
+        dtype: DTypeLike,
+        chunks: Split,
+        method: Method = Method.NEWTON,
+        tiles: Tiles = "off",
+    ) -> None:
         check_shape(mesh, grid, name)
         self.grid, self.dtype = grid, _precision(dtype)
-        self.layout = working_layout(mesh, self.dtype, chunks)
+        planned = plan(grid.shape, self.dtype, chunks, runtime.resources(), method, tiles)
+        self.layout = working_layout(mesh, self.dtype, chunks, planned.method is Method.SWEEPS)
+        self.plan = replace(planned, layout=self.layout)
+        self.tiling = self.plan.tiling if planned.method is Method.SWEEPS else None
         self.fft = PencilFFT(self.layout)
         self.regions: list[Region] = regions(self.layout.chunks)
+        self.tile_convolutions = 0.0
 
     @property
     def convolutions(self) -> int:
-        """The pairs of transforms made so far."""
+        """The pairs of global transforms made so far."""
         return self.fft.transforms // 2
+
+    def count(self, tile_convolutions: float) -> None:
+        """Add work that was done inside tiles."""
+        self.tile_convolutions += tile_convolutions
+
+    def check_fit(self) -> None:
+        """Raise InputError, with what would fit, if the run cannot fit on its scheduler."""
+        refuse_unfit(self.plan, spill_room())
 
     def field(self, mesh: Any, name: str) -> Field:
         """A user's mesh, or one number for all cells, in these chunks and this precision. Lazy."""

@@ -13,6 +13,7 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Split
+from daskrecon.engine.methods import Method
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import releasing_checkpoints
 from daskrecon.io.given_power import PowerLike, as_power
@@ -68,7 +69,7 @@ def sample(
     schedule = Schedule(samples, warmup, chains, keep_every, seed)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
     assumed = Assumptions(as_power(power), filter, bias, cell_average)
-    space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks)
+    space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, Method.SAMPLE)
     if checkpoint is None:
         _check_room(schedule.kept, space)
     identity = {name: value for name, value in asdict(schedule).items() if name != "samples"}

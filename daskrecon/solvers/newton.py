@@ -84,7 +84,7 @@ class _Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton:
-    """A problem of `cells` unknowns with the relative precision `epsilon`, and when to stop.
+    """A problem of `cells` unknowns of this `dtype`, and when to stop.
 
     `convolutions()` counts the work so far. `report` hears of each CG iteration. `store` is given
     the state after each Newton step, and returns it or an equal one with a shorter lineage.
@@ -93,7 +93,7 @@ class Newton:
     prior: Prior
     likelihood: Likelihood
     cells: int
-    epsilon: float
+    dtype: np.dtype
     tol: float
     max_convolutions: int
     convolutions: Callable[[], int]
@@ -107,23 +107,40 @@ class Newton:
         """
         x = self.likelihood.start()
         pull = self.likelihood.zeros() if x is None else self.prior.precision(x)
-        point = self._measure(x or pull, pull, None)
-        if not math.isfinite(point.norm):
+        norm = self._norm(x or pull, pull, keep=x is not None)
+        if not math.isfinite(norm):
             raise InputError(
                 "the likelihood is not finite at the start: the bias must give a positive count at "
                 "δ = 0, and the data must be within the range of the dtype"
             )
-        anchor = self.likelihood.first_anchor(point.x)
+        x = x or pull
+        anchor = self.likelihood.first_anchor(x)
         history = (Step(self.convolutions(), 1.0),)
         if guess is not None:
             pull = self.prior.precision(guess)
-            return State(guess, pull, anchor and guess, point.norm, point.norm, history)
-        return State(point.x, pull, anchor, point.norm, point.norm, history)
+            return State(guess, pull, anchor and guess, norm, norm, history)
+        return State(x, pull, anchor, norm, norm, history)
 
-    def minimise(self, state: State) -> Outcome:
+    def checked(
+        self, x: Field, anchor: Field, first: float, history: tuple[Step, ...]
+    ) -> State | Outcome:
+        """An x from elsewhere as the outcome, if its true gradient is small enough, or as a state.
+
+        `anchor` is near x and inside the domain. Computes.
+        """
+        pull = self._exact_pull(x)
+        norm = self._norm(x, pull, keep=True)
+        if norm <= self.tol * first:
+            return Outcome(x, (*history, Step(self.convolutions(), norm / first)), None)
+        return State(x, pull, anchor, first, norm if math.isfinite(norm) else first, history)
+
+    def minimise(self, state: State | Outcome) -> Outcome:
         """Step until the gradient is `tol` of the first. Computes."""
+        if isinstance(state, Outcome):
+            return state
         first, refreshed, history = state.first_gradient, state.refreshed_gradient, state.history
         target, point = self.tol * first, self._measure(state.x, state.pull, state.anchor)
+        epsilon = float(np.finfo(self.dtype).eps)
         if first == 0:
             return Outcome(point.x, history, None)
         del state
@@ -137,14 +154,14 @@ class Newton:
             claimed, at_rounding = point.norm, False
             if claimed <= max(target, _REFRESH * refreshed):
                 point = self._refresh(point, final=claimed <= target)
-                at_rounding = 0.7 * refreshed < point.norm < 1e4 * self.epsilon * first
+                at_rounding = 0.7 * refreshed < point.norm < 1e4 * epsilon * first
                 refreshed = point.norm
             history += (Step(self.convolutions(), point.norm / first),)
             allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
             if claimed <= target and point.norm <= allowed and not point.anchored:
                 return Outcome(point.x, history, None)
             stalled = _stalled(history)
-            if at_rounding or not moved or (stalled and history[-1].gradient < 1e3 * self.epsilon):
+            if at_rounding or not moved or (stalled and history[-1].gradient < 1e3 * epsilon):
                 return self._failed(point.x, history, Failure.ROUNDING)
             if point.anchored and stalled:
                 x = point.expansion.anchor
@@ -153,6 +170,28 @@ class Newton:
                 point = self._stored(point, first, refreshed, history)
         # An anchor is inside the domain even where x is not.
         return self._failed(point.expansion.anchor, history, Failure.LIMIT)
+
+    def approach(self, state: State) -> tuple[Field, Field]:
+        """Step until the gradient seems to be `tol` of the first, and check nothing. Computes.
+
+        This is for a part of a larger problem. A is applied to steps alone, so `pull` may hold any
+        constant force besides. Returns x, which can overshoot in a few cells, and its anchor.
+        """
+        target, history = self.tol * state.first_gradient, state.history
+        point = self._measure(state.x, state.pull, state.anchor)
+        del state
+        while self.convolutions() < self.max_convolutions:
+            reached = self._step(point, target, 1.0)
+            assert reached is not None
+            del point
+            point = self._measure(*reached, follow=True)
+            del reached
+            history += (Step(self.convolutions(), point.norm),)
+            if point.norm <= target:
+                return point.x, point.expansion.anchor
+            if _stalled(history):
+                break
+        return point.expansion.anchor, point.expansion.anchor
 
     def _failed(self, x: Field, history: tuple[Step, ...], reason: Failure) -> Outcome:
         reason = reason if math.isfinite(history[-1].gradient) else Failure.OVERFLOW
@@ -195,9 +234,7 @@ class Newton:
     def _refresh(self, point: _Point, final: bool) -> _Point:
         """The same x with Ax computed afresh; if `final`, with the true gradient there too."""
         buffers.release()
-        # A magnifies the rounding of a float32 FFT to about the default tolerance.
-        pull = self.prior.precision(each(np.asarray, point.x, np.float64))
-        pull = each(_cast_like, pull, point.x)
+        pull = self._exact_pull(point.x)
         evaluate(keep=[pull])
         buffers.release()
         if final or not point.anchored:
@@ -206,6 +243,17 @@ class Newton:
                 return exact
         [square] = evaluate(total(each(_square_of_sum, pull, point.expansion.gradient)))
         return point._replace(pull=pull, norm=math.sqrt(square))
+
+    def _exact_pull(self, x: Field) -> Field:
+        # A magnifies the rounding of a float32 FFT to about the default tolerance.
+        pull = self.prior.precision(each(np.asarray, x, np.float64))
+        return each(np.asarray, pull, self.dtype)
+
+    def _norm(self, x: Field, pull: Field, keep: bool) -> float:
+        """The true gradient's, with no mesh of it held."""
+        squares = each(_square_of_sum, pull, self.likelihood.gradient(x, 0.0))
+        [square] = evaluate(total(squares), keep=[x, pull] if keep else [])
+        return math.sqrt(square)
 
     def _stored(
         self, point: _Point, first: float, refreshed: float, history: tuple[Step, ...]
@@ -245,10 +293,6 @@ def _pull_after(
     out = like(step)
     _pull_cells(*flat(gradient, curvature, step, residual), out.reshape(-1))
     return out
-
-
-def _cast_like(block: np.ndarray, model: np.ndarray) -> np.ndarray:
-    return block.astype(model.dtype, copy=False)
 
 
 def _square_of_sum(a: np.ndarray, b: np.ndarray) -> float:

@@ -61,5 +61,8 @@ class Likelihood(Protocol):
     def expand(self, x: Field, anchor: Field | None = None, follow: bool = False) -> Expansion:
         """The parabola at `anchor`, by default x. With `follow` it first moves towards x."""
 
+    def gradient(self, x: Field, shift: float) -> Field:
+        """∇L − shift·x."""
+
     def change(self, x: Field, step: Field, length: float) -> Node:
         """L(x + length·step) − L(x), formed cell by cell and not from two totals."""

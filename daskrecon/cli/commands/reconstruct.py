@@ -13,7 +13,7 @@ from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import local_bias, model_options, solve_and_save
+from daskrecon.cli.solving import local_bias, model_options, solve_and_save, tiles_option
 from daskrecon.core.errors import InputError, NotConvergedError, positive
 from daskrecon.io.locations import lies_in
 
@@ -63,6 +63,7 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
         show_default=True,
         help="Give up after this many.",
     ),
+    tiles_option,
 )
 @click.option("--smoothing", type=float, metavar="R", help="Smooth the result, with σ in Mpc/h.")
 @click.option("--plot", type=PathOrUrl(), metavar="PNG", help="Draw the result too.")
@@ -85,6 +86,7 @@ def command(
     **options: Any,
 ) -> None:
     """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
+    from daskrecon.engine.methods import Method
     from daskrecon.engine.planning import check_cells
     from daskrecon.io.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
@@ -102,7 +104,8 @@ def command(
     power = load_power(spectrum, required=name not in ("inverse-weighting", "flat"))
     options["bias"] = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power, power)
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
-        check_cells(inputs.mesh, options["dtype"], options["chunks"])
+        method = Method.COUPLED if bias_table or tracer_power else Method.NEWTON
+        check_cells(inputs.mesh, options["dtype"], options["chunks"], method, options["tiles"])
     meshes = load_meshes(inputs, options["chunks"])
     options["cell_average"] = not bare_power
     if name in _FOR_COUNTS:

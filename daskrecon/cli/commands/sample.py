@@ -54,6 +54,7 @@ def command(
     The result holds delta_mean and delta_std. It takes 50 to 100 times as long as `reconstruct`.
     With --checkpoint, the same command with more --samples extends a finished run.
     """
+    from daskrecon.engine.methods import Method
     from daskrecon.engine.planning import check_cells
     from daskrecon.engine.random_draws import check_seed
     from daskrecon.io.mesh_files import check_mesh_output
@@ -63,7 +64,7 @@ def command(
     check_seed(options["seed"])
     options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
     if inputs.mesh:
-        check_cells(inputs.mesh, options["dtype"], options["chunks"])
+        check_cells(inputs.mesh, options["dtype"], options["chunks"], Method.SAMPLE)
     power = load_power(spectrum)
     meshes = load_meshes(inputs, options["chunks"])
     with long_stage("sampling") as report:

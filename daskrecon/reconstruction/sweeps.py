@@ -1,0 +1,165 @@
+"""Tile sweeps, which bring a solve to its answer with one global convolution each.
+
+A sweep has three parts, each for the errors that the others leave:
+1. Every tile solves the nonlinear problem on its own window.
+2. A global step, smoothed = (A + c)⁻¹(c·x − ∇L), removes the seams between tiles. It also gives
+   A·smoothed, and so the gradient, with no second convolution.
+3. A coarse mesh finds the long modes, which the next sweep's tiles add.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.engine import buffers
+from daskrecon.engine.chunks import Region, Shape, regions
+from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
+from daskrecon.engine.halos import each_with_halo
+from daskrecon.engine.linalg import cellwise, dot
+from daskrecon.engine.tiling import Tiling
+from daskrecon.models.cells import CellEnergy
+from daskrecon.models.likelihoods import LocalLikelihood
+from daskrecon.models.priors import GaussianPrior
+from daskrecon.reconstruction import long_modes
+from daskrecon.reconstruction.tiles import Job, solve_tiles
+from daskrecon.solvers.newton import Newton, Step
+from daskrecon.spectra.eigenvalue_table import eigenvalue_table
+
+# How far tiles reduce the gradient. The errors at their false edges make more of no use.
+_REDUCTION = 0.04
+# Tiles go for this share of the final gradient as soon as they would come this many times near it.
+_FINAL, _NEAR = 0.6, 4.0
+# The long modes are found when they move x by this many tolerances, in the prior's deviations.
+_LONG_MODES = 2.0
+# c is the curvature of a typical peak plus this share of the prior's. Less overshoots in peaks.
+_SHIFT = 0.4
+# A sweep that leaves more than this of the error hands over to the global solver.
+_SLOW = 0.5
+
+
+class Swept(NamedTuple):
+    """A held x, or None before the first sweep; and what is known of the solve so far."""
+
+    x: Field | None
+    first_gradient: float
+    history: tuple[Step, ...]
+
+
+class _Smoothed(NamedTuple):
+    """A sweep's held outcome. `error` is the larger of its two errors, each over its goal."""
+
+    x: Field
+    smoothed: Field
+    correction: Node
+    shift: float
+    gradient: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """Sweeps on the problem of `newton`.
+
+    `store` is given each sweep's x, and returns it or an equal one with a shorter lineage.
+    `count` hears of the work in tiles, in convolutions of the whole mesh.
+    """
+
+    newton: Newton
+    prior: GaussianPrior
+    likelihood: LocalLikelihood
+    tiling: Tiling
+    store: Callable[[Swept], Swept]
+    count: Callable[[float], None]
+
+    def run(self, state: Swept) -> tuple[Field, Field, tuple[Step, ...]]:
+        """Sweep while it pays. Returns the smoothed x, the tiles' x and the history. Computes."""
+        newton, (x, first, history) = self.newton, state
+        table = eigenvalue_table(self.prior.covariance.eigenvalues, self.tiling.layout)
+        evaluate(keep=[table])
+        del state
+        target, last, before = newton.tol * first, None, math.inf
+        while True:
+            if x is None:
+                aim = _REDUCTION * (last.gradient if last else first)
+                final = aim < _NEAR * _FINAL * target
+                x, shift = self._tiles(table, last, _FINAL * target if final else aim)
+                last = None
+                x = self.store(Swept(x, first, history)).x
+                assert x is not None
+            else:
+                shift, final = self._shift(*evaluate(self.likelihood.expand(x).sums)), False
+            last, x = self._smooth(table, x, shift, target, final), None
+            history += (Step(newton.convolutions(), last.gradient / first),)
+            if newton.report is not None:
+                newton.report(history[-1])
+            worth_more = 1 < last.error < _SLOW * before and last.gradient < first
+            if not worth_more or newton.convolutions() + 1 >= newton.max_convolutions:
+                return last.smoothed, last.x, history
+            # The first sweep's seams can leave more than a good guess had.
+            before = last.error if len(history) > 2 else math.inf
+
+    def _tiles(self, table: Node, last: _Smoothed | None, aim: float) -> tuple[Field, float]:
+        """The next x, held, and its c. `aim` is a norm of the gradient over the whole mesh."""
+        likelihood, tiling = self.likelihood, self.tiling
+        observed, weight, scale = likelihood.data
+        good_enough, shift = aim / math.sqrt(self.newton.cells), last.shift if last else 0.0
+        job = Job(
+            tiling,
+            likelihood.cell,
+            scale,
+            likelihood.variance,
+            self.newton.dtype,
+            good_enough,
+            shift,
+        )
+        given = (job, table, observed, weight, *(last[:3] if last else ()))
+        x, work = unzip(each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given), 2)
+        buffers.release()
+        done, sums = evaluate(total(work), likelihood.expand(x).sums, keep=[x])
+        buffers.release()
+        self.count(float(done))
+        return x, self._shift(sums)
+
+    def _shift(self, sums: tuple[float, float]) -> float:
+        return float(sums[1] / sums[0] if sums[0] > 0 else 0) + _SHIFT * self.prior.stiffness
+
+    def _smooth(self, table: Node, x: Field, shift: float, target: float, final: bool) -> _Smoothed:
+        layout, model = self.tiling.layout, (shift, self.likelihood.cell, *self.likelihood.data)
+        source = each(cellwise, _source, x, *model)
+        # A magnifies the rounding of a float32 FFT to about the default tolerance.
+        source = each(np.asarray, source, np.float64) if final else source
+        smoothed = each(np.asarray, self.prior.shifted_inverse(source, shift), self.newton.dtype)
+        places = generate(tuple, regions(layout.chunks))
+        squares, shares = unzip(each(_assess, places, layout.shape, x, smoothed, *model), 2)
+        correction = Node(long_modes.correction, list(shares), table)
+        square, move = evaluate(
+            total(squares), Node(long_modes.rms_move, correction), keep=[smoothed, correction]
+        )
+        allowed_move = _LONG_MODES * self.newton.tol * math.sqrt(self.prior.variance)
+        gradient = math.sqrt(square)
+        error = max(gradient / (0.9 * target), move / allowed_move)
+        return _Smoothed(x, smoothed, correction, shift, gradient, error)
+
+
+Cells = np.ndarray
+Weight = np.ndarray | float
+
+
+def _source(x: Cells, shift: float, cell: CellEnergy, n: Cells, w: Weight, scale: float) -> Cells:
+    return shift * x - cell.derivatives(x, n, scale * w)[0]
+
+
+def _assess(region: Region, shape: Shape, *args: object) -> tuple[float, long_modes.Share]:
+    gradient, curvature = cellwise(_gradient, *args)
+    return dot(gradient, gradient), long_modes.restrict(region, shape, gradient, curvature)
+
+
+def _gradient(
+    x: Cells, smoothed: Cells, shift: float, cell: CellEnergy, n: Cells, w: Weight, scale: float
+) -> tuple[Cells, Cells]:
+    """That at `smoothed`, with L expanded about x; and the curvature."""
+    curvature = np.maximum(cell.derivatives(x, n, scale * w)[1], 0)
+    return (curvature - shift) * (smoothed - x), curvature
