@@ -1,0 +1,179 @@
+"""The posterior mean and its errors, from the Gaussian in s that lies closest to the posterior.
+
+With v its variance in each cell and α the bias exponent, that Gaussian's mean is the most probable
+field for the completeness w·exp(α²v/2). So each pass is a solve, started from the last, and then a
+better v. Early passes are solved only as well as their v deserves.
+"""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrecon.core.errors import InputError
+from daskrecon.engine.graph import Field, each, evaluate
+from daskrecon.engine.linalg import cellwise, filled
+from daskrecon.io.checkpoints import Checkpoint
+from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, split_bias
+from daskrecon.models.likelihoods import LocalLikelihood
+from daskrecon.models.priors import GaussianPrior
+from daskrecon.models.variance import CellVariances
+from daskrecon.reconstruction import solving
+from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.solvers.newton import Failure, Outcome, Step
+
+ESTIMATES = ("mode", "mean")
+# The variance has settled when a pass moves its logarithm, in rms, by this many times `tol`.
+_SETTLED = 10
+# A pass's tolerance, as a share of the variance's last move, and at the loosest.
+_TOL_PER_MOVE, _LOOSEST_TOL = 0.1, 0.1
+_MOST_PASSES = 30
+_log = logging.getLogger(__name__)
+
+
+def check_estimate(estimate: str, filter: str, bias: Bias) -> None:
+    """Raise InputError unless this model has this estimate."""
+    if estimate not in ESTIMATES:
+        raise InputError(f"estimate must be one of {', '.join(ESTIMATES)}, got {estimate!r}")
+    if estimate == "mean" and filter != "lognormal":
+        raise InputError(
+            f"--estimate mean (estimate=) is for the lognormal filter, not {filter}; "
+            "`daskrecon sample` gives the mean and errors of the wiener and gaussian filters"
+        )
+    if estimate == "mean" and not has_mean(bias):
+        raise InputError(
+            "--estimate mean (estimate=) takes no bias, or a power law: --bias-exponent "
+            "(PowerLawBias). For a linear or a local bias use `daskrecon sample`, which also "
+            "takes b(k) in Python"
+        )
+
+
+def has_mean(bias: Bias) -> bool:
+    """Whether the tracers follow a power of the density, as the mean needs."""
+    local, scale_dependent = split_bias(bias)
+    return scale_dependent is None and (isinstance(local, PowerLawBias) or local == LinearBias(1.0))
+
+
+class _Pass(NamedTuple):
+    """Which pass this is, the rms move of ln v that led to it, and the steps of those before."""
+
+    number: int = 1
+    move: float = 1.0
+    earlier: tuple[Step, ...] = ()
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The last solve, whose x is the mean of s − μ, and the held `variance` that it was for."""
+
+    outcome: Outcome
+    variance: Field
+    passes: int
+    move: float
+
+    def meshes(self, prior: GaussianPrior) -> dict[str, Field]:
+        """The mean and standard deviation of δ and of s. Lazy."""
+        x, mu = self.outcome.x, prior.link.mean
+        return {
+            "delta": each(cellwise, _mean_delta, x, self.variance, mu),
+            "delta_std": each(cellwise, _delta_std, x, self.variance, mu),
+            "s_mean": each(np.add, x, mu),
+            "s_std": each(np.sqrt, self.variance),
+        }
+
+
+def solve_mean(
+    prior: GaussianPrior,
+    likelihood: LocalLikelihood,
+    space: Workspace,
+    stopping: solving.Stopping,
+    checkpoint: Checkpoint | None,
+    progress: solving.Progress | None,
+) -> Mean:
+    """Make passes until the solve has converged and the variance has settled. Computes."""
+    exponent = likelihood.cell.response.exponent
+    assert exponent is not None
+    rule = CellVariances.of(prior.covariance, space.grid, space.layout, exponent)
+
+    def for_variance(variance: Field) -> LocalLikelihood:
+        weight = each(cellwise, _boosted, variance, likelihood.data.weight, exponent)
+        return replace(likelihood, data=likelihood.data._replace(weight=weight))
+
+    def improved(variance: Field, model: LocalLikelihood, x: Field) -> tuple[Field, float]:
+        better, squares = rule.improve(variance, model.expand(x).curvature)
+        [total] = evaluate(squares, keep=[better])
+        return better, math.sqrt(total / space.grid.size)
+
+    stored, x = checkpoint.load() if checkpoint else None, None
+    if checkpoint is None or stored is None:
+        now, variance = _Pass(), each(filled, likelihood.zeros(), prior.variance)
+        variance = improved(variance, for_variance(variance), likelihood.zeros())[0]
+    else:
+        number, move, earlier = stored[1]["pass"]
+        now = _Pass(number, move, tuple(Step(*step) for step in earlier))
+        variance = checkpoint.archived(_name(now.number))
+    while True:
+        store = checkpoint and _PassCheckpoint(checkpoint, now, stored)
+        if store and stored is None:
+            variance = store.begin(variance)
+        model, stored = for_variance(variance), None
+        assert isinstance(model.data.weight, Field)
+        evaluate(keep=[variance, model.data.weight])
+        tol = min(_TOL_PER_MOVE * now.move, _LOOSEST_TOL)
+        # To go the rest of the way is cheaper than one more pass.
+        tol = stopping.tol if tol < 5 * stopping.tol else tol
+        outcome = solving.solve(
+            prior, model, space, replace(stopping, tol=tol), store, progress, guess=x
+        )
+        # Only the first pass begins at the cold start.
+        history = now.earlier + outcome.history[bool(now.earlier) :]
+        x, outcome = outcome.x, outcome._replace(history=history)
+        if outcome.failure is not None:
+            return Mean(outcome, variance, now.number, now.move)
+        better, move = improved(variance, model, x)
+        _log.debug("pass %d: %s, variance moved by %.2g", now.number, history[-1], move)
+        if tol == stopping.tol and move <= _SETTLED * tol:
+            return Mean(outcome, variance, now.number, move)
+        if now.number >= _MOST_PASSES or not math.isfinite(move):
+            return Mean(outcome._replace(failure=Failure.UNSETTLED), variance, now.number, move)
+        now, variance = _Pass(now.number + 1, move, history), better
+        del outcome, model, better
+
+
+@dataclass
+class _PassCheckpoint:
+    """A checkpoint as one pass's solve sees it. The variance is stored once, beside the states."""
+
+    checkpoint: Checkpoint
+    now: _Pass
+    stored: tuple[dict[str, Field], dict[str, Any]] | None
+
+    def begin(self, variance: Field) -> Field:
+        return self.checkpoint.archive(_name(self.now.number), variance)
+
+    def load(self) -> tuple[dict[str, Field], dict[str, Any]] | None:
+        stored, self.stored = self.stored, None
+        return stored
+
+    def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]:
+        outdated = [_name(number) for number in range(1, self.now.number)]
+        return self.checkpoint.save(fields, {**state, "pass": self.now}, outdated)
+
+
+def _name(number: int) -> str:
+    return f"variance-{number:02d}"
+
+
+def _boosted(variance: np.ndarray, weight: np.ndarray | float, exponent: float) -> np.ndarray:
+    return weight * np.exp(exponent**2 / 2 * variance)
+
+
+def _mean_delta(x: np.ndarray, variance: np.ndarray, mu: float) -> np.ndarray:
+    return np.expm1(x + mu + variance / 2)
+
+
+def _delta_std(x: np.ndarray, variance: np.ndarray, mu: float) -> np.ndarray:
+    return np.exp(x + mu + variance / 2) * np.sqrt(np.expm1(variance))
