@@ -7,13 +7,16 @@ better v. Early passes are solved only as well as their v deserves.
 
 import logging
 import math
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, warn
+from daskrecon.engine import runtime
 from daskrecon.engine.graph import Field, each, evaluate
 from daskrecon.engine.linalg import cellwise, filled
 from daskrecon.io.checkpoints import Checkpoint
@@ -64,6 +67,11 @@ class _Pass(NamedTuple):
     move: float = 1.0
     earlier: tuple[Step, ...] = ()
 
+    def tol(self, final: float) -> float:
+        loose = min(_TOL_PER_MOVE * self.move, _LOOSEST_TOL)
+        # To go the rest of the way is cheaper than one more pass.
+        return final if loose < 5 * final else loose
+
 
 @dataclass(frozen=True)
 class Mean:
@@ -71,17 +79,27 @@ class Mean:
 
     outcome: Outcome
     variance: Field
+    mu: float
     passes: int
     move: float
 
-    def meshes(self, prior: GaussianPrior) -> dict[str, Field]:
-        """The mean and standard deviation of δ and of s. Lazy."""
-        x, mu = self.outcome.x, prior.link.mean
+    def delta(self) -> Field:
+        """The mean of δ. Lazy."""
+        return each(cellwise, _mean_delta, self.outcome.x, self.variance, self.mu)
+
+    def errors(self, space: Workspace, smoothing: float | None) -> dict[str, da.Array]:
+        """What a result holds beside δ. Lazy."""
+        if smoothing:
+            warn(
+                "the errors of a cell are not those of a smoothed field, so they are left out; "
+                "`daskrecon sample` can give the error of anything that spans cells"
+            )
+            return {}
+        x = self.outcome.x
         return {
-            "delta": each(cellwise, _mean_delta, x, self.variance, mu),
-            "delta_std": each(cellwise, _delta_std, x, self.variance, mu),
-            "s_mean": each(np.add, x, mu),
-            "s_std": each(np.sqrt, self.variance),
+            "delta_std": space.array(each(cellwise, _delta_std, x, self.variance, self.mu)),
+            "s_mean": space.array(each(np.add, x, self.mu)),
+            "s_std": space.array(each(np.sqrt, self.variance)),
         }
 
 
@@ -107,7 +125,13 @@ def solve_mean(
         [total] = evaluate(squares, keep=[better])
         return better, math.sqrt(total / space.grid.size)
 
-    stored, x = checkpoint.load() if checkpoint else None, None
+    def report(step: Step) -> None:
+        # A warm solve's history opens with the cold start's gradient, which is long past.
+        if progress is not None:
+            warm = now.earlier and step.gradient == 1
+            progress(step._replace(gradient=now.earlier[-1].gradient) if warm else step)
+
+    stored = checkpoint.load() if checkpoint else None
     if checkpoint is None or stored is None:
         now, variance = _Pass(), each(filled, likelihood.zeros(), prior.variance)
         variance = improved(variance, for_variance(variance), likelihood.zeros())[0]
@@ -115,6 +139,8 @@ def solve_mean(
         number, move, earlier = stored[1]["pass"]
         now = _Pass(number, move, tuple(Step(*step) for step in earlier))
         variance = checkpoint.archived(_name(now.number))
+    # Popped, so that the solver alone holds its start and can let it go.
+    guesses: list[Field | None] = [None]
     while True:
         store = checkpoint and _PassCheckpoint(checkpoint, now, stored)
         if store and stored is None:
@@ -122,25 +148,26 @@ def solve_mean(
         model, stored = for_variance(variance), None
         assert isinstance(model.data.weight, Field)
         evaluate(keep=[variance, model.data.weight])
-        tol = min(_TOL_PER_MOVE * now.move, _LOOSEST_TOL)
-        # To go the rest of the way is cheaper than one more pass.
-        tol = stopping.tol if tol < 5 * stopping.tol else tol
-        outcome = solving.solve(
-            prior, model, space, replace(stopping, tol=tol), store, progress, guess=x
-        )
-        # Only the first pass begins at the cold start.
-        history = now.earlier + outcome.history[bool(now.earlier) :]
-        x, outcome = outcome.x, outcome._replace(history=history)
+        until = replace(stopping, tol=now.tol(stopping.tol))
+        told = report if callable(progress) else progress
+        outcome = solving.solve(prior, model, space, until, store, told, guesses.pop())
+        outcome = outcome._replace(history=now.earlier + outcome.history[bool(now.earlier) :])
+        move = now.move
         if outcome.failure is not None:
-            return Mean(outcome, variance, now.number, now.move)
-        better, move = improved(variance, model, x)
-        _log.debug("pass %d: %s, variance moved by %.2g", now.number, history[-1], move)
-        if tol == stopping.tol and move <= _SETTLED * tol:
-            return Mean(outcome, variance, now.number, move)
+            break
+        better, move = improved(variance, model, outcome.x)
+        _log.debug("pass %d: %s; the variance moved by %.2g", now.number, outcome.history[-1], move)
+        if until == stopping and move <= _SETTLED * stopping.tol:
+            break
         if now.number >= _MOST_PASSES or not math.isfinite(move):
-            return Mean(outcome._replace(failure=Failure.UNSETTLED), variance, now.number, move)
-        now, variance = _Pass(now.number + 1, move, history), better
+            outcome = outcome._replace(failure=Failure.UNSETTLED)
+            break
+        now, variance, guesses = _Pass(now.number + 1, move, outcome.history), better, [outcome.x]
         del outcome, model, better
+    if checkpoint is not None and runtime.current_client() is not None:
+        # A lost chunk is made again from the checkpoint, so a temporary one must last as long.
+        weakref.finalize(variance[0].value, id, checkpoint)
+    return Mean(outcome, variance, prior.link.mean, now.number, move)
 
 
 @dataclass
