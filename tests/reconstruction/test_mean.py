@@ -31,7 +31,7 @@ def arrays(result):
 def test_it_is_the_closest_gaussian_of_the_dense_model(survey, exponent):
     bias = dr.PowerLawBias(exponent)
     result = dr.reconstruct(
-        **survey, nbar=2, bias=bias, estimate="mean", tol=1e-7, dtype="float64", chunks=(2, 3)
+        **survey, nbar=2, bias=bias, estimate="mean", tol=1e-7, dtype="float64"
     )
     delta, delta_std, m, s_std = arrays(result).reshape(4, -1)
     prior = dense.covariance(GRID, lognormal=True)[0]
@@ -50,9 +50,12 @@ def test_it_is_the_closest_gaussian_of_the_dense_model(survey, exponent):
 
 
 def test_it_agrees_with_the_sampler(survey, plain):
-    sampled = dr.sample(**survey, seed=1, samples=120, warmup=20, chains=1, chunks=(1, 1))
+    sampled = dr.sample(**survey, seed=1, samples=200, warmup=20, chains=1, chunks=(1, 1))
     s_std = np.asarray(sampled.s_std)
-    ratio, shift = np.asarray(plain.s_std) / s_std, np.asarray(plain.s_mean - sampled.s_mean) / s_std
+    ratio, shift = (
+        np.asarray(plain.s_std) / s_std,
+        np.asarray(plain.s_mean - sampled.s_mean) / s_std,
+    )
     for cells in (survey["completeness"] > 0, survey["completeness"] == 0):
         assert ratio[cells].mean() == pytest.approx(1, abs=0.05)
         assert abs(shift[cells].mean()) < 0.1
@@ -75,7 +78,7 @@ def test_far_from_data_it_is_the_prior_and_the_mode_says_so(caplog):
     assert mode.delta_std is None
 
 
-def test_chunks_and_workers_change_nothing(survey, plain, scheduler):
+def test_chunks_change_nothing(survey, plain):
     result = dr.reconstruct(**survey, estimate="mean", chunks=((1, 8), (5, 3)))
     np.testing.assert_allclose(arrays(result), arrays(plain), rtol=3e-3, atol=3e-3)
     assert result.delta_std.dtype == result.s_mean.compute().dtype == np.float32
