@@ -6,18 +6,14 @@ from typing import Any
 import numpy as np
 
 import daskrecon as dr
-from benchmarks import cases
+from benchmarks import calibration, cases
 from benchmarks.harness import Row, best_seconds
 from daskrecon.engine import buffers, graph, random_draws
 from daskrecon.reconstruction.counts import Assumptions, counts_model
 from daskrecon.reconstruction.observed import Observed
-from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.hmc import Dynamics
 
-CELL = 250 / 128
-# Each central interval, with the points by which its coverage may miss.
-INTERVALS = {68: 2, 95: 1}
 SHORT = {"samples": 8, "warmup": 4}
 
 
@@ -45,32 +41,29 @@ def leapfrog(quick: bool) -> Iterator[Row]:
     yield Row(f"leapfrog step, {side}³: time over an in-memory convolution's", ours / limit, "×", 2)
 
     side = 16 if quick else 64
-    posterior = dr.sample(**_survey(_nbody(side), 1), seed=1, **SHORT if quick else {})
+    survey = calibration.survey(calibration.nbody(side), 1)
+    posterior = dr.sample(**survey, seed=1, **SHORT if quick else {})
     yield from _efficiency(f"masked N-body, {side}³", posterior)
 
 
 def coverage(quick: bool) -> Iterator[Row]:
-    """How often the central intervals of s hold the truth, under a mask and a radial selection."""
+    """How often the central intervals hold a field drawn from the prior."""
     side = 16 if quick else 64
-    for name, truths in {
-        "prior draws": [_prior_draw(side, seed) for seed in range(3)],
-        "N-body": [_nbody(side)],
-    }.items():
-        surveys = [_survey(truth, seed) for seed, truth in enumerate(truths)]
-        ranks, distances = np.stack(
-            [_placed(*case, quick) for case in zip(truths, surveys, range(3), strict=False)], axis=1
-        )
-        observed = surveys[0]["completeness"] > 0
-        for region, cells in {"observed": observed, "unobserved": ~observed}.items():
-            for level, allowed in INTERVALS.items():
-                label = f"{level}% intervals, {name}, {side}³, {region}"
-                covered = 100 * np.mean(np.abs(ranks[:, cells] - 0.5) < level / 200)
-                yield Row(f"{label}: coverage", covered, "%")
-                if name == "prior draws":
-                    yield Row(f"{label}: miss", abs(covered - level), "points", allowed)
-            for width in (1, 2):
-                label = f"s_mean ± {width} s_std, {name}, {side}³, {region}: coverage"
-                yield Row(label, 100 * np.mean(distances[:, cells] < width), "%")
+    truths = [calibration.prior_draw(side, seed)[0] for seed in range(3)]
+    surveys = [calibration.survey(truth, seed) for seed, truth in enumerate(truths)]
+    ranks = np.stack([_ranks(*case, quick) for case in zip(truths, surveys, range(3), strict=True)])
+    yield from calibration.coverage_rows(f"prior draws, {side}³", ranks, surveys[0], targets=True)
+
+
+def nbody_coverage(quick: bool) -> Iterator[Row]:
+    """No interval can hold δ = −1, so the N-body field is taken on cells that have particles."""
+    for coarsening in (2, 4):
+        truth = calibration.nbody(16 if quick else 64, coarsening)
+        cell = coarsening * calibration.CELL
+        survey, label = calibration.survey(truth, 0, cell), f"N-body, {cell:.1f} Mpc/h"
+        yield Row(f"{label}: cells with no particle", 100 * np.mean(truth == 0), "%")
+        ranks = _ranks(truth, survey, 0, quick)[None]
+        yield from calibration.coverage_rows(label, ranks, survey, targets=False)
 
 
 def posterior_mean(quick: bool) -> Iterator[Row]:
@@ -116,44 +109,11 @@ def _efficiency(label: str, posterior: dr.Posterior) -> Iterator[Row]:
     yield Row(f"worst R-hat, {label}", posterior.r_hat)
 
 
-def _nbody(side: int) -> np.ndarray:
-    """1 + δ in a corner of the N-body box, which keeps the paper's cell size."""
-    counts = np.asarray(cases.field(128)["counts"])
-    return counts[:side, :side, :side] / counts.mean()
-
-
-def _prior_draw(side: int, seed: int) -> np.ndarray:
-    """1 + δ of a lognormal field, drawn by NumPy from the prior's eigenvalues."""
-    white = np.random.default_rng(seed).standard_normal((side,) * 3)
-    space = Workspace(white, "noise", dr.Grid(side, side * CELL), "float64", (1, 1))
-    prior = build_prior(dr.read_power(dr.demo_data().power), space, True, True)
-    [eigenvalues] = graph.evaluate(*prior.covariance.eigenvalues)
-    modes = np.fft.rfftn(white) * np.sqrt(eigenvalues)
-    return np.exp(np.fft.irfftn(modes, white.shape, (0, 1, 2)) - prior.variance / 2)
-
-
-def _survey(density: np.ndarray, seed: int) -> dict[str, Any]:
-    """The soft selection, with a zone of avoidance that hides 40% of the sky."""
-    side = len(density)
-    x, y, z = (np.indices(density.shape) + 0.5) / side - 0.5
-    r = np.sqrt(x * x + y * y + z * z)
-    w = np.exp(-((r / cases.SELECTIONS["soft"]) ** 2)) * (np.abs(z) > 0.4 * r)
-    return {
-        "counts": np.random.default_rng([1, seed]).poisson(cases.GALAXIES_PER_CELL * w * density),
-        "grid": dr.Grid(side, side * CELL),
-        "power": dr.read_power(dr.demo_data().power),
-        "completeness": w,
-        "nbar": cases.GALAXIES_PER_CELL,
-    }
-
-
-def _placed(truth: np.ndarray, survey: dict[str, Any], seed: int, quick: bool) -> np.ndarray:
-    """The truth's quantile among each cell's draws, and its distance from their mean in σ."""
+def _ranks(truth: np.ndarray, survey: dict[str, Any], seed: int, quick: bool) -> np.ndarray:
+    """The truth's quantile among each cell's draws."""
     posterior = dr.sample(**survey, seed=seed, keep_every=1, **SHORT if quick else {})
     below = np.asarray((posterior.samples < truth - 1).sum(axis=0))
-    with np.errstate(divide="ignore"):
-        distance = np.abs(np.log(truth) - posterior.s_mean) / posterior.s_std
-    return np.stack([(below + 0.5) / (len(posterior.samples) + 1), np.asarray(distance)])
+    return (below + 0.5) / (len(posterior.samples) + 1)
 
 
-BENCHMARKS = [leapfrog, coverage, posterior_mean, tuning]
+BENCHMARKS = [leapfrog, coverage, nbody_coverage, posterior_mean, tuning]

@@ -30,9 +30,7 @@ def arrays(result):
 @pytest.mark.parametrize("exponent", [1, 1.4])
 def test_it_is_the_closest_gaussian_of_the_dense_model(survey, exponent):
     bias = dr.PowerLawBias(exponent)
-    result = dr.reconstruct(
-        **survey, nbar=2, bias=bias, estimate="mean", tol=1e-7, dtype="float64"
-    )
+    result = dr.reconstruct(**survey, nbar=2, bias=bias, estimate="mean", tol=1e-7, dtype="float64")
     delta, delta_std, m, s_std = arrays(result).reshape(4, -1)
     prior = dense.covariance(GRID, lognormal=True)[0]
     precision, counts = np.linalg.inv(prior), survey["counts"].ravel()
