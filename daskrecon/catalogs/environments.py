@@ -32,6 +32,8 @@ def readout_catalog(
 ) -> dict[str, da.Array]:
     """`delta`, `delta_mean` and `delta_std`, where the meshes have them, and `completeness`.
 
+    A reconstruction with `estimate="mean"` gives `s_mean` and `s_std` too.
+
     Each is lazy, with one value for each row of the catalogue, in order. `meshes` is `Meshes`, a
     result or a mesh file's path. Sky coordinates are placed with the frame and cosmology
     in `meshes.attrs`, and `to_cmb` says that their redshifts are heliocentric. On a survey's grid a
@@ -56,6 +58,8 @@ def readout_catalog(
             f"{meshes.source} holds {', '.join(meshes.arrays)}, but no density field; "
             "make one with reconstruct or sample"
         )
+    if "delta" in names:
+        names = [*names, *(name for name in ("s_mean", "s_std") if name in meshes)]
     warn_if_partial(meshes)
     catalog = in_cmb_frame(open_catalog(catalog), to_cmb, expected="to_cmb" in meshes.attrs)
     positions, values = _places(meshes, catalog, groups)

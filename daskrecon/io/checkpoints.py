@@ -15,7 +15,7 @@ import tempfile
 import time
 import uuid
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import replace
@@ -39,7 +39,7 @@ _SECONDS_BETWEEN_CUTS = 10.0
 _log = logging.getLogger(__name__)
 _WAY_OUT = "remove it, or name another directory"
 _STEP = re.compile(r"step-(\d{6})(-[0-9a-f]{8})?\.zarr")
-_PARTIAL = re.compile(r"\.partial-\w+-(inputs|step-.*|sample-.*)\.zarr")
+_PARTIAL = re.compile(r"\.partial-\w+-(inputs|step-.*|variance-\d+|sample-.*)\.zarr")
 _run: ContextVar[ExitStack | None] = ContextVar("run", default=None)
 
 
@@ -120,10 +120,13 @@ class Checkpoint:
         _log.info("resuming from %s", steps[-1])
         return fields, attrs["state"]
 
-    def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]:
+    def save(
+        self, fields: Mapping[str, Field], state: Mapping[str, Any], outdated: Iterable[str] = ()
+    ) -> dict[str, Field]:
         """Store held meshes and JSON values in place of the last. Returns equal meshes.
 
         Use those from here on: whatever derives from an older state can no longer be remade.
+        The archived meshes named in `outdated` go with the older state.
         """
         older = self._steps()
         name = f"step-{int(older[-1].stem.split('-')[1]) + 1 if older else 1:06d}"
@@ -132,7 +135,7 @@ class Checkpoint:
         path = self.directory / f"{name}{f'-{uuid.uuid4().hex[:8]}' if in_place else ''}.zarr"
         self._write(path, fields, {"state": dict(state)}, in_place)
         self._lease.check()
-        for step in older:
+        for step in (*older, *(self.directory / f"{name}.zarr" for name in outdated)):
             atomic.remove(step)
         return dict(fields) if runtime.current_client() is None else self._read_own(path)[0]
 
@@ -228,10 +231,12 @@ class _Temporary(Checkpoint):
         self._stored_at = time.monotonic()
         weakref.finalize(self, shutil.rmtree, directory, ignore_errors=True)
 
-    def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]:
+    def save(
+        self, fields: Mapping[str, Field], state: Mapping[str, Any], outdated: Iterable[str] = ()
+    ) -> dict[str, Field]:
         if time.monotonic() - self._stored_at < _SECONDS_BETWEEN_CUTS:
             return dict(fields)
-        stored = super().save(fields, state)
+        stored = super().save(fields, state, outdated)
         self._stored_at = time.monotonic()
         return stored
 

@@ -100,14 +100,14 @@ def slices(fields: Sequence[tuple[str, Meshes]], slab: Slab) -> Figure:
 
 def uncertainty(meshes: Meshes, slab: Slab) -> Figure:
     """A posterior's mean, its standard deviation, and their ratio. Computes."""
-    if "delta_std" not in meshes or "delta_mean" not in meshes:
+    central = "delta_mean" if "delta_mean" in meshes else "delta"
+    if "delta_std" not in meshes or central not in meshes:
         raise InputError(
-            f"{meshes.source} has no delta_mean and delta_std; `daskrecon sample` makes them"
+            f"{meshes.source} has no delta_std; `daskrecon reconstruct --estimate mean` and "
+            "`daskrecon sample` make one"
         )
     grid, slab = meshes.grid, slab.snapped(meshes.grid)
-    mean, std = (
-        slab.average(meshes[name], grid, meshes.source) for name in ("delta_mean", "delta_std")
-    )
+    mean, std = (slab.average(meshes[name], grid, meshes.source) for name in (central, "delta_std"))
     figure, panels = slab_figure(3, grid, slab, bars=3)
     draw_densities(figure, panels[:1], [("posterior mean", 1 + mean)], grid, slab, 1 + mean)
     ratio = np.divide(std, 1 + mean, out=np.zeros_like(std), where=mean > -1)

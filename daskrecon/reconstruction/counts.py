@@ -28,9 +28,10 @@ from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.response import Response, mean_tracer_density
-from daskrecon.reconstruction import solving
+from daskrecon.reconstruction import notices, solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio
+from daskrecon.reconstruction.mean import check_estimate, has_mean, solve_mean
 from daskrecon.reconstruction.observed import Observed, naming, observed_counts
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
@@ -53,6 +54,7 @@ def reconstruct(
     nbar: float | None = None,
     filter: str = "lognormal",
     *,
+    estimate: str = "mode",
     bias: Bias = None,
     smoothing: float | None = None,
     cell_average: bool = True,
@@ -64,7 +66,7 @@ def reconstruct(
     checkpoint: PathLike | None = None,
     progress: solving.Progress | None = None,
 ) -> Reconstruction:
-    """The most probable matter overdensity behind a mesh of counts. Computes, on dask's scheduler.
+    """The matter overdensity behind a mesh of counts. Computes, on dask's scheduler.
 
     `counts` is `Meshes`, a mesh file's path or a result, which bring their grid, completeness, n̄
     and attributes. Or `counts` (NGP) and `completeness` (0 is unobserved; None means 1) are NumPy
@@ -73,6 +75,9 @@ def reconstruct(
     mean count where the completeness is 1, by default estimated. `filter` is "lognormal",
     "wiener", "gaussian" or "inverse-weighting", which needs no `power`. `bias` is a number,
     PowerLawBias, ScaleDependentBias or LocalBias.
+
+    `estimate` is "mode", the most probable field, or "mean": the posterior mean with each cell's
+    errors, for the lognormal filter with no bias or a PowerLawBias.
 
     `smoothing` (Mpc/h) is the width of a Gaussian applied to the result. `cell_average=False` takes
     the bare P(k) as the prior of the cells. The solve ends when the gradient is `tol` of the first.
@@ -89,6 +94,7 @@ def reconstruct(
             f"filter must be one of {', '.join(FILTERS)}, got {filter!r}; "
             "the filters for measured fields are in reconstruct_field"
         )
+    check_estimate(estimate, filter, bias)
     stopping = solving.Stopping(tol, max_convolutions)
     gaussian_kernel(smoothing or 0)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
@@ -97,18 +103,30 @@ def reconstruct(
     space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, method, tiles)
     if filter == "inverse-weighting":
         return _inverse_weighting(space, observed, assumed, smoothing)
-    model = counts_model(space, observed, assumed, checkpoint, {"tol": float(tol)})
+    # Results and checkpoints that name no estimate are of the mode.
+    run = {"tol": float(tol)} | ({"estimate": estimate} if estimate == "mean" else {})
+    model = counts_model(space, observed, assumed, checkpoint, run)
     prior, store = model.prior, model.checkpoint
-    outcome = solving.solve(prior, model.likelihood, space, stopping, store, progress)
-    if filter == "gaussian":
-        _warn_of_negative_densities(outcome.x, space.grid)
-    delta = each(cellwise, prior.link.delta, outcome.x)
-    settings = model.settings | {"smoothing": smoothing}
+    settings, errors = model.settings | {"smoothing": smoothing}, {}
+    if estimate == "mean":
+        mean = solve_mean(prior, model.likelihood, space, stopping, store, progress)
+        outcome, delta, errors = mean.outcome, mean.delta(), mean.errors(space, smoothing)
+        settings |= {"passes": mean.passes, "variance_change": mean.move}
+    else:
+        if filter == "lognormal" and has_mean(bias):
+            notices.mention_the_mean(model.likelihood, space.grid.size)
+        outcome = solving.solve(prior, model.likelihood, space, stopping, store, progress)
+        if filter == "gaussian":
+            notices.warn_of_negative_densities(outcome.x, space.grid.size)
+        elif filter == "lognormal" and outcome.failure is None:
+            notices.warn_of_negative_counts(outcome.x, model.likelihood)
+        delta = each(cellwise, prior.link.delta, outcome.x)
     parts = {
         "filter": filter,
         "nbar": model.nbar,
         "settings": settings,
         "inherited": observed.attrs,
+        **errors,
     }
     return solving.finish(delta, space, outcome, store, smoothing, model.inputs, **parts)
 
@@ -278,12 +296,3 @@ def _as_given(
         source = inputs["counts"] if exact else as_pencils(counts, space.layout)
         inputs["counts"] = source.astype(counts.dtype)
     return inputs
-
-
-def _warn_of_negative_densities(delta: Field, grid: Grid) -> None:
-    [below] = evaluate(total(each(np.count_nonzero, each(np.less, delta, -1))))
-    if below:
-        warn(
-            f"the Gaussian prior puts {below / grid.size:.1%} of the cells below δ = −1; "
-            "the lognormal filter keeps densities positive"
-        )

@@ -17,9 +17,15 @@ class Reconstruction(Result):
     `tile_convolutions` the work inside tiles in the same unit. `history` has an entry for the
     start, each sweep and each Newton step, with its `convolutions` so far and its `gradient`, a
     share of the first. `nbar` is None for a measured field.
+
+    With `estimate="mean"`, `delta_std` is the standard deviation of δ in each cell, and `s_mean`
+    and `s_std` describe s = ln(1+δ). Otherwise, and after smoothing, they are None.
     """
 
     delta: da.Array
+    delta_std: da.Array | None = field(default=None, repr=False)
+    s_mean: da.Array | None = field(default=None, repr=False)
+    s_std: da.Array | None = field(default=None, repr=False)
     filter: str
     converged: bool
     convolutions: int
@@ -33,7 +39,8 @@ class Reconstruction(Result):
         return self.inputs.get("counts")
 
     def _own_arrays(self) -> dict[str, da.Array]:
-        return {"delta": self.delta}
+        names = ("delta", "delta_std", "s_mean", "s_std")
+        return {name: mesh for name in names if (mesh := getattr(self, name)) is not None}
 
     def _own_attrs(self) -> dict[str, Any]:
         return {

@@ -60,6 +60,7 @@ class Failure(Enum):
     LIMIT = "it reached the limit of {limit} convolutions"
     ROUNDING = "rounding error hides any further progress"
     OVERFLOW = "the numbers overflowed"
+    UNSETTLED = "the variance of the posterior does not settle"
 
 
 class Outcome(NamedTuple):

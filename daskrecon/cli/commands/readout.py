@@ -49,10 +49,11 @@ def command(
 ) -> None:
     """Write TABLE again, with FIELD's delta and completeness at each row.
 
-    A FIELD from `sample` gives delta_mean and delta_std, and one from `velocity` radial_velocity
-    (or vx, vy and vz) in km/s. Sky positions are placed with the frame and cosmology that FIELD
-    records; if it is in real space, at the `distance` that is added, in Mpc/h. Rows outside a
-    survey's grid, or with z ≤ 0, get NaN.
+    A FIELD from `--estimate mean` adds delta_std, s_mean and s_std. One from `sample` gives
+    delta_mean and delta_std, and one from `velocity` radial_velocity (or vx, vy and vz) in km/s.
+    Sky positions are placed with the frame and cosmology that FIELD records; if it is in real
+    space, at the `distance` that is added, in Mpc/h. Rows outside a survey's grid, or with z ≤ 0,
+    get NaN.
     """
     from daskrecon.catalogs.environments import readout_catalog, tally_rows
     from daskrecon.io.catalog_files import read_catalog

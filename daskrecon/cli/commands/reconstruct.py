@@ -39,6 +39,13 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
     show_default=True,
     help="The first four are for counts, the rest for a mesh file's measured field `data`.",
 )
+@click.option(
+    "--estimate",
+    type=click.Choice(["mode", "mean"]),
+    default="mode",
+    show_default=True,
+    help="The most probable field, or the posterior mean with each cell's errors.",
+)
 @model_options
 @under(
     Heading.MODEL,
@@ -72,6 +79,7 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
 def command(
     inputs: Inputs,
     spectrum: SpectrumFlags,
+    estimate: str,
     bias: float | None,
     bias_exponent: float | None,
     bias_table: str | None,
@@ -91,6 +99,7 @@ def command(
     from daskrecon.io.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
     from daskrecon.reconstruction.fields import reconstruct_field
+    from daskrecon.reconstruction.mean import check_estimate
 
     check_mesh_output(output, overwrite)
     if options["checkpoint"] and lies_in(options["checkpoint"], output):
@@ -103,13 +112,14 @@ def command(
     _check_flags(inputs, nbar, noise, beam, options)
     power = load_power(spectrum, required=name not in ("inverse-weighting", "flat"))
     options["bias"] = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power, power)
+    check_estimate(estimate, name, options["bias"])
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
         method = Method.COUPLED if bias_table or tracer_power else Method.NEWTON
         check_cells(inputs.mesh, options["dtype"], options["chunks"], method, options["tiles"])
     meshes = load_meshes(inputs, options["chunks"])
     options["cell_average"] = not bare_power
     if name in _FOR_COUNTS:
-        solve = partial(reconstruct, meshes, power=power, nbar=nbar)
+        solve = partial(reconstruct, meshes, power=power, nbar=nbar, estimate=estimate)
     else:
         solve = partial(reconstruct_field, meshes, power=power, noise=noise, beam=beam)
     try:
@@ -120,7 +130,8 @@ def command(
             with suppress(InputError):
                 _draw(output, plot, overwrite)
         raise
-    click.echo(f"{output}: {name} filter, converged in {result.convolutions} convolutions")
+    what = f"{name} filter" + ("'s posterior mean" if estimate == "mean" else "")
+    click.echo(f"{output}: {what}, converged in {result.convolutions} convolutions")
     if plot is not None:
         _draw(output, plot, overwrite)
 
