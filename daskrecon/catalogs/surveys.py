@@ -20,15 +20,18 @@ from daskrecon.core.grid import Grid, refuse_unit
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
+from daskrecon.flows.real_space import plan_real_space, to_real_space
 from daskrecon.gridding.paint import paint
 from daskrecon.io.locations import PathLike, locate
 from daskrecon.io.masks import read_mask
 from daskrecon.io.selections import read_selection
 from daskrecon.io.tables.columns import ColumnNames
+from daskrecon.models.bias import Bias
 from daskrecon.sky import checks
 from daskrecon.sky.box import DEFAULT_PADDING, check_resolution, fit_grid
 from daskrecon.sky.caps import Cap, weight_unit
 from daskrecon.sky.census import Census
+from daskrecon.sky.cmb import in_cmb_frame
 from daskrecon.sky.completeness import SurveyAverager
 from daskrecon.sky.coordinates import (
     DEFAULT_OMEGA_M,
@@ -96,6 +99,11 @@ def grid_survey(
     full_sky: bool = False,
     selection: SelectionSource | None = None,
     one_cap: bool = False,
+    to_cmb: bool = False,
+    real_space: bool = False,
+    groups: str | None = None,
+    bias: Bias = None,
+    growth_rate: float | None = None,
     omega_m: float = DEFAULT_OMEGA_M,
     padding: float = DEFAULT_PADDING,
     chunks: Split = None,
@@ -119,11 +127,17 @@ def grid_survey(
     Weighted `counts` are sums of weights. Their noise is told by the mesh `relative_weight` and the
     attribute `weight_unit`, so give a filter these Meshes whole.
 
-    This reads the tables a few times; the meshes are lazy. Rows outside the cuts are dropped, and
-    counted in `attrs`. Every cell with a kept row has completeness above 0.
+    `to_cmb` moves heliocentric redshifts to the CMB frame, before any cut. `real_space` undoes
+    peculiar velocities, with the filter's `bias` and the `growth_rate` (by default Ω_m(z)^0.55).
+    Its `groups` are "find" (the default), "none" or a column, where 0 or less means no group. It
+    computes the meshes, and raises NotConvergedError if the galaxies do not come to rest.
+
+    Otherwise this reads the tables a few times, and the meshes are lazy. Rows outside the cuts are
+    dropped, and counted in `attrs`. Every cell with counts has completeness above 0.
     Raises InputError for options that clash, unusable files, or cuts that leave nothing.
     """
-    catalog = open_galaxies(catalog, Reading(weights=weights, where=where))
+    catalog = in_cmb_frame(open_galaxies(catalog, Reading(weights=weights, where=where)), to_cmb)
+    plan = plan_real_space(catalog, real_space, groups, bias, growth_rate)
     for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
         refuse_unit(value, name)
     _check_footprint(catalog, mask, mask_frame, randoms, min_latitude, full_sky)
@@ -133,6 +147,8 @@ def grid_survey(
     reading = Reading(randoms_columns, randoms_coordinates, randoms_weights, randoms_where)
     if randoms is not None:
         randoms = open_randoms(randoms, reading, catalog)
+        if to_cmb and not randoms.header.get("angles_only"):
+            randoms = in_cmb_frame(randoms, True)
         name_unused_weights(randoms, "--randoms-weights")
     elif unused := [name for name, value in vars(reading).items() if value is not None]:
         raise InputError(f"--randoms-{unused[0]} needs --randoms FILE (randoms=)")
@@ -158,12 +174,14 @@ def grid_survey(
         "randoms": None if randoms is None else randoms.source,
         "randoms_weights": None if randoms is None else provenance(randoms).get("weights"),
         "min_latitude": min_latitude,
+        "to_cmb": to_cmb or None,
         "selection": _name_of(selection),
     }
     attrs = {name: value for name, value in attrs.items() if value is not None}
     _report(grid, caps, attrs)
     survey = Survey(grid, caps, KeptRows(catalog, [cap.cuts for cap in caps], census), attrs)
-    return survey.meshes(chunks=chunks)
+    meshes = survey.meshes(chunks=chunks)
+    return meshes if plan is None else to_real_space(meshes, survey.rows, plan)
 
 
 def _check_footprint(

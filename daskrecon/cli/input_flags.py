@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from daskrecon.core.catalog import Catalog
     from daskrecon.core.meshes import Meshes
     from daskrecon.engine.chunks import Split
+    from daskrecon.models.bias import Bias
 
 # The other flags of `Inputs` are the arguments of `read_catalog` of the same names.
 _NOT_FOR_READING = ("mesh", "scheme", "subsample", "subsample_seed")
@@ -129,18 +130,20 @@ input_options = stack(
 )
 
 
-def load_meshes(inputs: Inputs, chunks: "Split") -> "Meshes":
+def load_meshes(inputs: Inputs, chunks: "Split", bias: "Bias" = None) -> "Meshes":
     """A mesh file as it is, or the counts (and a survey's completeness) of a catalogue.
 
     A periodic box is painted here and now if its mesh fits in memory, and is lazy otherwise.
+    `bias` is for --real-space.
     """
     from daskrecon.io.mesh_files import is_mesh_file
 
     if mesh_files := [path for path in inputs.paths[:2] if is_mesh_file(path)]:
         return _open_mesh_file(mesh_files[0], inputs, chunks)
     catalog = _open_catalog(inputs)
-    on_grid = _paint_box if catalog.coordinates == "xyz" else _grid_sky
-    return on_grid(catalog, inputs, chunks)
+    if catalog.coordinates == "xyz":
+        return _paint_box(catalog, inputs, chunks)
+    return _grid_sky(catalog, inputs, chunks, bias)
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -174,11 +177,11 @@ def _open_catalog(inputs: Inputs) -> "Catalog":
     return subsample(catalog, inputs.subsample, seed=inputs.subsample_seed or 0)
 
 
-def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
+def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split", bias: "Bias") -> "Meshes":
     if inputs.scheme not in (None, "ngp"):
         raise InputError(f"{catalog.source} is a sky catalogue, which is gridded by NGP alone")
     mesh = inputs.mesh[0] if inputs.mesh and len(inputs.mesh) == 1 else inputs.mesh
-    return survey_meshes(catalog, inputs.sky, mesh, chunks)
+    return survey_meshes(catalog, inputs.sky, mesh, chunks, bias)
 
 
 def _paint_box(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from daskrecon.core.catalog import Catalog
     from daskrecon.core.meshes import Meshes
     from daskrecon.engine.chunks import Split
+    from daskrecon.models.bias import Bias
 
 _FLAGS = stack(
     click.option("--cell", type=float, metavar="SIZE", help="The side of a cell, in Mpc/h."),
@@ -69,6 +70,19 @@ _FLAGS = stack(
         is_flag=True,
         help="Give files on separate parts of the sky one normalisation and one selection.",
     ),
+    click.option("--to-cmb", is_flag=True, help="Move heliocentric redshifts to the CMB frame."),
+    click.option(
+        "--real-space", is_flag=True, help="Undo peculiar velocities: fingers of God, then flows."
+    ),
+    click.option(
+        "--groups",
+        metavar="find|none|COLUMN",
+        help="The groups that --real-space collapses. In a column, 0, a negative or an empty cell "
+        "means none.  [default: find]",
+    ),
+    click.option(
+        "--growth-rate", type=float, metavar="F", help="f for --real-space.  [default: Ω_m(z)^0.55]"
+    ),
     click.option(
         "--omega-m",
         type=float,
@@ -101,6 +115,10 @@ class Sky(FlagGroup):
     full_sky: bool = False
     selection: str | None = None
     one_cap: bool = False
+    to_cmb: bool = False
+    real_space: bool = False
+    groups: str | None = None
+    growth_rate: float | None = None
     omega_m: float | None = None
     padding: float | None = None
 
@@ -108,9 +126,13 @@ class Sky(FlagGroup):
 sky_options = grouped("sky", Sky, _FLAGS)
 
 
-def survey_meshes(catalog: "Catalog", sky: Sky, mesh: Any, chunks: "Split") -> "Meshes":
+def survey_meshes(
+    catalog: "Catalog", sky: Sky, mesh: Any, chunks: "Split", bias: "Bias"
+) -> "Meshes":
     """The lazy counts and completeness of a sky catalogue. `mesh` is --mesh, or None."""
     from daskrecon.catalogs.surveys import grid_survey
 
     with stage("fitting the survey", follow_tasks=False):
-        return grid_survey(catalog, mesh=mesh, chunks=chunks, **sky.used)
+        return grid_survey(
+            catalog, mesh=mesh, chunks=chunks, bias=bias if sky.real_space else None, **sky.used
+        )

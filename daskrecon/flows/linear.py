@@ -33,13 +33,17 @@ class Growth:
         """Those of flat ΛCDM, unless `rate` is given. Raises InputError for an absurd one."""
         matter = omega_m * (1 + redshift) ** 3
         squared = matter + 1 - omega_m
-        if rate is None:
-            rate = (matter / squared) ** _GROWTH_INDEX
-        elif positive(rate, "--growth-rate (growth_rate)") > _FASTEST_GROWTH:
-            raise InputError(
-                f"--growth-rate (growth_rate) is f = d ln D / d ln a, about 0.5 today; got {rate:g}"
-            )
+        check_growth_rate(rate)
+        rate = rate or (matter / squared) ** _GROWTH_INDEX
         return cls(float(rate), 100 * math.sqrt(squared) / (1 + redshift))
+
+
+def check_growth_rate(rate: float | None) -> None:
+    """Raise InputError unless `rate` is None or could be f."""
+    if rate is not None and positive(rate, "--growth-rate (growth_rate)") > _FASTEST_GROWTH:
+        raise InputError(
+            f"--growth-rate (growth_rate) is f = d ln D / d ln a, about 0.5 today; got {rate:g}"
+        )
 
 
 def linear_flow(delta: da.Array, grid: Grid, scale: float, smoothing: float) -> Flow:

@@ -14,13 +14,17 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.flows.bias import large_scale_bias
 from daskrecon.flows.distances import Settling, settle
 from daskrecon.flows.groups import FEWEST_FRIENDS, collapse, find_groups
-from daskrecon.flows.linear import Flow
+from daskrecon.flows.linear import Flow, check_growth_rate
 from daskrecon.flows.rows import at_distance, held, length, rowwise
 from daskrecon.flows.tracers import Tracers
+from daskrecon.flows.velocity import growth_of
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.readout import readout
+from daskrecon.models.bias import Bias
+from daskrecon.sky.passes import KeptRows
 
 # Mpc/h. Linear theory misses about 200 km/s of a galaxy's or a group's motion.
 DISTANCE_ERROR = 2.0
@@ -58,16 +62,45 @@ def _labels(values: np.ndarray, name: str) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def to_real_space(survey: Meshes, galaxies: Catalog, beta: float, groups: Groups) -> Meshes:
-    """`survey`, whose counts are those of `galaxies` (x, y, z), gridded again in real space.
+@dataclass(frozen=True)
+class Plan:
+    """How to undo velocities. `bias` is that of large scales."""
 
-    `beta` is the growth rate over their bias. Computes, and holds the result. Raises
-    NotConvergedError, which carries the meshes, if the galaxies do not come to rest.
+    groups: Groups
+    bias: float
+    growth_rate: float | None
+
+
+def plan_real_space(
+    catalog: Catalog, real_space: bool, groups: str | None, bias: Bias, growth_rate: float | None
+) -> Plan | None:
+    """These arguments of `grid_survey`, checked before any work. Raises InputError."""
+    if real_space:
+        check_growth_rate(growth_rate)
+        grouping = Groups.of(catalog, "find" if groups is None else groups)
+        return Plan(grouping, large_scale_bias(bias), growth_rate)
+    for name, value in (("groups", groups), ("bias", bias), ("growth_rate", growth_rate)):
+        if value is not None:
+            flag = name.replace("_", "-")
+            raise InputError(f"gridding uses --{flag} ({name}) only with --real-space (real_space)")
+    return None
+
+
+def to_real_space(survey: Meshes, rows: KeptRows, plan: Plan) -> Meshes:
+    """`survey`, whose counts are those of `rows`, gridded again in real space.
+
+    Computes, and holds the result. Raises NotConvergedError, which carries the meshes, if the
+    galaxies do not come to rest.
     """
+    galaxies, groups = rows.catalog, plan.groups
+    if groups.labels is not None:
+        groups = replace(groups, labels=rows.of(groups.labels))
     grid, (near, far) = survey.grid, survey.attrs["distance_range"]
     survey = replace(
         survey, arrays=dict(zip(survey.arrays, held(*survey.arrays.values()), strict=True))
     )
+    growth_rate = growth_of(survey, plan.growth_rate).rate
+    beta = growth_rate / plan.bias
     tracers = Tracers(survey, beta)
     positions = rowwise(np.asarray, galaxies.positions, np.float32, vector=True, dtype=np.float32)
     positions, *weights = held(positions, *[w for w in [galaxies.weights] if w is not None])
@@ -87,7 +120,9 @@ def to_real_space(survey: Meshes, galaxies: Catalog, beta: float, groups: Groups
     counts = _shared_counts(galaxies, settled.distance, completeness, grid, (near, far))
     arrays = {**survey.arrays, "counts": counts, "completeness": completeness}
     moved = replace(
-        survey, arrays=arrays, attrs={**survey.attrs, **_attributes(beta, groups, settled)}
+        survey,
+        arrays=arrays,
+        attrs={**survey.attrs, **_attributes(growth_rate, plan.bias, groups, settled)},
     )
     if not settled.converged:
         raise NotConvergedError(
@@ -123,11 +158,15 @@ def _within(towards: np.ndarray, distance: np.ndarray, near: float, far: float) 
     return at_distance(towards, np.clip(distance, near, far))
 
 
-def _attributes(beta: float, groups: Groups, settled: Settling) -> dict[str, object]:
+def _attributes(
+    growth_rate: float, bias: float, groups: Groups, settled: Settling
+) -> dict[str, object]:
     return {
         "real_space": True,
         "real_space_groups": groups.name,
-        "real_space_beta": beta,
+        "growth_rate": growth_rate,
+        "real_space_beta": growth_rate / bias,
+        "real_space_bias": bias,
         "real_space_iterations": settled.iterations,
         "real_space_last_move": settled.rms,
         "real_space_largest_move": settled.largest,

@@ -27,9 +27,9 @@ def velocity(
 
     `field` is a result, `Meshes` or a mesh file's path; its δ, completeness and attributes are
     carried along. `smoothing` is a Gaussian's σ in Mpc/h: linear theory fails below about 4, and 0
-    turns it off. aH, and f = Ω_m(z)^0.55 unless `growth_rate` gives it, are those of flat ΛCDM at
-    the attributes `omega_m` and `redshift`. The box is periodic and the mean velocity is zero, so
-    the pull of the matter outside a survey is missing.
+    turns it off. aH and f = Ω_m(z)^0.55 are those of flat ΛCDM at the attributes `omega_m` and
+    `redshift`, unless f is given here or was to `grid_survey`. The box is periodic and the mean
+    velocity is zero, so the pull of the matter outside a survey is missing.
 
     Lazy, but for one pass over any completeness, or over counts. Warns of a most probable field
     with unobserved regions, and of a tightly padded survey. Raises InputError if there is no δ.
@@ -46,7 +46,9 @@ def velocity(
             f"{meshes.source} holds counts under a selection, which are not a density; "
             "run `reconstruct --estimate mean` on it first"
         )
-    growth = growth_of(meshes, growth_rate)
+    growth = growth_of(
+        meshes, meshes.attrs.get("growth_rate") if growth_rate is None else growth_rate
+    )
     warn_if_partial(meshes)
     if "completeness" in meshes:
         _doubt_coverage(meshes)

@@ -10,10 +10,20 @@ from daskrecon.cli.headings import HeadedCommand, Heading, under
 from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
 from daskrecon.cli.options import output_options
 from daskrecon.cli.progress import stage
+from daskrecon.core.errors import InputError
 
 
 @click.command("grid", cls=HeadedCommand, short_help="Put a snapshot or a catalogue on a mesh.")
 @input_options
+@under(
+    Heading.SKY,
+    click.option(
+        "--bias",
+        type=float,
+        metavar="B",
+        help="The galaxies' bias, for --real-space.  [default: 1]",
+    ),
+)
 @click.option("--coarsen", type=click.IntRange(1), metavar="F", help="Merge F³ cells into one.")
 @click.option(
     "--smoothing",
@@ -25,6 +35,7 @@ from daskrecon.cli.progress import stage
 @under(Heading.CLUSTER, cluster_options)
 def command(
     inputs: Inputs,
+    bias: float | None,
     coarsen: int | None,
     smoothing: float | None,
     output: Path,
@@ -46,7 +57,9 @@ def command(
         check_factor(inputs.mesh * (3 if len(inputs.mesh) == 1 else 1), coarsen)
     if smoothing is not None:
         gaussian_kernel(smoothing)
-    meshes = load_meshes(inputs, chunks)
+    if bias is not None and not inputs.sky.real_space:
+        raise InputError("gridding uses --bias only with --real-space; give it to `reconstruct`")
+    meshes = load_meshes(inputs, chunks, bias)
     if smoothing:
         meshes = smooth_meshes(meshes, smoothing)
     if coarsen:

@@ -116,7 +116,7 @@ def command(
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
         method = Method.COUPLED if bias_table or tracer_power else Method.NEWTON
         check_cells(inputs.mesh, options["dtype"], options["chunks"], method, options["tiles"])
-    meshes = load_meshes(inputs, options["chunks"])
+    meshes = load_meshes(inputs, options["chunks"], options["bias"])
     options["cell_average"] = not bare_power
     if name in _FOR_COUNTS:
         solve = partial(reconstruct, meshes, power=power, nbar=nbar, estimate=estimate)

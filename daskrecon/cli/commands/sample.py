@@ -66,7 +66,7 @@ def command(
     if inputs.mesh:
         check_cells(inputs.mesh, options["dtype"], options["chunks"], Method.SAMPLE)
     power = load_power(spectrum)
-    meshes = load_meshes(inputs, options["chunks"])
+    meshes = load_meshes(inputs, options["chunks"], options["bias"])
     with long_stage("sampling") as report:
         result = sample(meshes, power=power, progress=partial(_show, report), **options)
     with stage("saving"):

@@ -85,7 +85,7 @@ def command(
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
     options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
     power = load_power(spectrum, required=set(search["filters"]) != {"inverse-weighting"})
-    meshes = load_meshes(inputs, options["chunks"])
+    meshes = load_meshes(inputs, options["chunks"], options["bias"])
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
         result = tune(meshes, power=power, **search, **options)
