@@ -12,6 +12,7 @@ import click
 
 from daskrecon.cli.options import grouped
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations import Location, locate
 
 _SECONDS_TO_WAIT = 15.0
 _PEM = click.Path(exists=True, dir_okay=False)
@@ -136,11 +137,11 @@ def cluster_options(func: Callable[..., Any]) -> Callable[..., Any]:
     return cluster_flags(connected)
 
 
-def _read_by_workers(context: click.Context) -> list[Path]:
+def _read_by_workers(context: click.Context) -> list[Location]:
     """The command's inputs. One that is a pattern or a snapshot's stem stands for its folder."""
     names = [p.name for p in context.command.params if isinstance(p, click.Argument)]
     values = [context.params.get(str(name)) for name in (*names, "randoms")]
     groups = (value if isinstance(value, tuple) else (value,) for value in values)
-    paths = [Path(item) for group in groups for item in group if isinstance(item, str | Path)]
+    paths = [locate(item) for group in groups for item in group if isinstance(item, str | Location)]
     places = (path if path.exists() else path.parent for path in paths)
     return [place for place in dict.fromkeys(places) if place.exists()]

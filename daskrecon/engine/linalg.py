@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 from daskrecon.engine.buffers import empty
+from daskrecon.engine.compiling import jit
 
 # Sums may be regrouped into vector lanes, but NaN and infinity must still come through.
-kernel = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+kernel = jit(fastmath={"reassoc", "contract"}, error_model="numpy")
 _TILE_CELLS = 2**17
 _NARROW = (np.uint8, np.uint16)
 

@@ -8,12 +8,12 @@ These are serial kernels. A stored seed must give the same mock for ever: tests 
 import math
 from numbers import Integral
 
-import numba
 import numpy as np
 from numpy.typing import DTypeLike
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine.buffers import empty
+from daskrecon.engine.compiling import jit
 
 Region = tuple[slice, slice, slice]
 # Tells apart the uses of one seed: a number, or several, such as (purpose, chain, step).
@@ -27,8 +27,8 @@ _TAIL = 3.6541528853610088
 _SMALL_MEAN = 10.0
 _LARGEST_MEAN = 1e12
 
-_inline = numba.njit(nogil=True, cache=True, inline="always")
-_kernel = numba.njit(nogil=True, cache=True)
+_inline = jit(inline="always")
+_kernel = jit()
 
 
 def check_seed(seed: int) -> int:

@@ -1,6 +1,8 @@
 """Where graphs run: the user's scheduler or Client, or the calling thread inside a task."""
 
+import asyncio
 import functools
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,11 +18,14 @@ import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
+from daskrecon.engine.internals import adaptive_maximum
+
 # What a process takes once it has loaded our libraries, before any chunk.
 PROCESS_BYTES = 240 * 2**20
 # Shares of its limit. dask holds a spilling worker between 0.6 and 0.7, and pauses it at 0.8.
 SPILL, PAUSE = 0.62, 0.8
 
+_log = logging.getLogger(__name__)
 _serial = ContextVar("serial", default=False)
 
 
@@ -84,18 +89,43 @@ def persist(*collections: Any) -> tuple[Any, ...]:
 
 
 def resources() -> Resources:
-    """The resources of the current scheduler. For a cluster, those of its smallest worker."""
+    """The resources of the current scheduler. For a cluster, those of its smallest worker.
+
+    A cluster with no worker is waited for. One that adapts counts with all that it may start.
+    """
     here, client = local_resources(), current_client()
     if client is None:
         return Resources(1, 1, here.memory) if scheduler() is dask.local.get_sync else here
-    workers = client.scheduler_info(n_workers=-1)["workers"].values()
-    limits = (worker["memory_limit"] or here.memory for worker in workers)
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"].values()):
+        _log.warning("the cluster has no worker; waiting for one to join")
+        await_workers(client)
     return Resources(
-        workers=max(len(workers), 1),
-        threads=min((worker["nthreads"] for worker in workers), default=1),
-        memory=min(limits, default=here.memory),
+        workers=max(len(workers), adaptive_maximum(client)),
+        threads=min(worker["nthreads"] for worker in workers),
+        memory=min(worker["memory_limit"] or here.memory for worker in workers),
         distributed=True,
     )
+
+
+def await_workers(client: Any, count: int = 1, timeout: float | None = None) -> None:
+    """Wait until the cluster has this many workers. Raises TimeoutError after `timeout` seconds."""
+    # An adaptive cluster starts no worker until it has a task.
+    errand = None if client.nthreads() else client.submit(int, pure=False)
+    try:
+        client.wait_for_workers(count, timeout=timeout)
+    finally:
+        if errand is not None:
+            errand.release()
+
+
+def settle() -> None:
+    """Have the futures that were just dropped released before the next graph is sent.
+
+    dask lets that graph overtake them. If it holds the same chunks, fused in another way, the
+    scheduler then warns of a different `run_spec`, although the values are the same.
+    """
+    if (client := current_client()) is not None:
+        client.sync(asyncio.sleep, 0)
 
 
 def local_resources() -> Resources:

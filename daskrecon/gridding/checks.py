@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, Triple
+from daskrecon.engine.compiling import jit
 
 # Fractions of the box. Rounding and redshift-space shifts stay well within the first.
 _FARTHEST_OUTSIDE = 0.25
@@ -117,7 +117,7 @@ def _comparison(extent: Extent, grid: Grid) -> str:
     )
 
 
-@njit(nogil=True, cache=True)
+@jit()
 def _bounds(flat: Any) -> Any:
     """Minima, maxima and NaN flags in many columns, which vectorises where three would not."""
     width = 384

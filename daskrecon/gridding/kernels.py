@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from daskrecon.core.grid import Grid
+from daskrecon.engine.compiling import jit
 
 # The number of cells along an axis that one particle touches.
 SCHEMES = {"ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}
@@ -19,7 +20,7 @@ SCHEMES = {"ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}
 _RUN = 512
 _LOOK_AHEAD = 6
 _CACHE_BYTES = 2**24
-_kernel = njit(nogil=True, cache=True, error_model="numpy")
+_kernel = jit(error_model="numpy")
 
 
 class Stencil:

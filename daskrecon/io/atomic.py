@@ -172,6 +172,8 @@ def _unseen(paths: Sequence[Location]) -> dict[str, str]:
     client = runtime.current_client()
     if client is None or not paths:
         return {}
+    # With no worker yet, there would be nobody to ask.
+    runtime.resources()
     # A worker that dies just now answers with an error, and does not count.
     answers = client.run(_first_fault, [path.absolute() for path in paths], on_error="ignore")
     return {worker: fault for worker, fault in answers.items() if fault}

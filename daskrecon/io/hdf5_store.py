@@ -119,3 +119,4 @@ def _stream(blocks: list[graph.Node], places: list[tuple[h5py.Dataset, Region]])
     while blocks:
         dataset, region = places.pop()
         dataset[region] = graph.evaluate(blocks.pop())[0]
+    runtime.settle()

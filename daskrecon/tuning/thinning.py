@@ -8,11 +8,11 @@ from collections.abc import Collection
 from typing import Any
 
 import dask.array as da
-import numba
 import numpy as np
 
 from daskrecon.engine import graph, random_draws
 from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.engine.compiling import jit
 
 _STREAM = int.from_bytes(b"fold")
 # Knuth's linear congruential generator, whose top bits deal the galaxies of one cell.
@@ -39,7 +39,7 @@ def _thin(
     return kept
 
 
-@numba.njit(nogil=True, cache=True)
+@jit()
 def _deal(counts: np.ndarray, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     kept, half = np.zeros_like(counts), np.uint64(32)
     for cell in range(counts.size):

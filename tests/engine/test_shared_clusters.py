@@ -1,5 +1,6 @@
 """daskrecon as a guest on a cluster that others use too."""
 
+import logging
 import multiprocessing
 import subprocess
 import sys
@@ -11,7 +12,9 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_worker
 
-from daskrecon.engine import graph
+import daskrecon as dr
+from daskrecon.engine import graph, runtime
+from daskrecon.engine.cluster import watch
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 ONES = np.ones((4, 2, 2))
@@ -117,3 +120,38 @@ def test_plugins_spare_other_tasks_and_leave_with_their_client():
             graph.evaluate(graph.Node(int))
             assert set(worker.plugins) - before
         eventually(lambda: plugins() == before)
+
+
+def test_an_adaptive_cluster_is_woken_and_planned_from_its_own_workers():
+    with cluster_of(0, memory_limit="3GiB") as cluster, Client(cluster):
+        adaptive = cluster.adapt(minimum=0, maximum=3, interval="50ms", wait_count=1000)
+        assert runtime.resources() == runtime.Resources(3, 1, 3 * 2**30, distributed=True)
+        adaptive.stop()
+        assert runtime.resources().workers == 1
+
+
+def test_a_worker_that_others_have_filled_does_not_end_our_command(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "daskrecon")
+    monkeypatch.setattr(watch, "_SECONDS_BETWEEN_LOOKS", 0.02)
+    monkeypatch.setattr(watch, "_SECONDS_STUCK", 0.05)
+    with (
+        cluster_of(1, memory_limit="10MB") as cluster,
+        Client(cluster) as other,
+        Client(cluster) as client,
+    ):
+        theirs = other.submit(abs, -1)
+        eventually(lambda: theirs.key in cluster.scheduler.tasks)
+        with watch.watched(client):
+            eventually(lambda: caplog.text.count("is paused, and not by this run") > 1)
+
+
+def test_computing_what_was_just_saved_redefines_no_task(pair, tmp_path):
+    scheduler, grid = pair.cluster.scheduler, dr.Grid(ONES.shape, 1.0)
+    with pair.as_current():
+        for number in range(5):
+            mesh = (da.from_array(ONES, (2, 2, 2)) + number)[::-1].map_blocks(np.copy)
+            dr.write_meshes(tmp_path / "m.h5", grid, {"counts": mesh}, overwrite=True)
+            assert not pair.futures
+            np.testing.assert_array_equal(mesh.compute(), 1 + number)
+    graphs = [event for _, event in scheduler.get_events("scheduler") if "metrics" in event]
+    assert {event["metrics"]["key_collisions"] for event in graphs} == {0}

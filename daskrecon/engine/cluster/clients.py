@@ -88,7 +88,7 @@ def remote(address: str, security: Security, workers: int, wait: float) -> Itera
         except Exception as error:  # Whatever answers on a wrong port can cause any error.
             raise InputError(_unreachable(address, error)) from error
         try:
-            client.wait_for_workers(workers, timeout=wait)
+            runtime.await_workers(client, workers, wait)
         except TimeoutError:
             found = len(client.nthreads())
             has = f"only {found} of {workers} workers" if found else "no workers"

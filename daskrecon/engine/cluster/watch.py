@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from dask.utils import format_bytes
-from distributed import KilledWorker
+from distributed import KilledWorker, Scheduler
 from distributed.comm import CommClosedError
 
 from daskrecon.core.errors import InputError
@@ -87,8 +87,12 @@ class _Watcher(threading.Thread):
             if worker["status"] == "paused"
         ]
         self._paused_since = {state: self._paused_since.get(state, now) for state in paused}
-        for (address, _), since in self._paused_since.items():
+        for (address, spilled), since in self._paused_since.items():
             if now - since > _SECONDS_STUCK:
+                if not self._is_our_doing(address):
+                    _log.info("the worker at %s is paused, and not by this run alone", address)
+                    self._paused_since[address, spilled] = now
+                    continue
                 worker = workers[address]
                 return (
                     f"the worker at {address} has filled its {format_bytes(worker['memory_limit'])}"
@@ -96,3 +100,17 @@ class _Watcher(threading.Thread):
                     f"full, or --memory-limit is too low; {_RESUME}"
                 )
         return None
+
+    def _is_our_doing(self, address: str) -> bool:
+        try:
+            return self._client.run_on_scheduler(_stops_us_for_good, address, self._client.id)
+        except Exception:  # As above.
+            return False
+
+
+def _stops_us_for_good(address: str, client: str, dask_scheduler: Scheduler) -> bool:
+    """Whether a paused worker is one that we need, and nobody else's work may yet free it."""
+    if any(state.wants_what for name, state in dask_scheduler.clients.items() if name != client):
+        return False
+    worker = dask_scheduler.workers[address]
+    return bool(worker.processing or worker.has_what or not dask_scheduler.running)
