@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from daskrecon.cli.cube_flags import as_option
 from daskrecon.cli.headings import Heading, under
 from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, grouped, stack
 from daskrecon.cli.progress import stage
@@ -66,6 +67,7 @@ _BOX_FLAGS = stack(
         help="How a particle is shared among cells.  [default: ngp]",
     ),
     _numbers("--types", click.IntRange(0), "T ...", "A snapshot's particle types.  [default: 1]"),
+    as_option,
 )
 
 _READING_FLAGS = stack(
@@ -77,7 +79,7 @@ _READING_FLAGS = stack(
     click.option(
         "--where",
         metavar="EXPR",
-        help="Keep these rows of a table, as in \"ZWARN == 0 and class == 'GALAXY'\".",
+        help="Keep these haloes or rows of a table, as in \"ZWARN == 0 and class == 'GALAXY'\".",
     ),
     table_options,
     click.option(
@@ -106,6 +108,7 @@ class Inputs(FlagGroup):
     origin: tuple[float, ...] | None = None
     scheme: str | None = None
     types: tuple[int, ...] | None = None
+    as_: str | None = None
     weights: str | None = None
     where: str | None = None
     length_unit: str | None = None
@@ -138,7 +141,7 @@ def load_meshes(inputs: Inputs, chunks: "Split", bias: "Bias" = None) -> "Meshes
     """
     from daskrecon.io.mesh_files import is_mesh_file
 
-    if mesh_files := [path for path in inputs.paths[:2] if is_mesh_file(path)]:
+    if mesh_files := [path for path in inputs.paths[:2] if inputs.as_ or is_mesh_file(path)]:
         return _open_mesh_file(mesh_files[0], inputs, chunks)
     catalog = _open_catalog(inputs)
     if catalog.coordinates == "xyz":
@@ -147,14 +150,17 @@ def load_meshes(inputs: Inputs, chunks: "Split", bias: "Bias" = None) -> "Meshes
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
-    from daskrecon.io.mesh_files import read_meshes
+    from daskrecon.io.mesh_files import is_bare_cube, read_meshes
 
     if len(inputs.paths) > 1:
         raise InputError(f"{path} is a mesh file, which must be the only input")
-    meshes = read_meshes(path, chunks=chunks)
+    cube: dict[str, Any] = {"as_": inputs.as_, "box": inputs.box, "origin": inputs.origin}
+    is_cube = inputs.as_ or is_bare_cube(path)
+    meshes = read_meshes(path, chunks=chunks, **cube if is_cube else {})
     # Flags that only repeat what the file says do no harm.
     facts = {"--mesh": (inputs.mesh, meshes.grid.shape), "--box": (inputs.box, meshes.grid.box)}
     repeated = [flag for flag, (said, fact) in facts.items() if said and fact in (said, said * 3)]
+    repeated += ["--as", "--box", "--origin"] if is_cube else []
     if unused := [flag for flag in inputs.given if flag not in repeated]:
         raise InputError(
             f"{path} is already a mesh, of shape {meshes.grid.shape}; leave out {', '.join(unused)}"

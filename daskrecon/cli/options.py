@@ -64,7 +64,7 @@ class FlagGroup:
     @property
     def given(self) -> list[str]:
         """The flags that were used, as typed: ["--cell", "--full-sky"]."""
-        return [f"--{name.replace('_', '-')}" for name in self.used]
+        return [f"--{name.rstrip('_').replace('_', '-')}" for name in self.used]
 
 
 def grouped(name: str, group: Any, *flags: Decorator) -> Decorator:

@@ -12,11 +12,19 @@ from daskrecon.core.errors import InputError
 Triple = tuple[float, float, float]
 # Terabytes a mesh. More is a slip, such as a box size in kpc/h given as the number of cells.
 MOST_CELLS = 8192**3
+# Those in which plain numbers are taken anyway. yt marks a comoving length with "cm".
+_PLAIN_UNITS = ("", "dimensionless", "Mpc/h", "Mpccm/h", "Mpc/littleh")
 
 
 def refuse_unit(value: Any, name: str) -> None:
-    """Raise InputError for an astropy quantity, whose unit NumPy would drop without a word."""
-    if unit := str(getattr(value, "unit", None) or ""):
+    """Raise InputError for a quantity of astropy, unyt or pint, whose unit NumPy would drop."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    # A table's attribute of that name is a column.
+    stated = (
+        getattr(first, key, None) for key in ("unit", "units") if not hasattr(first, "columns")
+    )
+    unit = next((str(one) for one in stated if one is not None), "")
+    if unit.replace(" ", "") not in _PLAIN_UNITS:
         raise InputError(
             f"{name} came with the unit {unit}; give plain numbers, in Mpc/h or degrees"
         )

@@ -11,7 +11,7 @@ from daskrecon.io.foreign import refuse_foreign
 from daskrecon.io.haloes.catalog import find_haloes, open_piece
 from daskrecon.io.haloes.piece import HaloPiece
 from daskrecon.io.locations import Location, PathLike, locate
-from daskrecon.io.mesh_files import is_mesh_file, read_meshes
+from daskrecon.io.mesh_files import is_bare_cube, is_mesh_file, read_description, read_meshes
 from daskrecon.io.snapshots.catalog import find_snapshot
 from daskrecon.io.snapshots.lengths import Given, require_box, settle_unit
 from daskrecon.io.snapshots.piece import Header, Piece
@@ -30,6 +30,8 @@ def describe(path: PathLike) -> Facts:
     Raises InputError for one that is missing, damaged or of no known format.
     """
     path = locate(path)
+    if is_bare_cube(path):
+        return _cube(path)
     if is_mesh_file(path):
         return _mesh_file(path)
     if pieces := find_snapshot([path]):
@@ -41,6 +43,19 @@ def describe(path: PathLike) -> Facts:
     if tables[0].format == "FITS" and (facts := _healpix_map(path)):
         return facts
     return _spectrum(path) if _is_spectrum(tables[0]) else _catalogue(tables)
+
+
+def _cube(path: Location) -> Facts:
+    needed = "--as counts|density|delta"
+    try:
+        grid, arrays, _ = read_description(path)
+        box = {"box_size": list(grid.box)}
+    except InputError:
+        (grid, arrays, _), box = read_description(path, 1.0), {}
+        needed += " and --box, in Mpc/h"
+    types = {name: str(array.dtype) for name, array in arrays.items()}
+    facts = {"kind": "bare cube", "shape": list(grid.shape), **box, "arrays": types}
+    return facts | {"note": f"give {needed}"}
 
 
 def _mesh_file(path: Location) -> Facts:

@@ -1,6 +1,5 @@
 """Mesh files in HDF5. Handles don't pickle, so tasks open by path, and one process writes."""
 
-import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,7 @@ import dask.array as da
 import h5py
 import numpy as np
 
-from daskrecon.engine import graph, runtime
-from daskrecon.engine.chunks import Region, regions
+from daskrecon.io.block_writing import write_blocks
 from daskrecon.io.hdf5_files import is_hdf5, open_hdf5
 from daskrecon.io.hdf5_gaps import check_link, check_sources
 from daskrecon.io.locations import Location
@@ -57,18 +55,7 @@ def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) 
     with h5py.File(path, "w", libver=_LAYOUT) as file:
         file.attrs.update(attrs)
         datasets = {name: _create(file, name, array) for name, array in arrays.items()}
-        places = [
-            (datasets[name], region)
-            for name, array in arrays.items()
-            for region in regions(array.chunks)
-        ]
-        blocks = [block for array in arrays.values() for block in graph.from_dask(array)]
-        if runtime.current_client() is None:
-            lock = threading.Lock()
-            pairs = zip(blocks, places, strict=True)
-            graph.evaluate(*(graph.Node(_put, block, place, lock) for block, place in pairs))
-        else:
-            _stream(blocks, places)
+        write_blocks(arrays, datasets)
 
 
 def _is_held(file: h5py.File, name: str) -> bool:
@@ -105,18 +92,3 @@ def _create(file: h5py.File, name: str, array: da.Array) -> h5py.Dataset:
     for axis, label in zip(dataset.dims, AXES, strict=True):
         axis.label = label
     return dataset
-
-
-def _put(block: np.ndarray, place: tuple[h5py.Dataset, Region], lock: Any) -> bool:
-    dataset, region = place
-    with lock:
-        dataset[region] = block
-    return True
-
-
-def _stream(blocks: list[graph.Node], places: list[tuple[h5py.Dataset, Region]]) -> None:
-    graph.evaluate(keep=blocks)
-    while blocks:
-        dataset, region = places.pop()
-        dataset[region] = graph.evaluate(blocks.pop())[0]
-    runtime.settle()

@@ -1,4 +1,4 @@
-"""Mesh files: named 3-D arrays on one grid, with attributes, in HDF5 or Zarr."""
+"""Mesh files: named 3-D arrays on one grid, with attributes, in HDF5, Zarr or FITS."""
 
 import struct
 from collections.abc import Callable, Mapping, Sequence
@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, check_shape
@@ -14,7 +15,7 @@ from daskrecon.core.version import __version__
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, Split, as_pencils, plan_layout, regions
 from daskrecon.engine.graph import Field
-from daskrecon.io import hdf5_store, zarr_store
+from daskrecon.io import cubes, fits_store, hdf5_store, npy_store, zarr_store
 from daskrecon.io.atomic import (
     atomic_output,
     check_output,
@@ -26,46 +27,81 @@ from daskrecon.io.locations import Location, PathLike, locate, without_secrets
 from daskrecon.io.stored_arrays import AXES, INPUT_NAMES, KNOWN_NAMES, Header, StoredArray
 
 FORMAT_VERSION = 1
-_SUFFIXES = (".h5", ".hdf5", ".zarr")
+_SUFFIXES = (".h5", ".hdf5", ".zarr", ".fits")
+# These hold nothing but meshes, even without a box.
+_CUBE_STORES = (fits_store, npy_store)
 _KNOWN_ATTRIBUTES = ("box_size", "origin", "nbar")
 _Item = TypeVar("_Item")
 _Reader = Callable[[Location, str, Region], tuple[np.ndarray, object]]
 
 
 def is_mesh_file(path: PathLike) -> bool:
-    """Whether `path` is an HDF5 file or Zarr store with a mesh file's attributes.
+    """Whether `path` is an HDF5 file or Zarr store with a mesh file's attributes, or a cube.
 
     Raises InputError for one that is too damaged to tell.
     """
     store = _store_of(path := locate(path))
-    return store is not None and "box_size" in _read_header(store, path)[0]
+    if store is None or store in _CUBE_STORES:
+        return store is not None
+    return "box_size" in _read_header(store, path)[0]
 
 
-def read_meshes(path: PathLike, *, chunks: Split = None) -> Meshes:
-    """Open a mesh file, by its path or URL. Lazy: only its header is read here.
+def is_bare_cube(path: PathLike) -> bool:
+    """Whether `path` is a .npy or FITS cube that does not say what it holds."""
+    store = _store_of(path := locate(path))
+    if store is None or store not in _CUBE_STORES:
+        return False
+    attrs, arrays = _read_header(store, path)
+    return cubes.is_bare(arrays, attrs)
 
-    `chunks` is (p, q), or None for the planner's choice. Raises InputError for a file that is
-    missing, damaged, not a mesh file, of a later format, or hidden from a cluster's workers.
+
+def read_meshes(
+    path: PathLike,
+    *,
+    chunks: Split = None,
+    as_: str | None = None,
+    box: ArrayLike | None = None,
+    origin: ArrayLike | None = None,
+) -> Meshes:
+    """Open a mesh file or a bare cube, by its path or URL. Lazy: only its header is read here.
+
+    `chunks` is (p, q), or None for the planner's choice. `box` and `origin` (Mpc/h) replace the
+    file's. `as_` says what its one array is, which a .npy or FITS cube does not: "counts", or else
+    "density" or "delta", which are read through once and give the array `delta`.
+    Raises InputError for a file that is missing, damaged, not a mesh file, of a later format, or
+    hidden from a cluster's workers.
     """
     path = locate(path)
-    grid, stored, attrs = read_description(path)
+    if as_ not in (None, *cubes.MEANINGS):
+        raise InputError(f"as_ must be one of {', '.join(cubes.MEANINGS)}, got {as_!r}")
+    if as_ is None and is_bare_cube(path):
+        raise InputError(
+            f"{path} is a bare cube; say what it holds with --as {'|'.join(cubes.MEANINGS)} "
+            "(as_=), beside --box (box=). `daskrecon grid` then makes a mesh file of it"
+        )
+    grid, stored, attrs = read_description(path, box, origin)
     layout = plan_layout(grid.shape, split=chunks)
     check_visible(path)
     lazy = {
         name: graph.to_dask(read_field(path, array, layout), layout.chunks, array.dtype)
         for name, array in stored.items()
     }
-    return Meshes(grid, lazy, attrs, str(path))
+    meshes = Meshes(grid, lazy, attrs, str(path))
+    return cubes.interpreted(meshes, as_) if as_ else meshes
 
 
-def read_description(path: Location) -> tuple[Grid, dict[str, StoredArray], dict[str, Any]]:
+def read_description(
+    path: Location, box: ArrayLike | None = None, origin: ArrayLike | None = None
+) -> tuple[Grid, dict[str, StoredArray], dict[str, Any]]:
     """A mesh file's grid, how to read each array, and its attributes. Raises as `read_meshes`."""
     store = _store_of(path)
     if store is None and not path.exists():
         raise InputError(f"{path}: no such file")
     if store is None:
-        raise InputError(f"{path} is not a mesh file: it is neither HDF5 nor Zarr")
+        raise InputError(f"{path} is not a mesh file: it is neither HDF5 nor Zarr, nor a cube")
     attrs, headers = _read_header(store, path)
+    if box is not None or origin is not None or store in _CUBE_STORES:
+        attrs = cubes.placement(path, attrs, box, origin)
     for name, (shape, *_) in headers.items():
         # Other arrays that are not 3-D are not our business, but to pass over these would mislead.
         if name.lower() in INPUT_NAMES and len(shape) != 3 and "box_size" in attrs:
@@ -84,7 +120,7 @@ def read_field(path: Location, array: StoredArray, layout: Layout, same: bool = 
 
     With `same`, each read raises InputError if the array has been written anew since.
     """
-    read = (zarr_store if zarr_store.recognises(path) else hdf5_store).read_region
+    read = (_store_of(path) or hdf5_store).read_region
     return graph.generate(_read_block, regions(layout.chunks), read, path.absolute(), array, same)
 
 
@@ -109,9 +145,10 @@ def write_meshes(
 ) -> None:
     """Compute and write `Meshes`, or a Grid's `arrays` (NumPy or dask), chunk by chunk.
 
-    The suffix picks HDF5 (.h5, .hdf5) or Zarr (.zarr), which workers write in parallel. `attrs`
-    holds numbers, text and lists of those; None is left out. The file appears whole or not at all,
-    with a checksum on each chunk. For a URL, HDF5 passes through the temporary directory.
+    The suffix picks HDF5 (.h5, .hdf5), FITS (.fits) or Zarr (.zarr), which workers write in
+    parallel. `attrs` holds numbers, text and lists of those; None is left out. The file appears
+    whole or not at all, and except in FITS each chunk has a checksum. For a URL, HDF5 and FITS pass
+    through the temporary directory.
     Raises InputError for a wrong shape, or a path that exists or cannot be written.
     """
     path = check_mesh_output(path, overwrite)
@@ -128,7 +165,8 @@ def write_meshes(
             zarr_store.write(staged, pencils, root_attributes(grid, attrs or {}))
     else:
         with atomic_output(path, overwrite) as temporary:
-            hdf5_store.write(temporary, pencils, root_attributes(grid, attrs or {}))
+            store = fits_store if path.suffix.lower() == ".fits" else hdf5_store
+            store.write(temporary, pencils, root_attributes(grid, attrs or {}))
 
 
 def root_attributes(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -143,7 +181,9 @@ def root_attributes(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _store_of(path: Location) -> ModuleType | None:
-    return next((store for store in (hdf5_store, zarr_store) if store.recognises(path)), None)
+    return next(
+        (store for store in (hdf5_store, zarr_store, *_CUBE_STORES) if store.recognises(path)), None
+    )
 
 
 def _read_header(store: ModuleType, path: Location) -> tuple[dict[str, Any], dict[str, Header]]:

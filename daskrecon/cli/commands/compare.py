@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.progress import stage
 
@@ -19,7 +20,7 @@ from daskrecon.cli.progress import stage
     type=PathOrUrl(),
     required=True,
     metavar="MESH",
-    help="The true field: a mesh file of the same box, as fine or finer by a whole factor.",
+    help="The true field: a mesh file or cube of the same box, as fine or finer by a whole factor.",
 )
 @click.option(
     "--shells",
@@ -28,9 +29,15 @@ from daskrecon.cli.progress import stage
     help="Also score N shells about the observer (in a box, its centre).",
 )
 @click.option("--json", "as_json", is_flag=True, help='Print JSON, with the keys "r" and "d_euc".')
+@cube_options
 @cluster_options
 def command(
-    result: Path, truth: Path, shells: int | None, as_json: bool, chunks: tuple[int, int] | None
+    result: Path,
+    truth: Path,
+    shells: int | None,
+    as_json: bool,
+    cube: Cube,
+    chunks: tuple[int, int] | None,
 ) -> None:
     """Score a reconstruction against the true field.
 
@@ -40,9 +47,8 @@ def command(
     from daskrecon.analysis.fields import observer, overdensity, overdensity_on
     from daskrecon.analysis.scores import compare, compare_by_distance
     from daskrecon.core.errors import InputError, warn
-    from daskrecon.io.mesh_files import read_meshes
 
-    ours, theirs = read_meshes(result, chunks=chunks), read_meshes(truth, chunks=chunks)
+    ours, theirs = open_fields([result, truth], cube, chunks)
     if not ours.attrs.get("converged", True):
         warn(f"{result} did not converge, so these are the scores of a partial result")
     if not ours.attrs.get("mixed", True):

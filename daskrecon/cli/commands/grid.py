@@ -31,7 +31,7 @@ from daskrecon.core.errors import InputError
     metavar="R",
     help="Smooth with a Gaussian of this standard deviation, in Mpc/h.",
 )
-@output_options("The mesh file to write: .h5, .hdf5 or .zarr.")
+@output_options("The mesh file to write: .h5, .hdf5, .zarr or .fits.")
 @under(Heading.CLUSTER, cluster_options)
 def command(
     inputs: Inputs,
@@ -44,8 +44,8 @@ def command(
 ) -> None:
     """Count the particles of a snapshot, or the galaxies of a catalogue, in the cells of a mesh.
 
-    For a snapshot, INPUT is any one piece, a glob, the directory or the base name. It may also be a
-    mesh file, to coarsen, smooth or convert.
+    For a snapshot or a halo catalogue, INPUT is any one piece, a glob or the directory. It may also
+    be a mesh file or a bare cube, to coarsen, smooth or convert.
     """
     from daskrecon.analysis.resampling import coarsen_meshes, smooth_meshes
     from daskrecon.fourier.convolution import gaussian_kernel

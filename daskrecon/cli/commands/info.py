@@ -19,7 +19,7 @@ _LONGEST_LIST = 6
 def command(file: Path, as_json: bool) -> None:
     """Say what a file holds, from its header.
 
-    FILE is a mesh file, a snapshot, a catalogue, a HEALPix mask or a P(k) table.
+    FILE is a mesh file, a cube, a snapshot, haloes, a catalogue, a HEALPix mask or a P(k) table.
     """
     from daskrecon.io.describe import describe
 

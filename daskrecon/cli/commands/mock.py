@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
 
@@ -32,7 +33,8 @@ from daskrecon.cli.progress import stage
     help="Draw in proportion to (1+δ)^A. The default is 1.",
 )
 @click.option("--seed", type=int, required=True, help="The same seed gives the same galaxies.")
-@output_options("The mesh file of galaxy counts: .h5, .hdf5 or .zarr.")
+@cube_options
+@output_options("The mesh file of galaxy counts: .h5, .hdf5, .zarr or .fits.")
 @cluster_options
 def command(
     mesh: Path,
@@ -40,6 +42,7 @@ def command(
     radial_scale: float | None,
     bias_exponent: float,
     seed: int,
+    cube: Cube,
     output: Path,
     overwrite: bool,
     chunks: tuple[int, int] | None,
@@ -55,7 +58,7 @@ def command(
     from daskrecon.io.mesh_files import check_mesh_output, read_meshes, write_meshes
 
     check_mesh_output(output, overwrite)
-    source = read_meshes(mesh, chunks=chunks)
+    [source] = open_fields([mesh], cube, chunks)
     matter = density(source)
     with stage("drawing galaxies"):
         try:

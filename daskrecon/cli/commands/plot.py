@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
 
@@ -48,6 +49,7 @@ _KINDS_HELP = "\b\nKinds:\n" + "\n".join(f"  {kind:14}{what}" for kind, what in 
 )
 @click.option("--distance", type=float, help="Of a sky slice from the observer, in Mpc/h.")
 @click.option("--latitude", type=float, help="Of a wedge, in degrees.")
+@cube_options
 @output_options("The picture: .png, .pdf, .svg or .jpg.")
 @cluster_options
 def command(
@@ -56,6 +58,7 @@ def command(
     truth: Path | None,
     labels: tuple[str, ...],
     smoothing: tuple[float, ...],
+    cube: Cube,
     output: Path,
     overwrite: bool,
     chunks: tuple[int, int] | None,
@@ -63,7 +66,7 @@ def command(
 ) -> None:
     """Draw a figure of one or more mesh files."""
     from daskrecon.core.errors import InputError
-    from daskrecon.io.mesh_files import read_meshes
+    from daskrecon.io.mesh_files import is_mesh_file
     from daskrecon.plots.figures import check_figure_output, save_figure
     from daskrecon.plots.kinds import labelled, plot
 
@@ -71,9 +74,13 @@ def command(
     if labels and not len(labels) == len(set(labels)) == len(files):
         raise InputError(f"give a different --label for each of the {len(files)} files, or none")
     kind = kind or ("overview" if len(files) == 1 else "slices")
-    named = dict(zip(labels, files, strict=True)) if labels else files
+    meshes = [path for path in files if kind != "spectra" or is_mesh_file(path)]
+    meshes += [truth] if truth else []
+    opened = dict(zip(meshes, open_fields(meshes, cube, chunks), strict=True))
+    given = [opened.get(path, path) for path in files]
+    named = dict(zip(labels, given, strict=True)) if labels else given
     fields = labelled(named, tables=kind == "spectra", chunks=chunks)
-    true_field = read_meshes(truth, chunks=chunks) if truth else None
+    true_field = opened[truth] if truth else None
     with stage("drawing"):
         try:
             figure = plot(fields, kind, truth=true_field, smoothing=smoothing or None, **view)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import InputError, warn
@@ -42,6 +43,7 @@ _UNIT = "[(Mpc/h)^3]"
     is_flag=True,
     help="Also remove the power folded in from past the Nyquist wavenumber. Use it for a prior.",
 )
+@cube_options
 @output_options("The table. By default it goes to stdout.", required=False)
 @cluster_options
 def command(
@@ -51,6 +53,7 @@ def command(
     scheme: str | None,
     shot_noise: float | None,
     dealias: bool,
+    cube: Cube,
     output: Path | None,
     overwrite: bool,
     chunks: tuple[int, int] | None,
@@ -64,14 +67,13 @@ def command(
     from daskrecon.analysis.power import measure_power
     from daskrecon.analysis.tracers import tracers_of
     from daskrecon.io.atomic import check_output
-    from daskrecon.io.mesh_files import read_meshes
     from daskrecon.io.power_writing import write_table
 
     if output:
-        if output.suffix.lower() in (".h5", ".hdf5", ".zarr"):
+        if output.suffix.lower() in (".h5", ".hdf5", ".zarr", ".fits"):
             raise InputError(f"{output}: the spectrum is a text table; name it as in pk.txt")
         check_output(output, overwrite)
-    files = [read_meshes(path, chunks=chunks) for path in (mesh, other) if path]
+    files = open_fields([path for path in (mesh, other) if path], cube, chunks)
     grid = files[0].grid
     with stage("measuring P(k)"):
         tracers = tracers_of(files, scheme, shot_noise)

@@ -1,0 +1,161 @@
+"""Mesh files in FITS: an image for each array, and the attributes as JSON in the first header.
+
+astropy gives an image as [x, y, z], so the first FITS axis is z. An image whose CTYPEn name the
+axes in another order is transposed to that.
+"""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.core.errors import InputError
+from daskrecon.core.units import MPC_H
+from daskrecon.engine.chunks import Region
+from daskrecon.io.block_writing import write_blocks
+from daskrecon.io.cubes import BARE
+from daskrecon.io.fits_boxes import stated_box
+from daskrecon.io.locations import Location, read_range
+from daskrecon.io.stored_arrays import Header
+
+if TYPE_CHECKING:
+    from astropy.io import fits
+
+_ATTRIBUTES, _BLOCK_BYTES = "DASKREC", 2880
+
+
+def recognises(path: Location) -> bool:
+    """Whether this is FITS with a 3-D image, and no table."""
+    if not (path.is_file() and read_range(path, 0, 9) == b"SIMPLE  ="):
+        return False
+    with suppress(OSError, ValueError, KeyError, TypeError), _open(path) as file:
+        return all(hdu.is_image for hdu in file) and bool(_images(file))
+    return False
+
+
+def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
+    """The attributes, and the shape and type of each image. Raises OSError if it is cut short."""
+    with _open(path) as file:
+        images, first = _images(file), file[0].header
+        attrs = json.loads(first.get(_ATTRIBUTES, "{}"))
+        # A file that ends between two images is valid FITS.
+        if len(images) < first.get("NARRAYS", 0):
+            raise OSError(f"it has {len(images)} of its {first['NARRAYS']} arrays")
+        for hdu in images.values():
+            place = hdu.fileinfo()
+            # A compressed image takes less room than its size.
+            if place["datLoc"] + min(place["datSpan"], hdu.size) > path.stat().st_size:
+                raise OSError("it ends inside an image")
+            box, unit = stated_box(hdu.header)
+            if box and (unit := unit or MPC_H).per_h:
+                attrs.setdefault("box_size", [side * unit.megaparsecs for side in box])
+        return attrs, {name: _header(hdu) for name, hdu in images.items()}
+
+
+def read_region(path: Location, name: str, region: Region) -> tuple[np.ndarray, None]:
+    """Part of one array, which has no write id."""
+    planes, rows, within = region
+    with _open(path) as file:
+        section = _images(file)[name].section
+        # Whole rows of one plane are a single read.
+        stored = [section[i, rows, :][:, within].copy() for i in range(planes.start, planes.stop)]
+    return np.stack(stored), None
+
+
+def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> None:
+    """Write a new file, holding only a few chunks at a time."""
+    with path.open("wb") as file:
+        images = {}
+        for name, array in arrays.items():
+            dtype = _stored_type(name, array.dtype)
+            header = _image_header(name, array.shape, dtype, attrs, primary=not images)
+            if not images:
+                header["NARRAYS"] = (len(arrays), "images in this file")
+                header[_ATTRIBUTES] = json.dumps(attrs)
+            file.write(header.tostring().encode("ascii"))
+            images[name] = _Image(file, file.tell(), array.shape, dtype)
+            file.seek(-(-array.size * dtype.itemsize // _BLOCK_BYTES) * _BLOCK_BYTES, 1)
+        file.truncate()
+        write_blocks(arrays, images)
+
+
+@dataclass(frozen=True)
+class _Image:
+    """Where an image's values go in an open file."""
+
+    file: BinaryIO
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __setitem__(self, region: Region, pencil: np.ndarray) -> None:
+        _, ny, nz = self.shape
+        for x, plane in enumerate(pencil, region[0].start):
+            self.file.seek(self.offset + (x * ny + region[1].start) * nz * self.dtype.itemsize)
+            self.file.write(plane.astype(self.dtype).tobytes())
+
+
+@contextmanager
+def _open(path: Location) -> Iterator["fits.HDUList"]:
+    from astropy.io import fits
+
+    with warnings.catch_warnings(), path.open("rb") as stream:
+        warnings.filterwarnings("ignore", "File may have been|Error validating|Missing padding")
+        try:
+            with fits.open(stream, memmap=False) as file:
+                yield file
+        except (fits.VerifyError, AttributeError, IndexError) as error:
+            raise OSError(f"a header cannot be parsed: {error}") from error
+
+
+def _images(file: "fits.HDUList") -> dict[str, "fits.ImageHDU"]:
+    images: dict[str, fits.ImageHDU] = {}
+    ours = _ATTRIBUTES in file[0].header
+    for hdu in file:
+        if hdu.is_image and len(hdu.shape) == 3 and all(hdu.shape):
+            name = str(hdu.header.get("EXTNAME", BARE))
+            images.setdefault(name if ours else name.lower(), hdu)
+    return images
+
+
+def _header(hdu: "fits.ImageHDU") -> Header:
+    names = tuple(str(hdu.header.get(f"CTYPE{number}", "")).strip() for number in (3, 2, 1))
+    return Header(hdu.shape, hdu.section[0, 0, :].dtype, names, {})
+
+
+def _stored_type(name: str, dtype: np.dtype) -> np.dtype:
+    """The narrowest of FITS's own types that holds this one."""
+    for stored in map(np.dtype, ("u1", ">i2", ">i4", ">i8", ">f4", ">f8")):
+        if np.can_cast(dtype, stored) and (stored.kind == "f") == (dtype.kind == "f"):
+            return stored
+    if dtype.kind != "u":
+        raise InputError(f"FITS cannot hold '{name}', of type {dtype}; write .h5 or .zarr")
+    return np.dtype(">i8")
+
+
+def _image_header(
+    name: str, shape: tuple[int, ...], dtype: np.dtype, attrs: Mapping[str, Any], *, primary: bool
+) -> "fits.Header":
+    from astropy.io import fits
+
+    if not (name.isascii() and name.isprintable()):
+        raise InputError(f"FITS names are ASCII, and {name!r} is not; write .h5 or .zarr")
+    header = (fits.PrimaryHDU if primary else fits.ImageHDU)(np.empty((1, 1, 1), dtype)).header
+    header["EXTNAME"] = name
+    sides, origin = attrs["box_size"], attrs["origin"]
+    for number, axis in enumerate((2, 1, 0), 1):
+        cell = sides[axis] / shape[axis]
+        header[f"NAXIS{number}"] = shape[axis]
+        header[f"CTYPE{number}"] = ("XYZ"[axis], "comoving Mpc/h")
+        header[f"CRPIX{number}"] = 1.0
+        header[f"CRVAL{number}"] = origin[axis] + cell / 2
+        header[f"CDELT{number}"] = cell
+    if len(set(sides)) == 1:
+        header["BOXSIZE"] = (sides[0], "[Mpc/h]")
+    return header
