@@ -1,5 +1,6 @@
 """The flags that give a command its P(k)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from daskrecon.cli.progress import stage
 from daskrecon.core.errors import InputError
 
 if TYPE_CHECKING:
+    from daskrecon.core.meshes import Meshes
     from daskrecon.spectra.power import PowerSpectrum
 
 _PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "sigma8", "m_nu")
@@ -40,10 +42,10 @@ _FLAGS = stack(
         "--cosmology",
         metavar="NAME[,KEY=VALUE...]",
         help="Compute P(k) with CAMB, in place of --power: planck18, paper or millennium, with "
-        f"any changes to {', '.join(_PARAMETERS)}.",
+        f"any changes to {', '.join(_PARAMETERS)}.  [default: planck18]",
     ),
     click.option(
-        "--redshift", type=float, metavar="Z", help="Redshift of CAMB's P(k).  [default: 0]"
+        "--redshift", type=float, metavar="Z", help="Redshift of CAMB's P(k).  [default: the data's]"
     ),
     click.option(
         "--halofit",
@@ -72,18 +74,23 @@ class SpectrumFlags(FlagGroup):
 power_options = grouped("spectrum", SpectrumFlags, _FLAGS)
 
 
-def load_power(spectrum: SpectrumFlags, required: bool = True) -> "PowerSpectrum | None":
-    """The spectrum that the flags name, or None if they name none and it is not `required`."""
+def load_power(
+    spectrum: SpectrumFlags, required: bool = True
+) -> "Callable[[Meshes], PowerSpectrum | None]":
+    """Check the flags and read any table now. What comes back gives the spectrum for the data.
+
+    That is None if the flags name none and it is not `required`.
+    """
     if spectrum.power is not None and spectrum.cosmology is not None:
         raise InputError("--power and --cosmology each give the P(k); keep one of them")
     for flag in spectrum.given:
-        owner = "--power" if flag.startswith("--power") else "--cosmology"
-        if owner not in spectrum.given:
-            raise InputError(f"{flag} applies only with {owner}; add that, or leave {flag} out")
+        if flag.startswith("--power") != (spectrum.power is not None):
+            owner = "--power" if spectrum.power is None else "--cosmology, not with a table"
+            raise InputError(f"{flag} applies only with {owner}; leave {flag} out")
     if spectrum.power is not None:
         from daskrecon.io.power_reading import read_power
 
-        return read_power(
+        table = read_power(
             spectrum.power,
             column=spectrum.power_column,
             units=spectrum.power_units,
@@ -92,23 +99,21 @@ def load_power(spectrum: SpectrumFlags, required: bool = True) -> "PowerSpectrum
             sigma8=spectrum.power_sigma8,
             check_sigma8=not spectrum.power_any_sigma8,
         )
-    if spectrum.cosmology is not None:
-        from daskrecon.spectra.boltzmann import camb_power
+        return lambda _: table
+    if not (required or spectrum.given):
+        return lambda _: None
+    from daskrecon.io.given_power import power_for
+    from daskrecon.spectra.boltzmann import check_cosmology
 
-        name, changes = _parse_cosmology(spectrum.cosmology)
+    name, changes = _parse_cosmology(spectrum.cosmology or "")
+    halofit, redshift = spectrum.halofit, spectrum.redshift
+    check_cosmology(name or "planck18", halofit or "takahashi", changes | {"redshift": redshift})
+
+    def computed(meshes: "Meshes") -> "PowerSpectrum":
         with stage("running CAMB"):
-            return camb_power(
-                name,
-                redshift=spectrum.redshift or 0.0,
-                halofit=spectrum.halofit or "takahashi",
-                **changes,
-            )
-    if required:
-        raise InputError(
-            "the prior needs a power spectrum; give a table with --power FILE, "
-            "or compute one with --cosmology planck18"
-        )
-    return None
+            return power_for(meshes.attrs, name, redshift, halofit, **changes)
+
+    return computed
 
 
 def _parse_cosmology(text: str) -> tuple[str, dict[str, float]]:

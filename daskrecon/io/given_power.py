@@ -1,11 +1,23 @@
 """The forms in which a caller may give a spectrum."""
 
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 from numpy.typing import ArrayLike
 
+from daskrecon.core.errors import warn
+from daskrecon.spectra.boltzmann import camb_power
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.power_reading import read_power
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum
+
+_log = logging.getLogger(__name__)
+
+# This share of 1 + z changes P(k) by 10 to 20%.
+_FAR_OFF = 0.1
 
 TableLike = PowerSpectrum | PathLike | tuple[ArrayLike, ArrayLike]
 PowerLike = Power | TableLike
@@ -21,3 +33,53 @@ def as_table(power: TableLike) -> PowerSpectrum:
 def as_power(power: PowerLike | None) -> Power | None:
     """`as_table`, but a function of k, or None, comes back as it is."""
     return power if power is None or callable(power) else as_table(power)
+
+
+def prior_power(
+    power: PowerLike | None, attrs: Mapping[str, Any] | None, *, needed: bool = True
+) -> Power | None:
+    """The prior for data with these attributes, which bare arrays do not have.
+
+    If one is `needed` and none is given, it is `power_for` them. Warns of one at another redshift.
+    """
+    power = as_power(power)
+    if attrs is None:
+        return power
+    if power is None:
+        return power_for(attrs) if needed else None
+    ours, theirs = getattr(power, "redshift", None), data_redshift(attrs)
+    if ours is not None and theirs is not None and abs(ours - theirs) > _FAR_OFF * (1 + theirs):
+        warn(
+            f"the P(k) is for z = {ours:.3g} but the data are at z = {theirs:.3g}, so the prior is "
+            f"too {'wide' if ours < theirs else 'narrow'}; give a spectrum of that redshift, or "
+            "none, and no --redshift, to have it computed"
+        )
+    return power
+
+
+def power_for(
+    attrs: Mapping[str, Any],
+    cosmology: str | None = None,
+    redshift: float | None = None,
+    halofit: str | None = None,
+    **changes: float,
+) -> PowerSpectrum:
+    """`camb_power`, by default for Planck 2018 at the redshift of data with these attributes."""
+    reason = "as given"
+    if redshift is None:
+        redshift, reason = data_redshift(attrs), "the data's redshift"
+    if redshift is None:
+        redshift, reason = 0.0, "as the data state no redshift (--redshift)"
+    name = cosmology or "Planck 2018, as no P(k) was given (--power, --cosmology),"
+    _log.info(f"prior: {name} at z = {redshift:.3g}, {reason}")
+    halofit = halofit or "takahashi"
+    return camb_power(cosmology or "planck18", redshift=redshift, halofit=halofit, **changes)
+
+
+def data_redshift(attrs: Mapping[str, Any]) -> float | None:
+    """A snapshot's redshift, or a survey's median one, or else the middle of a survey's range."""
+    stated = np.ravel(attrs.get("redshift", attrs.get("redshift_range", [])))
+    if stated.dtype.kind not in "iuf" or not stated.size or not np.isfinite(stated).all():
+        return None
+    # A last snapshot may be a rounding error past z = 0.
+    return max(round(float(stated.mean()), 6), 0.0)

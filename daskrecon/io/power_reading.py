@@ -8,7 +8,7 @@ import unicodedata
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.io.atomic import PathLike
+from daskrecon.io.locations import PathLike, locate
 from daskrecon.io.tables.small import SmallTable, read_small_table
 from daskrecon.spectra.amplitude import sigma8_of
 from daskrecon.spectra.power import PowerSpectrum
@@ -62,6 +62,7 @@ def read_power(
             f"read_power takes a path, got a {type(path).__name__}; "
             "for arrays use PowerSpectrum(k, power)"
         )
+    path = locate(path)
     table = read_small_table(path, finite=False)
     labels = [_tidy(label) for label in table.labels] or [""] * len(table.columns)
     of_k, of_p = _choose_columns(path, table, labels, column)
@@ -80,12 +81,18 @@ def read_power(
     else:
         power = power * _length(p_unit, h) ** 3
 
-    spectrum = PowerSpectrum(k, power, source=str(path))
+    spectrum = PowerSpectrum(k, power, source=str(path), redshift=_stated_redshift(table))
     names = table.labels or [f"column {i}" for i in range(len(labels))]
     reason = "as given" if units else "as its header says" if stated else "as it states no units"
     taken = f"{names[of_k]} and {names[of_p]}, with k in {k_unit} {reason}"
     taken += f", converted with h = {h:g}" if h else ""
     return _normalised(spectrum, sigma8, check_sigma8, taken)
+
+
+def _stated_redshift(table: SmallTable) -> float | None:
+    pattern = r"(?i)(?<![\w/*^])(?:z|redshift)\s*[=:]\s*(\d*\.?\d+(?:e[-+]?\d+)?)"
+    stated = set(map(float, re.findall(pattern, " ".join(table.comments))))
+    return stated.pop() if len(stated) == 1 else None
 
 
 def _tidy(label: str) -> str:

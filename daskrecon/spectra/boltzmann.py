@@ -1,6 +1,10 @@
 """P(k) from a cosmology, through CAMB."""
 
+import functools
 import logging
+from collections.abc import Mapping
+
+import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.spectra.power import PowerSpectrum
@@ -47,29 +51,45 @@ def camb_power(
         `sigma8` is the linear one at z = 0, and `m_nu` the sum of the neutrino masses in eV.
     halofit: "takahashi" (2012), "smith" (2003, the paper's), "mead" (HMcode 2020) or "linear".
 
-    Raises InputError for an unknown name or an unlikely value, and if CAMB is not installed.
+    Raises InputError for an unknown name or an unlikely value.
     """
+    given = {"omega_m": omega_m, "omega_b": omega_b, "h": h, "n_s": n_s, "sigma8": sigma8}
+    values = check_cosmology(cosmology, halofit, given | {"m_nu": m_nu, "redshift": redshift})
+    settings = ", ".join(f"{name}={value:g}" for name, value in values.items())
+    source = f"CAMB ({halofit}; {settings})"
+    k, power = _run_camb(tuple(values.items()), _HALOFITS[halofit], source)
+    _log.info("P(k) from %s", source)
+    return PowerSpectrum(k, power, source=source, redshift=values["redshift"])
+
+
+def check_cosmology(
+    cosmology: str, halofit: str, changes: Mapping[str, float | None]
+) -> dict[str, float]:
+    """The parameters, with any redshift. Raises InputError as `camb_power` does, but at once."""
     for what, name, known in (
         ("cosmology", cosmology, _COSMOLOGIES),
         ("halofit", halofit, _HALOFITS),
     ):
         if name not in known:
             raise InputError(f"unknown {what} {name!r}; choose {', '.join(known)}")
-    given = {"omega_m": omega_m, "omega_b": omega_b, "h": h, "n_s": n_s, "sigma8": sigma8}
-    given |= {"m_nu": m_nu, "redshift": redshift}
-    values = dict(zip(_PARAMETERS, _COSMOLOGIES[cosmology], strict=True))
-    values |= {k: v for k, v in given.items() if v is not None}
+    values = dict(zip(_PARAMETERS, _COSMOLOGIES[cosmology], strict=True)) | {"redshift": 0.0}
+    values |= {name: float(value) for name, value in changes.items() if value is not None}
     for name, (low, high) in _RANGES.items():
         if not low <= values[name] <= high:
             raise InputError(f"{name} must be between {low:g} and {high:g}, not {values[name]:g}")
-    settings = ", ".join(f"{name}={value:g}" for name, value in values.items())
-    source = f"CAMB ({halofit}; {settings})"
-    spectrum = _run_camb(values, _HALOFITS[halofit], source)
-    _log.info("P(k) from %s", source)
-    return spectrum
+    if _cold_matter(values) <= 0:
+        raise InputError(f"{cosmology}: baryons and neutrinos leave no dark matter; raise omega_m")
+    return values
 
 
-def _run_camb(values: dict[str, float], halofit: str | None, source: str) -> PowerSpectrum:
+def _cold_matter(values: Mapping[str, float]) -> float:
+    return (values["omega_m"] - values["omega_b"]) * values["h"] ** 2 - values["m_nu"] / 93.14
+
+
+@functools.lru_cache(maxsize=8)
+def _run_camb(
+    parameters: tuple[tuple[str, float], ...], halofit: str | None, source: str
+) -> tuple[np.ndarray, np.ndarray]:
     try:
         import camb
     except ImportError as error:
@@ -78,10 +98,8 @@ def _run_camb(values: dict[str, float], halofit: str | None, source: str) -> Pow
             "`pip install 'daskrecon[camb]'`, or give a table with --power FILE (read_power)"
         ) from error
 
-    h, amplitude = values["h"], 2e-9
-    cold = (values["omega_m"] - values["omega_b"]) * h**2 - values["m_nu"] / 93.14
-    if cold <= 0:
-        raise InputError(f"{source}: baryons and neutrinos leave no dark matter; raise omega_m")
+    values = dict(parameters)
+    h, cold, amplitude = values["h"], _cold_matter(values), 2e-9
     redshifts = sorted({values["redshift"], 0.0}, reverse=True)
     try:
         settings = camb.CAMBparams(WantCls=False, DoLensing=False)
@@ -102,4 +120,4 @@ def _run_camb(values: dict[str, float], halofit: str | None, source: str) -> Pow
     except (camb.CAMBError, camb.CAMBValueError, camb.baseconfig.CAMBFortranError) as error:
         raise InputError(f"{source} failed: {error}; check the parameters") from error
     # CAMB returns the redshifts in rising order.
-    return PowerSpectrum(k, power[-1], source=source)
+    return k, power[-1]

@@ -13,13 +13,21 @@ class PowerSpectrum:
     """P(k) from a table: `k` in h/Mpc, rising, and `power` in (Mpc/h)³, both positive.
 
     Calling it interpolates in log-log, continues as a power law past both ends, and gives 0 at
-    k = 0. `source` names it in messages and files. Raises InputError for an unusable table.
+    k = 0. `source` names it in messages and files, and `redshift` is its epoch, if that is known.
+    Raises InputError for an unusable table.
     """
 
-    def __init__(self, k: ArrayLike, power: ArrayLike, *, source: str = "the P(k) table") -> None:
+    def __init__(
+        self,
+        k: ArrayLike,
+        power: ArrayLike,
+        *,
+        source: str = "the P(k) table",
+        redshift: float | None = None,
+    ) -> None:
         self.k = np.array(k, dtype=np.float64)
         self.power = np.array(power, dtype=np.float64)
-        self.source = source
+        self.source, self.redshift = source, redshift
         check_table(self.k, self.power, "P", source)
         # A far knot at each end continues the table with no second pass over the wavenumbers.
         ln_k, ln_p = np.log(self.k), np.log(self.power)
@@ -39,7 +47,7 @@ class PowerSpectrum:
 
     def scaled(self, amplitude: float) -> "PowerSpectrum":
         """This spectrum with P multiplied by `amplitude`."""
-        return PowerSpectrum(self.k, self.power * amplitude, source=self.source)
+        return PowerSpectrum(self.k, self.power * amplitude, source=self.source, redshift=self.redshift)
 
 
 def _end_slope(ln_k: np.ndarray, ln_p: np.ndarray) -> float:
