@@ -75,6 +75,11 @@ def density(meshes: Meshes) -> da.Array:
     return meshes["counts"]
 
 
+def observed_cells(meshes: Meshes) -> da.Array | None:
+    """Where a survey was observed, lazily. None for a periodic box, all of which counts."""
+    return meshes["completeness"] > 0 if sky_frame(meshes) and "completeness" in meshes else None
+
+
 def observer(meshes: Meshes) -> Triple:
     """Where distances are measured from: (0, 0, 0) in a survey, and otherwise the box's centre."""
     return (0.0, 0.0, 0.0) if sky_frame(meshes) else centre(meshes.grid)

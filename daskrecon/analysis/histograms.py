@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
+import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon.analysis.fields import overdensity
-from daskrecon.analysis.reductions import check_mesh, sum_over, value_range
+from daskrecon.analysis.fields import observed_cells, overdensity
+from daskrecon.analysis.reductions import check_mesh, sum_over, total, value_range
 from daskrecon.analysis.scores import paired
 from daskrecon.analysis.shells import bin_edges, bin_sums
 from daskrecon.core.errors import InputError
@@ -57,17 +58,26 @@ def density_histogram(delta: MeshesLike | Mesh, *, width: float = 0.2) -> Densit
     """The histogram and moments of ln(1+δ), in bins whose edges are multiples of `width`.
 
     `delta` is a 3-D NumPy or dask array, or `Meshes` as in `compare`. Computes, a chunk at a time,
-    in two passes. Raises InputError if a cell is not finite.
+    in two passes. Of a survey's meshes only the observed cells count.
+    Raises InputError if a cell is not finite.
     """
-    delta = as_meshes(delta)
-    delta = overdensity(delta) if isinstance(delta, Meshes) else delta
+    if isinstance(delta := as_meshes(delta), Meshes):
+        return histogram_within(overdensity(delta), observed_cells(delta), width)
+    return histogram_within(delta, None, width)
+
+
+def histogram_within(delta: Mesh, observed: Mesh | None, width: float = 0.2) -> DensityHistogram:
+    """`density_histogram` of the cells where `observed` is true, or of all."""
     check_mesh(delta, "the field")
+    cells = delta.size
+    if observed is not None:
+        cells, delta = int(total(observed)), da.where(observed, delta, -1)
     if not 0 < width < math.inf:
         raise InputError(f"the width of a bin must be positive and finite, got {width}")
     least, greatest = value_range(delta, "the field", above=-1)
     if least > greatest:
         undefined = [math.nan] * 4
-        return DensityHistogram(np.array([0, width]), np.zeros(1, int), delta.size, *undefined)
+        return DensityHistogram(np.array([0, width]), np.zeros(1, int), cells, *undefined)
     low, high = np.log1p([least, greatest])
     if high - low > _MOST_BINS * width:
         raise InputError(f"bins of {width:g} are too narrow for ln(1+δ) from {low:g} to {high:g}")
@@ -83,7 +93,7 @@ def density_histogram(delta: MeshesLike | Mesh, *, width: float = 0.2) -> Densit
         skewness = (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5
         kurtosis = (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / variance**2 - 3
     moments = map(float, (middle + m1, np.sqrt(variance), skewness, kurtosis))
-    return DensityHistogram(edges, counts, int(delta.size - counts.sum()), *moments)
+    return DensityHistogram(edges, counts, int(cells - counts.sum()), *moments)
 
 
 def cell_to_cell(

@@ -7,11 +7,17 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 
-from daskrecon.analysis.fields import field_name, mean_count, same_box
+from daskrecon.analysis.fields import field_name, mean_count, observed_cells, same_box
 from daskrecon.analysis.reductions import total
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import float_type
+from daskrecon.io.attributes import sky_frame
+
+WINDOWED = (
+    "this P(k) is windowed: it is that of the observed part, convolved with the spectrum of that "
+    "part's shape, so it is blurred, and too low on scales near the survey's size"
+)
 
 
 @dataclass(frozen=True)
@@ -39,24 +45,44 @@ def tracers_of(
                 f"{other.grid.shape}; grid both on one mesh"
             )
     for file in files:
-        if field_name(file) == "counts" and "completeness" in file:
-            warn(f"{file.source} has a selection, whose window blurs the spectrum at low k")
+        if is_windowed(file):
+            warn(f"{file.source}: {WINDOWED}")
     own = tracer(first, shot_noise)
     if scheme:
         own = replace(own, scheme=None if scheme == "none" else scheme)
-    return [own, *map(tracer, others)]
+    # A truth that fills the box is seen through the survey's window.
+    return [own, *(tracer(other, window=observed_cells(first)) for other in others)]
 
 
-def tracer(meshes: Meshes, shot_noise: float | None = None) -> Tracer:
+def is_windowed(meshes: Meshes) -> bool:
+    """Whether its spectrum is measured through a survey's edges or a selection."""
+    return "completeness" in meshes and (field_name(meshes) == "counts" or bool(sky_frame(meshes)))
+
+
+def through_window(delta: da.Array, observed: da.Array | None) -> da.Array:
+    """δ less its observed mean, 0 elsewhere, and scaled to the power of a full box. Sums now."""
+    if observed is None:
+        return delta
+    if not (cells := total(observed)):
+        raise InputError("the completeness is 0 everywhere, so there is no spectrum to measure")
+    mean = total(da.where(observed, delta, 0)) / cells
+    return da.where(observed, delta - mean, 0) * math.sqrt(delta.size / cells)
+
+
+def tracer(
+    meshes: Meshes, shot_noise: float | None = None, window: da.Array | None = None
+) -> Tracer:
     """A file's field as `measure_power` should take it. Sums the counts now.
 
     A `delta` was not painted, and has no shot noise. Counts under a selection become
     (N − n̄·w) / (n̄·√⟨w²⟩), whose spectrum is the galaxies' own, blurred by the selection's window.
+    Any other field is 0 outside a survey's observed cells, or else outside the `window`.
     `shot_noise`, if given, replaces the file's own.
     """
-    name = field_name(meshes)
+    name, own = field_name(meshes), observed_cells(meshes)
+    window = window if own is None else own
     if name != "counts":
-        return Tracer(meshes[name], None, shot_noise or 0.0)
+        return Tracer(through_window(meshes[name], window), None, shot_noise or 0.0)
     stored, grid = meshes["counts"], meshes.grid
     counts = stored.astype(float_type(stored.dtype))
     whole_numbers = stored.dtype.kind != "f"
@@ -68,14 +94,19 @@ def tracer(meshes: Meshes, shot_noise: float | None = None) -> Tracer:
         scale = nbar * math.sqrt(total(selection.astype(np.float64) ** 2) / grid.size)
         delta = (counts - nbar * selection) / scale
     else:
-        scale, delta = nbar, counts / nbar - 1
+        scale, delta = nbar, through_window(counts / nbar - 1, window)
 
     if shot_noise is not None:
         return Tracer(delta, scheme, shot_noise)
     # Σ weight² is the number of particles only where each weighs one, and nothing blurs them.
     particles = count if whole_numbers else meshes.attrs.get("particles", math.nan)
     blurred = "smoothed_by" in meshes.attrs or ("coarsened_by" in meshes.attrs and scheme != "ngp")
-    if blurred or "weights" in meshes.attrs or not math.isclose(particles, count, rel_tol=1e-4):
+    if "weight_unit" in meshes.attrs and not blurred:
+        # The variance of a sum of weights.
+        count = meshes.attrs["weight_unit"] * total(
+            counts * meshes.arrays.get("relative_weight", 1)
+        )
+    elif blurred or "weights" in meshes.attrs or not math.isclose(particles, count, rel_tol=1e-4):
         warn(
             f"the counts of {meshes.source} are weighted, blurred or of unknown origin, so their "
             "shot noise is unknown; it is left in, unless you give it with --shot-noise"

@@ -45,7 +45,10 @@ _FLAGS = stack(
         f"any changes to {', '.join(_PARAMETERS)}.  [default: planck18]",
     ),
     click.option(
-        "--redshift", type=float, metavar="Z", help="Redshift of CAMB's P(k).  [default: the data's]"
+        "--redshift",
+        type=float,
+        metavar="Z",
+        help="Redshift of CAMB's P(k).  [default: the data's]",
     ),
     click.option(
         "--halofit",

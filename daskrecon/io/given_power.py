@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import warn
-from daskrecon.spectra.boltzmann import camb_power
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.power_reading import read_power
+from daskrecon.spectra.boltzmann import camb_power
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum
 

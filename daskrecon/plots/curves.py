@@ -10,10 +10,12 @@ from daskrecon.analysis import fields as analysis
 from daskrecon.analysis.power import measure_power
 from daskrecon.analysis.scores import compare_by_distance
 from daskrecon.analysis.shells import distance_edges, shell_sums
-from daskrecon.analysis.tracers import tracer
+from daskrecon.analysis.tracers import through_window, tracer
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.plots import figures
+from daskrecon.plots.redshifts import add_redshift_axis
+from daskrecon.sky.extent import observed_extent
 from daskrecon.spectra.power import PowerSpectrum
 
 _PANEL = (4.4, 3.2)
@@ -30,16 +32,21 @@ def selection(fields: Mapping[str, Meshes]) -> Figure:
         bins = min(max(min(grid.shape) // 2, 4), 40)
         place, edges = distance_edges(grid, bins, analysis.observer(meshes))
         arrays = [counts, meshes["completeness"]] if "completeness" in meshes else [counts]
-        sums = shell_sums(_themselves, arrays, grid, place, edges)
-        filled = sums[0] > 0
-        cells, galaxies, *observed = sums[:, filled]
-        distance = _middles(edges)[filled]
-        completeness = (observed[0] if observed else cells) / cells
-        (line,) = axes.plot(distance, completeness, label=label)
-        found = galaxies / cells / analysis.mean_count(meshes)
+        if surveyed := analysis.observed_cells(meshes) is not None:
+            extent = observed_extent(meshes["completeness"], grid)
+            bins = int(np.clip(2 * (extent.far - extent.near) / min(grid.cell_size), 8, 40))
+            edges = np.linspace(extent.near, extent.far, bins + 1)
+        sums = shell_sums(_selection_terms, arrays, grid, place, edges)
+        # A survey's shells are mostly padding, which is left out.
+        cells, galaxies, observed = sums[[3 if surveyed else 0, 1, 2]]
+        filled = cells > 0
+        distance, cells = _middles(edges)[filled], cells[filled]
+        (line,) = axes.plot(distance, observed[filled] / cells, label=label)
+        found = galaxies[filled] / cells / analysis.mean_count(meshes)
         axes.plot(distance, found, "o", color=line.get_color(), markersize=2.5)
     axes.set(xlabel=_DISTANCE_LABEL, ylabel="completeness (lines), N / n̄ (points)")
     axes.set_ylim(bottom=0)
+    add_redshift_axis(axes, meshes)
     figures.add_legend(axes)
     return figure
 
@@ -73,14 +80,19 @@ def spectra(fields: Mapping[str, Meshes | PowerSpectrum], truth: Meshes | None) 
         return axes.plot(k, np.where(power > 0, power, np.nan), **style)[0].get_color()
 
     if truth is not None:
-        own = tracer(truth)
+        like = next((f for f in fields.values() if isinstance(f, Meshes)), truth)
+        alike = like.grid.shape == truth.grid.shape
+        own = tracer(truth, window=analysis.observed_cells(like) if alike else None)
         found = measure_power(own.delta, truth.grid, shot_noise=own.shot_noise)
         draw(found.k, found.power, label="truth", color="black")
         spans.append(found.k)
     for label, meshes in fields.items():
         if isinstance(meshes, Meshes):
             own = tracer(meshes)
-            other = None if truth is None else analysis.overdensity_on(truth, meshes)
+            other, observed = None, analysis.observed_cells(meshes)
+            if truth is not None:
+                other = through_window(analysis.overdensity_on(truth, meshes), observed)
+            label += " (windowed)" * (observed is not None)
             found = measure_power(own.delta, meshes.grid, other=other, shot_noise=own.shot_noise)
             colour = draw(found.k, (found.autos or [found])[0].power, label=label)
             spans.append(found.k)
@@ -99,6 +111,8 @@ def spectra(fields: Mapping[str, Meshes | PowerSpectrum], truth: Meshes | None) 
     if crossed:
         panels[1].set(xscale="log", xlabel=_K_LABEL, ylabel="correlation with the truth, r(k)")
         panels[1].set_ylim(min(panels[1].get_ylim()[0], 0), 1.03)
+    for panel in panels:
+        figures.plain_log_ticks(panel.xaxis)
     return figure
 
 
@@ -120,8 +134,11 @@ def convergence(fields: Mapping[str, Meshes]) -> Figure:
     return figure
 
 
-def _themselves(*pieces: np.ndarray) -> tuple[np.ndarray, ...]:
-    return pieces
+def _selection_terms(
+    counts: np.ndarray, completeness: np.ndarray | None = None
+) -> list[np.ndarray]:
+    completeness = np.ones_like(counts) if completeness is None else completeness
+    return [counts, completeness, completeness > 0]
 
 
 def _middles(edges: np.ndarray) -> np.ndarray:

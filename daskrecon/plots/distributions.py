@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from daskrecon.analysis import histograms as analysis
-from daskrecon.analysis.fields import overdensity, overdensity_on
+from daskrecon.analysis.fields import observed_cells, overdensity, overdensity_on
 from daskrecon.analysis.reductions import value_range
 from daskrecon.analysis.scores import compare
 from daskrecon.core.grid import Grid
@@ -27,23 +27,40 @@ def histograms(
     fields: Mapping[str, Meshes], truth: Meshes | None, radii: Sequence[float]
 ) -> Figure:
     """The distribution of ln(1+δ), with Poisson bars: a panel for each smoothing radius."""
-    shown: list[tuple[str, da.Array, Grid, str | None]] = [
-        (label, overdensity(meshes), meshes.grid, None) for label, meshes in fields.items()
+    shown: list[tuple[str, da.Array, Meshes, str | None]] = [
+        (label, overdensity(meshes), meshes, None) for label, meshes in fields.items()
     ]
     if truth is not None:
         like = next(iter(fields.values()))
-        shown.insert(0, ("truth", overdensity_on(truth, like), like.grid, "black"))
+        shown.insert(0, ("truth", overdensity_on(truth, like), like, "black"))
+    part = ", observed cells" * any(
+        observed_cells(meshes) is not None for meshes in fields.values()
+    )
     figure, panels = figures.new_figure(1, len(radii), panel=(4.2, 3.6), margin=(0.3, 0.1))
     for axes, radius in zip(panels, radii, strict=True):
-        for label, delta, grid, colour in shown:
-            found = analysis.density_histogram(smooth(delta, grid, radius) if radius else delta)
+        for label, delta, like, colour in shown:
+            observed = observed_cells(like)
+            if radius:
+                delta = _smoothed(delta, observed, like.grid, radius)
+            found = analysis.histogram_within(delta, observed)
             _draw_histogram(axes, found, label, colour)
-        figures.set_title(axes, f"smoothed on {radius:g} Mpc/h" if radius else "unsmoothed")
+        title = f"smoothed on {radius:g} Mpc/h" if radius else "unsmoothed"
+        figures.set_title(axes, title + part)
         axes.set(xlabel="ln(1 + δ)", yscale="log" if axes.dataLim.ymax > 0 else "linear")
         axes.set_xlim(left=max(axes.get_xlim()[0], _LOWEST_LOGARITHM))
         figures.add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.22))
     panels[0].set_ylabel("probability density")
     return figure
+
+
+def _smoothed(delta: da.Array, observed: da.Array | None, grid: Grid, radius: float) -> da.Array:
+    """In a survey, the mean over observed cells alone, so that the padding does not leak in."""
+    if observed is None:
+        return smooth(delta, grid, radius)
+    weight = observed.astype(delta.dtype)
+    return smooth(delta * weight, grid, radius) / da.where(
+        observed, smooth(weight, grid, radius), 1
+    )
 
 
 def _draw_histogram(

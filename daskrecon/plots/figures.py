@@ -6,7 +6,6 @@ Figures are made without pyplot and styled one by one, so matplotlib's global st
 import io
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -20,8 +19,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.atomic import PathLike, atomic_output, check_output
+from daskrecon.io.locations import Location, locate
 
 DENSITY_COLOURS = "magma"
+UNOBSERVED = "0.75"
 UNCERTAINTY_COLOURS = "viridis"
 # Okabe and Ito's colours, which readers with any kind of colour blindness can tell apart.
 LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -140,9 +141,14 @@ def mark_if_partial(figure: Figure, attrs: Mapping[str, Any], label: str | None 
     plain(figure.suptitle("\n".join(lines), color=LINE_COLOURS[1]))
 
 
-def check_figure_output(path: PathLike, overwrite: bool) -> Path:
+def length(value: float) -> str:
+    """A length to two figures, or whole, and never with an exponent."""
+    return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def check_figure_output(path: PathLike, overwrite: bool) -> Location:
     """Raise InputError now, before long work, if `save_figure` would refuse `path`."""
-    if Path(path).suffix.lower() not in _SUFFIXES:
+    if locate(path).suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: a picture's name must end in {', '.join(_SUFFIXES)}")
     return check_output(path, overwrite)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -118,7 +118,7 @@ def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, An
     listed = fields if isinstance(fields, list | tuple) else [fields]
     opened = [_as_field(field, tables, chunks) for field in listed]
     filters = [getattr(field, "attrs", {}).get("filter") for field in opened]
-    names = [Path(field.source).name for field in opened]
+    names = [PurePath(field.source).name for field in opened]
     for labels in (
         [str(own or name) for own, name in zip(filters, names, strict=True)],
         names,

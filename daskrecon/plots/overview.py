@@ -31,13 +31,13 @@ def _side_by_side(meshes: Meshes, truth: Meshes | None, slab: Slab) -> Figure:
     if truth is not None:
         images["truth"] = 1 + slab.average(overdensity_on(truth, meshes), grid, truth.source)
     if "counts" in meshes:
-        counts = slab.average(meshes["counts"], grid, meshes.source)
+        counts = slab.observed_average(meshes["counts"], meshes)
         images["galaxies, N / n̄" if name != "counts" else "counts"] = counts / mean_count(meshes)
     if name != "counts":
         title = "posterior mean" if name == "delta_mean" else "reconstruction"
         if name == "delta" and "filter" in meshes.attrs:
             title += f" ({meshes.attrs['filter']})"
-        images[title] = 1 + slab.average(meshes[name], grid, meshes.source)
+        images[title] = 1 + slab.observed_average(meshes[name], meshes)
     figure, panels = slab_figure(len(images), grid, slab)
     # Sparse counts are all spikes, so a field sets the scale.
     guide = list(images.values())[-1 if truth is None else 0]

@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
-from daskrecon.analysis.fields import observer, overdensity
+from daskrecon.analysis.fields import observed_cells, observer, overdensity
 from daskrecon.analysis.reductions import not_finite
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
@@ -39,7 +39,7 @@ class Slab:
     def through(
         cls, meshes: Meshes, axis: str, position: float | None, thickness: float | None
     ) -> "Slab":
-        """The slab asked for; by default through the observer, and 4% of the box thick."""
+        """The slab asked for; by default 4% of the box thick, and through the observer."""
         if axis not in tuple(_AXES):
             raise InputError(f"the axis must be x, y or z, got {axis!r}")
         index = _AXES.index(axis)
@@ -50,6 +50,11 @@ class Slab:
         if position is None:
             centres = meshes.grid.centres(index)
             position = float(np.clip(observer(meshes)[index], centres[0], centres[-1]))
+            if (observed := observed_cells(meshes)) is not None:
+                [areas] = runtime.compute(observed.sum(tuple({0, 1, 2} - {index})))
+                # The plane of the observer is kept unless it misses most of the survey.
+                if np.interp(position, centres, areas) < areas.max() / 2:
+                    position = float(centres[areas.argmax()])
         return cls(index, position, thickness)
 
     def cells(self, grid: Grid) -> slice:
@@ -78,6 +83,15 @@ class Slab:
             raise not_finite(name)
         return image
 
+    def observed_average(self, mesh: da.Array, meshes: Meshes) -> np.ndarray:
+        """`average` on the grid of `meshes`; in a survey, of observed cells, and NaN if few are."""
+        if (observed := observed_cells(meshes)) is None:
+            return self.average(mesh, meshes.grid, meshes.source)
+        share, part = (
+            self.average(one, meshes.grid, meshes.source) for one in (observed, mesh * observed)
+        )
+        return np.where(share >= 0.5, part / np.maximum(share, 0.5), np.nan)
+
     def __str__(self) -> str:
         low, high = (self.position + side * self.thickness / 2 for side in (-1, 1))
         return f"{low:.4g} < {_AXES[self.axis]} < {high:.4g} Mpc/h"
@@ -88,8 +102,7 @@ def slices(fields: Sequence[tuple[str, Meshes]], slab: Slab) -> Figure:
     coarsest = min((meshes.grid for _, meshes in fields), key=lambda grid: grid.shape[slab.axis])
     slab = slab.snapped(coarsest)
     images = [
-        (label, 1 + slab.average(overdensity(meshes), meshes.grid, meshes.source))
-        for label, meshes in fields
+        (label, 1 + slab.observed_average(overdensity(meshes), meshes)) for label, meshes in fields
     ]
     figure, panels = slab_figure(len(fields), coarsest, slab)
     draw_densities(figure, panels, images, coarsest, slab, guide=images[0][1])
@@ -149,13 +162,20 @@ def draw_densities(
     for axes, (title, image) in zip(panels, images, strict=True):
         # A log scale would show empty and negative alike, and only the second is unphysical.
         negative = image < -1e-6
-        shown = np.ma.masked_where(negative, np.maximum(image, low))
+        shown = np.ma.masked_where(negative, np.fmax(image, low))
         drawn = _draw(axes, shown, grid, slab, norm=norm, cmap=colours)
+        _grey_unobserved(axes, image, grid, slab)
         figures.set_title(axes, title)
         if negative.any():
             key = Patch(color=_NEGATIVE_COLOUR, label="1 + δ < 0")
             axes.legend(handles=[key], loc="lower left", fontsize=8, framealpha=0.9)
     figures.add_colour_bar(figure, drawn, panels, f"{figures.DENSITY_LABEL},  {slab}")
+
+
+def _grey_unobserved(axes: Axes, image: np.ndarray, grid: Grid, slab: Slab) -> None:
+    if (unobserved := np.isnan(image)).any():
+        grey = ListedColormap([figures.UNOBSERVED])
+        _draw(axes, np.ma.masked_equal(unobserved, False), grid, slab, cmap=grey)
 
 
 def _draw(axes: Axes, image: np.ndarray, grid: Grid, slab: Slab, **colouring: Any) -> AxesImage:

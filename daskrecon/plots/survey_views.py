@@ -17,11 +17,11 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.plots import figures
-from daskrecon.sky.coordinates import unit_vectors
+from daskrecon.plots.redshifts import add_redshift_rings, distances_of
+from daskrecon.sky.coordinates import rotation, unit_vectors
 from daskrecon.sky.extent import Extent, observed_extent
 from daskrecon.sky.lookup import read_inside
 
-UNOBSERVED = "0.75"
 _PIXELS = 420
 _MOST_LAYERS = 9
 _ANGLES = {"galactic": ("galactic longitude", "b"), "equatorial": ("RA", "Dec")}
@@ -108,12 +108,20 @@ class _View:
         count = int(np.clip(2 * thickness // min(self.meshes.grid.cell_size), 1, _MOST_LAYERS))
         return ((np.arange(count) + 0.5) / count - 0.5) * thickness
 
+    def within_cuts(self, positions: np.ndarray) -> np.ndarray:
+        """Cells straddle the cuts in distance and galactic latitude, which are known exactly."""
+        attrs, distance = self.meshes.attrs, np.linalg.norm(positions, axis=-1)
+        near, far = attrs.get("distance_range", (0, math.inf))
+        height = np.einsum("...i,i", positions, rotation("galactic", attrs["frame"])[2])
+        lowest = distance * math.sin(math.radians(attrs.get("min_latitude", 0)))
+        return (near <= distance) & (distance <= far) & (abs(height) >= lowest)
+
     def mean(self, positions: np.ndarray, where: str) -> np.ndarray:
         """The mean over the observed among (layers, ..., 3) positions; NaN if most are not."""
         grid, points = self.meshes.grid, positions.reshape(-1, 3)
         lazy = (read_inside(self.meshes[n], grid, points) for n in (self.name, "completeness"))
         values, completeness = (a.reshape(positions.shape[:-1]) for a in runtime.compute(*lazy))
-        seen = completeness > 0
+        seen = (completeness > 0) & self.within_cuts(positions)
         shown = 2 * seen.sum(axis=0) >= len(seen)
         if not shown.any():
             raise InputError(f"{self.meshes.source}: nothing was observed {where}; {self.extent}")
@@ -136,7 +144,7 @@ class _View:
                 # A log scale would grey out the negative densities of a linear filter.
                 image.set_array(np.ma.maximum(array, low))
             image.set_norm(norm)
-            image.set_cmap(matplotlib.colormaps[colours].with_extremes(bad=UNOBSERVED))
+            image.set_cmap(matplotlib.colormaps[colours].with_extremes(bad=figures.UNOBSERVED))
         bar = figure.colorbar(images[0], ax=axes, shrink=0.7, pad=0.02)
         bar.set_label(figures.DENSITY_LABEL if self.is_density else self.name, parse_math=False)
         if self.is_density:
@@ -169,7 +177,7 @@ def _draw_slice(
         ticks = np.arange(60, 360, 60)
         axes.set_xticks(np.radians(180 - ticks), [f"{tick}°" for tick in ticks])
         for label in axes.get_xticklabels():
-            label.set(color="white", path_effects=[withStroke(linewidth=1.5, foreground="black")])
+            label.set(va="center", path_effects=[withStroke(linewidth=2, foreground="0.9")])
         axes.set_yticks(np.radians(np.arange(-60, 90, 30)))
         figures.style(axes)
     else:
@@ -179,7 +187,10 @@ def _draw_slice(
         axes.yaxis.set_major_formatter("{x:g}°")
     image = axes.pcolormesh(x, y, np.ma.masked_invalid(values), rasterized=True)
     axes.set(xlabel=view.angles[0], ylabel=view.angles[1])
-    figures.set_title(axes, f"{radii.mean():.0f} ± {thickness / 2:.2g} Mpc/h from the observer")
+    title = f"{radii.mean():.0f} ± {figures.length(thickness / 2)} Mpc/h from the observer"
+    if distances := distances_of(view.meshes):
+        title += f", z = {distances.redshift(radii.mean()):.3g}"
+    figures.set_title(axes, title)
     return axes, image
 
 
@@ -224,10 +235,11 @@ def _draw_wedge(
         spot = place(tick, 1.07 * extent.far)
         turn = (tick - up + 90) % 180 - 90
         axes.text(*spot, f"{tick % 360:g}°", ha="center", va="center", size=8, rotation=turn)
+    add_redshift_rings(axes, view.meshes, (west - up, east - up))
     axes.set(xlabel=figures.LENGTH_UNIT, ylabel=figures.LENGTH_UNIT)
     longitude_name, latitude_name = view.angles
     title = f"{longitude_name} at {latitude_name} = {latitude:.3g}°"
-    figures.set_title(axes, f"{title}, {thickness:.2g} Mpc/h thick")
+    figures.set_title(axes, f"{title}, {figures.length(thickness)} Mpc/h thick")
     return axes, image
 
 

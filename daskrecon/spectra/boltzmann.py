@@ -94,7 +94,7 @@ def _run_camb(
         import camb
     except ImportError as error:
         raise InputError(
-            "P(k) from a cosmology needs CAMB, which is not installed; run "
+            "P(k) from a cosmology needs CAMB, which cannot be imported; run "
             "`pip install 'daskrecon[camb]'`, or give a table with --power FILE (read_power)"
         ) from error
 

@@ -47,7 +47,9 @@ class PowerSpectrum:
 
     def scaled(self, amplitude: float) -> "PowerSpectrum":
         """This spectrum with P multiplied by `amplitude`."""
-        return PowerSpectrum(self.k, self.power * amplitude, source=self.source, redshift=self.redshift)
+        return PowerSpectrum(
+            self.k, self.power * amplitude, source=self.source, redshift=self.redshift
+        )
 
 
 def _end_slope(ln_k: np.ndarray, ln_p: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import click
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from sky_mocks import patch
 
 import daskrecon as dr
 from daskrecon.cli.power_flags import load_power, power_options
@@ -117,7 +118,6 @@ def test_a_measured_table_may_be_short_and_have_empty_bins(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([], "needs a power spectrum"),
         (["--power", "pk.txt", "--cosmology", "paper"], "keep one"),
         (["--power", "pk.txt", "--redshift", 0], "--redshift applies only with --cosmology"),
         (["--cosmology", "paper", "--power-h", 0.7], "--power-h applies only with --power"),
@@ -139,7 +139,6 @@ def test_without_camb(monkeypatch):
 
 
 def test_camb_gives_the_shipped_table_and_the_growth_of_linear_theory():
-    pytest.importorskip("camb")
     k = np.geomspace(1e-3, 20, 50)
     takahashi = from_flags("--cosmology", "millennium")
     np.testing.assert_allclose(takahashi(k), dr.read_power(dr.demo_data().power)(k), rtol=0.01)
@@ -157,6 +156,28 @@ def test_camb_gives_the_shipped_table_and_the_growth_of_linear_theory():
 
     early = from_flags("--cosmology", "paper,sigma8=0.8", "--redshift", 1, "--halofit", "linear")
     assert sigma8_of(early) == pytest.approx(0.8 * growth(0.5) / growth(1), rel=3e-3)
+
+
+def test_the_default_prior_is_planck_at_the_redshift_of_the_data(cli, tmp_path):
+    rows = patch(np.random.default_rng(0), 3000, z=(0.8, 1.1))
+    rows.write(tmp_path / "a.fits")
+    survey = dr.grid_survey(rows, randoms=rows, cell=200)
+    z = survey.attrs["redshift"]
+    assert z == pytest.approx(np.median(rows["Z"]), abs=0.001)
+    wanted = dr.reconstruct(survey, power=dr.camb_power("planck18", redshift=z))
+    np.testing.assert_array_equal(dr.reconstruct(survey).delta, wanted.delta)
+    words = ["--randoms", tmp_path / "a.fits", "--cell", 200, "-o", tmp_path / "a.h5"]
+    done = cli("reconstruct", tmp_path / "a.fits", *words)
+    assert "Planck 2018, as no P(k) was given" in done.err and f"z = {z}, the data's" in done.err
+    np.testing.assert_array_equal(dr.read_meshes(tmp_path / "a.h5")["delta"], wanted.delta)
+    snapshot = dr.Meshes(survey.grid, survey.arrays, {"redshift": z})
+    np.testing.assert_array_equal(dr.reconstruct(snapshot).delta, wanted.delta)
+    for other, fault in (
+        (dr.demo_data().power, "wide"),
+        (dr.PowerSpectrum(K, P, redshift=2), "narrow"),
+    ):
+        with pytest.warns(dr.DaskreconWarning, match=f"data are at z = {z}, .* too {fault}"):
+            dr.reconstruct(survey, power=other)
 
 
 def test_real_tables(data):

@@ -61,11 +61,11 @@ def command(
     """Measure P(k) of a mesh file, or the cross spectrum of two.
 
     Counts have their window divided out and their shot noise subtracted; a `delta` is taken as it
-    is. The table of an auto spectrum can be given to --power.
+    is, in a survey's observed cells. The table of an auto spectrum can be given to --power.
     """
     from daskrecon.analysis.fields import field_name
     from daskrecon.analysis.power import measure_power
-    from daskrecon.analysis.tracers import tracers_of
+    from daskrecon.analysis.tracers import WINDOWED, is_windowed, tracers_of
     from daskrecon.io.atomic import check_output
     from daskrecon.io.power_writing import write_table
 
@@ -85,6 +85,7 @@ def command(
                 f"shot noise {own.shot_noise:.6g}" + (", aliases removed" if dealias else "")
             )
             say(notes[-1])
+        notes += [WINDOWED] * any(map(is_windowed, files))
         try:
             found = measure_power(
                 tracers[0].delta,
