@@ -5,7 +5,7 @@ import io
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +58,7 @@ def real_surveys(quick: bool) -> Iterator[Row]:
 
 def cut_surveys(quick: bool) -> Iterator[Row]:
     """What is lost by working the completeness out, against knowing it."""
-    box = dr.read_meshes(dr.demo_data().field)
-    factor = 4 if quick else 1
-    density = np.asarray(dr.coarsen(box["counts"], factor), float)
-    density /= density.mean()
-    grid = dr.Grid(density.shape, box.grid.box, np.divide(box.grid.box, -2))
+    density, grid = _matter(quick)
     for data, scratch in _folders():
         distances = np.linspace(0, DEPTH, 61)
         Table({"r": distances, "w": _selection(distances)}).write(scratch / "selection.csv")
@@ -73,19 +69,10 @@ def cut_surveys(quick: bool) -> Iterator[Row]:
             words = [scratch / "galaxies.fits", "--mask", data / "masks" / file, "--omega-m", 0.25]
             words += ["--cell", grid.cell_size[0]]
 
-            true_w = _cell_means(completeness, grid, 4)
-            counts = np.asarray(dr.paint(galaxies, grid))
-            counts[true_w == 0] = 0
-            power = dr.read_power(dr.demo_data().power)
-            known = np.asarray(dr.reconstruct(counts, grid, power, completeness=true_w).delta)
-            good = np.nonzero(true_w > 0.1)
-            centres = np.stack([grid.centres(axis)[good[axis]] for axis in range(3)], axis=1)
-            best = _r(known[good], density[good] - 1)
+            best, score = _scoring(galaxies, completeness, density, grid)
             yield Row(f"{name} mask: r with the true completeness", best)
             for how, selection in (("a table", scratch / "selection.csv"), ("the fit", "fit")):
-                found = _reconstruct(scratch, *words, "--selection", selection)
-                ours = np.asarray(found["delta"])[_cells(centres, found.grid)]
-                lost = best - _r(ours, density[good] - 1)
+                lost = best - score(_reconstruct(scratch, *words, "--selection", selection))
                 # The fit takes real radial modes out of a small survey, and on coarse cells those
                 # are a larger share of the field: 0.028 is lost there under the CMASS mask.
                 coarse_and_small = quick and (name, how) == ("CMASS", "the fit")
@@ -93,6 +80,30 @@ def cut_surveys(quick: bool) -> Iterator[Row]:
                 yield Row(
                     f"{name} mask: r lost with the selection from {how}", lost, at_most=target
                 )
+
+
+def weighted_back(quick: bool) -> Iterator[Row]:
+    """Half of the CMASS footprint loses 30% of its galaxies, and weights make up for them."""
+    density, grid = _matter(quick)
+    for data, scratch in _folders():
+        mask, distances = data / "masks" / MASKS["CMASS"], np.linspace(0, DEPTH, 61)
+        Table({"r": distances, "w": _selection(distances)}).write(scratch / "selection.csv")
+        targeted = _completeness_function(mask)
+
+        def success(positions: np.ndarray) -> np.ndarray:
+            return np.where(positions[:, 1] < 0, 0.7, 1)
+
+        def completeness(positions: np.ndarray, targeted: Any = targeted) -> np.ndarray:
+            return targeted(positions) * success(positions)
+
+        galaxies = _draw(density, grid, completeness, 60_000 if quick else 500_000)
+        _write_sky_table(scratch / "galaxies.fits", galaxies, WEIGHT=1 / success(galaxies))
+        words = [scratch / "galaxies.fits", "--mask", mask, "--weights", "WEIGHT"]
+        words += ["--selection", scratch / "selection.csv", "--omega-m", 0.25]
+        best, score = _scoring(galaxies, completeness, density, grid)
+        lost = best - score(_reconstruct(scratch, *words, "--cell", grid.cell_size[0]))
+        yield Row("30% lost in one region: r with the true completeness", best)
+        yield Row("30% lost in one region: r lost with weights, in size", abs(lost), at_most=0.01)
 
 
 def randoms_as_galaxies(quick: bool) -> Iterator[Row]:
@@ -114,6 +125,31 @@ def randoms_as_galaxies(quick: bool) -> Iterator[Row]:
             for where, means in (("three layers at the edge", layers), ("six shells", shells)):
                 title = f"randoms as galaxies, {name} n(z): largest mean δ of {where}, in size"
                 yield Row(title, abs(means).max(), at_most=0.05)
+
+
+def _matter(quick: bool) -> tuple[np.ndarray, dr.Grid]:
+    """1 + δ of the demo's field, about an observer at its centre."""
+    box = dr.read_meshes(dr.demo_data().field)
+    density = np.asarray(dr.coarsen(box["counts"], 4 if quick else 1), float)
+    grid = dr.Grid(density.shape, box.grid.box, np.divide(box.grid.box, -2))
+    return density / density.mean(), grid
+
+
+def _scoring(
+    galaxies: np.ndarray, completeness: Any, density: np.ndarray, grid: dr.Grid
+) -> tuple[float, Callable[[dr.Meshes], float]]:
+    """r in the well observed cells: given the true completeness, and as a function of a field."""
+    true_w = _cell_means(completeness, grid, 4)
+    counts = np.asarray(dr.paint(galaxies, grid))
+    counts[true_w == 0] = 0
+    known = dr.reconstruct(counts, grid, dr.demo_data().power, completeness=true_w).meshes
+    good = np.nonzero(true_w > 0.1)
+    centres = np.stack([grid.centres(axis)[good[axis]] for axis in range(3)], axis=1)
+
+    def score(field: dr.Meshes) -> float:
+        return _r(np.asarray(field["delta"])[_cells(centres, field.grid)], density[good] - 1)
+
+    return score(known), score
 
 
 def _folders() -> Iterator[tuple[Path, Path]]:
@@ -176,7 +212,7 @@ def _draw(density: np.ndarray, grid: dr.Grid, completeness: Any, mean_total: int
     return positions[generator.random(len(positions)) < completeness(positions)]
 
 
-def _write_sky_table(path: Path, positions: np.ndarray) -> None:
+def _write_sky_table(path: Path, positions: np.ndarray, **more: np.ndarray) -> None:
     (x, y, z), r = positions.T, np.linalg.norm(positions, axis=1)
     redshifts = np.linspace(0, 0.05, 2001)
     columns = {
@@ -184,7 +220,7 @@ def _write_sky_table(path: Path, positions: np.ndarray) -> None:
         "DEC": np.degrees(np.arcsin(z / r)),
         "Z": np.interp(r, _distances(0.25, redshifts), redshifts),
     }
-    Table(columns).write(path, overwrite=True)
+    Table(columns | more).write(path, overwrite=True)
 
 
 def _cell_means(function: Any, grid: dr.Grid, steps: int) -> np.ndarray:
@@ -195,4 +231,4 @@ def _cell_means(function: Any, grid: dr.Grid, steps: int) -> np.ndarray:
     return (sum(function(centres + offset) for offset in offsets) / steps**3).reshape(grid.shape)
 
 
-BENCHMARKS = [real_surveys, cut_surveys, randoms_as_galaxies]
+BENCHMARKS = [real_surveys, cut_surveys, weighted_back, randoms_as_galaxies]

@@ -11,12 +11,14 @@ import pytest
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("name", ["real_surveys", "cut_surveys", "randoms_as_galaxies"])
+@pytest.mark.parametrize(
+    "name", ["real_surveys", "cut_surveys", "weighted_back", "randoms_as_galaxies"]
+)
 def test_targets_are_met(data, monkeypatch, name):
     monkeypatch.syspath_prepend(ROOT)
     rows = [str(row) for row in getattr(import_module("benchmarks.bench_survey"), name)(quick=True)]
     assert not [row for row in rows if "MISSED" in row]
-    assert sum("| met |" in row for row in rows) >= 2
+    assert sum("| met |" in row for row in rows) >= (1 if name == "weighted_back" else 2)
 
 
 def test_the_2mrs_example(data, tmp_path, monkeypatch, capsys):

@@ -22,6 +22,7 @@ def shape(k):
 
 
 P = shape(K)
+NO_DATA = dr.Meshes(dr.Grid(1, 1), {})
 
 
 def save(tmp_path, header, *columns, **options):
@@ -30,7 +31,7 @@ def save(tmp_path, header, *columns, **options):
 
 
 def from_flags(*arguments):
-    command = click.command()(power_options(lambda spectrum: load_power(spectrum)))
+    command = click.command()(power_options(lambda spectrum: load_power(spectrum)(NO_DATA)))
     return command.main([str(argument) for argument in arguments], standalone_mode=False)
 
 
