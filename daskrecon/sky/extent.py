@@ -8,7 +8,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Region, regions
+from daskrecon.engine.chunks import Region, as_pencils, regions
 
 _BINS = 720
 # Cells beside the observer cover all directions, so the outline ignores this share of the volume.
@@ -35,7 +35,7 @@ class Extent:
 
 def observed_extent(completeness: da.Array, grid: Grid) -> Extent:
     """Computes, chunk by chunk. Raises InputError if nothing is observed."""
-    origin = np.array(grid.origin)
+    origin, completeness = np.array(grid.origin), as_pencils(completeness)
     reach = float(np.linalg.norm(np.maximum(np.abs(origin), np.abs(origin + grid.box))))
     blocks = zip(graph.from_dask(completeness), regions(completeness.chunks), strict=True)
     counted = graph.Field(graph.Node(_histograms, *pair, grid, reach) for pair in blocks)
