@@ -56,8 +56,8 @@ def read_table_catalog(
     """
     frame = paths if _is_dask_frame(paths) else None
     tables, source = open_tables(paths)
-    options = {"where": where, "angles_suffice": angles_suffice}
-    files = [choose_positions(table, columns, coordinates, weights, **options) for table in tables]
+    choose = partial(choose_positions, where=where, angles_suffice=angles_suffice)
+    files = [choose(table, columns, coordinates, weights) for table in tables]
     first = files[0]
     for file in files:
         file.table.check_whole(file.columns)

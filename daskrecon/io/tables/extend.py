@@ -169,7 +169,7 @@ def extend_group(positions: Positions, new: Additions, path: Path) -> None:
 
         # File by file, so that a read-only store does not make a read-only copy.
         for source in (item for item in table.path.rglob("*") if item.is_file()):
-            target = path / source.relative_to(table.path)
+            target = path.joinpath(*source.parts[len(table.path.parts) :])
             target.parent.mkdir(parents=True, exist_ok=True)
             _copy(source, target)
         root = zarr.open_group(path, mode="r+", use_consolidated=False)

@@ -83,8 +83,8 @@ def _array(column: Any) -> np.ndarray:
     if not np.ma.is_masked(values):
         return values.data
     if values.dtype.kind in "biuf":
-        return values.astype(values.dtype if values.dtype.kind == "f" else float).filled(np.nan)
-    return values.astype(object).filled("")
+        return np.where(values.mask, np.nan, values.data)
+    return np.where(values.mask, "", values.data.astype(object))
 
 
 def _unit(column: Any) -> str:
