@@ -15,8 +15,8 @@ from daskrecon.engine.chunks import float_type
 from daskrecon.io.attributes import sky_frame
 
 WINDOWED = (
-    "this P(k) is windowed: it is that of the observed part, convolved with the spectrum of that "
-    "part's shape, so it is blurred, and too low on scales near the survey's size"
+    "this P(k) is windowed: the true one is convolved with that of the selection, or of the "
+    "observed region's shape, so it is blurred, and too low on scales near that region's size"
 )
 
 

@@ -3,10 +3,10 @@
 import logging
 import math
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -49,34 +49,6 @@ _log = logging.getLogger(__name__)
 
 SelectionSource = PathLike | Callable[[np.ndarray], ArrayLike]
 _NAMED_SELECTIONS = ("fit", "flat", "randoms")
-
-
-@dataclass(frozen=True)
-class Survey:
-    """A survey that is ready to paint: its grid, its caps, and the rows that it keeps."""
-
-    grid: Grid
-    caps: list[Cap]
-    rows: KeptRows
-    attrs: Mapping[str, Any]
-
-    def meshes(self, galaxies: Catalog | None = None, chunks: Split = None) -> Meshes:
-        """Its lazy meshes. `galaxies` replace the kept rows, and must lie in observed cells."""
-        counts = paint(galaxies or self.rows.catalog, self.grid, chunks=chunks)
-        unit = self.attrs.get("weight_unit")
-        averager = graph.Node(SurveyAverager, self.grid, tuple(self.caps), unit)
-        corners = [tuple(span.start for span in region) for region in regions(counts.chunks)]
-        blocks = graph.Field(
-            graph.Node(SurveyAverager.blocks, averager, corner, block, home=block.home)
-            for block, corner in zip(graph.from_dask(counts), corners, strict=True)
-        )
-        completeness, relative = (
-            graph.to_dask(field, counts.chunks, np.float32) for field in graph.unzip(blocks, 2)
-        )
-        arrays = {"counts": counts, "completeness": completeness}
-        if unit is not None:
-            arrays["relative_weight"] = relative
-        return Meshes(self.grid, arrays, self.attrs, self.attrs["source"])
 
 
 def grid_survey(
@@ -154,18 +126,20 @@ def grid_survey(
         raise InputError(f"--randoms-{unused[0]} needs --randoms FILE (randoms=)")
     name_unused_weights(catalog, "--weights")
     selection = _settled(selection, randoms, mask is not None)
-    named = callable(selection) or selection in _NAMED_SELECTIONS
+    radial: Any = selection
+    if not (callable(selection) or selection in _NAMED_SELECTIONS):
+        radial = read_selection(selection, distances, *cuts.limits)
     coverage = Coverage(
         cuts,
-        selection if named else read_selection(selection, distances, *cuts.limits),
+        radial,
         None if mask is None else _load_mask(mask, mask_frame, frame),
         min_latitude or 0,
         one_cap,
     )
     caps, census = fit_caps(catalog, randoms, coverage)
     _log.info(f"{catalog.source}: {census}")
-    knows_weights = selection == "fit" or (selection == "randoms" and randoms.weights is not None)
-    _check_caps(caps, census, catalog, knows_weights)
+    traced = selection == "randoms" and randoms is not None and randoms.weights is not None
+    _check_caps(caps, census, catalog, knows_weights=traced or selection == "fit")
 
     grid = fit_grid([(cap.footprint, cap.selection) for cap in caps], cell, mesh, padding)
     attrs = _describe(caps, census) | provenance(catalog)
@@ -179,9 +153,27 @@ def grid_survey(
     }
     attrs = {name: value for name, value in attrs.items() if value is not None}
     _report(grid, caps, attrs)
-    survey = Survey(grid, caps, KeptRows(catalog, [cap.cuts for cap in caps], census), attrs)
-    meshes = survey.meshes(chunks=chunks)
-    return meshes if plan is None else to_real_space(meshes, survey.rows, plan)
+    rows = KeptRows(catalog, [cap.cuts for cap in caps], census)
+    counts = paint(rows.catalog, grid, chunks=chunks)
+    completeness, relative = _completeness(counts, grid, caps, attrs.get("weight_unit"))
+    arrays = {"counts": counts, "completeness": completeness}
+    if catalog.weights is not None:
+        arrays["relative_weight"] = relative
+    meshes = Meshes(grid, arrays, attrs, catalog.source)
+    return meshes if plan is None else to_real_space(meshes, rows, plan)
+
+
+def _completeness(
+    counts: da.Array, grid: Grid, caps: list[Cap], unit: float | None
+) -> list[da.Array]:
+    """The lazy completeness, and ⟨w²⟩/⟨w⟩ in the `unit` of weight."""
+    averager = graph.Node(SurveyAverager, grid, tuple(caps), unit)
+    corners = [tuple(span.start for span in region) for region in regions(counts.chunks)]
+    blocks = graph.Field(
+        graph.Node(SurveyAverager.blocks, averager, corner, block, home=block.home)
+        for block, corner in zip(graph.from_dask(counts), corners, strict=True)
+    )
+    return [graph.to_dask(field, counts.chunks, np.float32) for field in graph.unzip(blocks, 2)]
 
 
 def _check_footprint(

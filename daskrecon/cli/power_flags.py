@@ -1,9 +1,9 @@
 """The flags that give a command its P(k)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,7 +12,6 @@ from daskrecon.cli.progress import stage
 from daskrecon.core.errors import InputError
 
 if TYPE_CHECKING:
-    from daskrecon.core.meshes import Meshes
     from daskrecon.spectra.power import PowerSpectrum
 
 _PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "sigma8", "m_nu")
@@ -79,10 +78,10 @@ power_options = grouped("spectrum", SpectrumFlags, _FLAGS)
 
 def load_power(
     spectrum: SpectrumFlags, required: bool = True
-) -> "Callable[[Meshes], PowerSpectrum | None]":
+) -> "Callable[[Mapping[str, Any]], PowerSpectrum | None]":
     """Check the flags and read any table now. What comes back gives the spectrum for the data.
 
-    That is None if the flags name none and it is not `required`.
+    It takes their attributes, and gives None if the flags name none and it is not `required`.
     """
     if spectrum.power is not None and spectrum.cosmology is not None:
         raise InputError("--power and --cosmology each give the P(k); keep one of them")
@@ -112,9 +111,9 @@ def load_power(
     halofit, redshift = spectrum.halofit, spectrum.redshift
     check_cosmology(name or "planck18", halofit or "takahashi", changes | {"redshift": redshift})
 
-    def computed(meshes: "Meshes") -> "PowerSpectrum":
+    def computed(attrs: Mapping[str, Any]) -> "PowerSpectrum":
         with stage("running CAMB"):
-            return power_for(meshes.attrs, name, redshift, halofit, **changes)
+            return power_for(attrs, name, redshift, halofit, **changes)
 
     return computed
 

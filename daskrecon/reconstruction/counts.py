@@ -20,7 +20,7 @@ from daskrecon.engine.methods import Method, Tiles
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
-from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, LinearBias, Local, split_bias
 from daskrecon.models.cells import cell_energy
@@ -71,9 +71,10 @@ def reconstruct(
     `counts` is `Meshes`, a mesh file's path or a result, which bring their grid, completeness, n̄
     and attributes. Or `counts` (NGP) and `completeness` (0 is unobserved; None means 1) are NumPy
     or dask arrays of the shape of `grid`, with any chunks. `power` is the matter P(k): a table's
-    path, a PowerSpectrum, a pair (k, P), or a function from k in h/Mpc to (Mpc/h)³. `nbar` is the
-    mean count where the completeness is 1, by default estimated. `filter` is "lognormal",
-    "wiener", "gaussian" or "inverse-weighting", which needs no `power`. `bias` is a number,
+    path, a PowerSpectrum, a pair (k, P), or a function from k in h/Mpc to (Mpc/h)³; for `Meshes`
+    the default is Planck 2018 at their redshift. `nbar` is the mean count where the completeness is
+    1, by default estimated. `filter` is "lognormal", "wiener",
+    "gaussian" or "inverse-weighting", which needs no `power`. `bias` is a number,
     PowerLawBias, ScaleDependentBias or LocalBias.
 
     `estimate` is "mode", the most probable field, or "mean": the posterior mean with each cell's
@@ -98,7 +99,10 @@ def reconstruct(
     stopping = solving.Stopping(tol, max_convolutions)
     gaussian_kernel(smoothing or 0)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
-    assumed = Assumptions(as_power(power), filter, bias, cell_average)
+    power = prior_power(
+        power, observed.attrs if observed.source else None, needed=filter != "inverse-weighting"
+    )
+    assumed = Assumptions(power, filter, bias, cell_average)
     method = Method.COUPLED if split_bias(bias)[1] else Method.NEWTON
     space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, method, tiles)
     if filter == "inverse-weighting":

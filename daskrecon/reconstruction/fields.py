@@ -15,7 +15,7 @@ from daskrecon.engine.methods import Method, Tiles
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import open_checkpoint, releasing_checkpoints
-from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
 from daskrecon.models.cells import cell_energy
@@ -77,7 +77,8 @@ def reconstruct_field(
     kernel = _joint_kernel(beam, scale_dependent)
     method = Method.COUPLED if kernel else Method.NEWTON
     space = Workspace(measured.data, "data", grid, dtype, chunks, method, tiles)
-    power = None if filter == "flat" else check_power(as_power(power), grid)
+    attrs = measured.attrs if measured.source else None
+    power = None if filter == "flat" else check_power(prior_power(power, attrs), grid)
     if power is not None or kernel is not None:
         space.check_fit()
     settings: dict[str, Any] = {"tol": float(tol), "bias": str(scale_dependent or local)}

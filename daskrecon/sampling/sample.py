@@ -16,7 +16,7 @@ from daskrecon.engine.chunks import Split
 from daskrecon.engine.methods import Method
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import releasing_checkpoints
-from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import Assumptions, counts_model
@@ -68,7 +68,8 @@ def sample(
         raise InputError(f"the filters that can be sampled are {', '.join(FILTERS)}: {filter!r}")
     schedule = Schedule(samples, warmup, chains, keep_every, seed)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
-    assumed = Assumptions(as_power(power), filter, bias, cell_average)
+    power = prior_power(power, observed.attrs if observed.source else None)
+    assumed = Assumptions(power, filter, bias, cell_average)
     space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, Method.SAMPLE)
     if checkpoint is None:
         _check_room(schedule.kept, space)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from daskrecon.core.errors import NotConvergedError
-from daskrecon.core.meshes import Mesh
-from daskrecon.io.given_power import PowerLike
-from daskrecon.io.results import MeshesLike
+from daskrecon.core.meshes import Mesh, Meshes
+from daskrecon.io.given_power import PowerLike, prior_power
+from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.tuning.estimator import amplified
@@ -50,6 +50,8 @@ class Tuning:
         Give it the `counts`, the unscaled `power` and the model's `options` that `tune` was given.
         """
         best = self.best
+        if power is None and best.amplitude and isinstance(given := as_meshes(counts), Meshes):
+            power = prior_power(None, given.attrs)
 
         def marked(result: Reconstruction) -> Reconstruction:
             return replace(result, settings={**result.settings, "power_amplitude": best.amplitude})

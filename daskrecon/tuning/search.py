@@ -19,7 +19,7 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
-from daskrecon.io.given_power import PowerLike, as_power
+from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, split_bias
 from daskrecon.reconstruction.checks import Fault, refuse
@@ -73,12 +73,14 @@ def tune(
     Stopping(tol)
     split_bias(bias)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
-    grid, nbar, power = observed.grid, observed.nbar, as_power(power)
+    grid, nbar = observed.grid, observed.nbar
+    needed = any(candidate["filter"] != _NO_PRIOR for candidate in candidates)
+    power = prior_power(power, observed.attrs if observed.source else None, needed=needed)
     with naming(observed.source):
         counts, completeness, galaxies = _held(observed, dtype, chunks)
     if galaxies < 10 * folds:
         raise InputError(f"{galaxies:g} galaxies are too few to deal into {folds} folds")
-    if any(candidate["filter"] != _NO_PRIOR for candidate in candidates):
+    if needed:
         check_power(power, grid)
     estimator = FoldEstimator(
         grid, power, bias=bias, cell_average=cell_average, tol=tol, dtype=dtype, chunks=chunks

@@ -22,7 +22,6 @@ def shape(k):
 
 
 P = shape(K)
-NO_DATA = dr.Meshes(dr.Grid(1, 1), {})
 
 
 def save(tmp_path, header, *columns, **options):
@@ -31,7 +30,7 @@ def save(tmp_path, header, *columns, **options):
 
 
 def from_flags(*arguments):
-    command = click.command()(power_options(lambda spectrum: load_power(spectrum)(NO_DATA)))
+    command = click.command()(power_options(lambda spectrum: load_power(spectrum)({})))
     return command.main([str(argument) for argument in arguments], standalone_mode=False)
 
 

@@ -1,5 +1,6 @@
 """`daskrecon reconstruct`."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -110,13 +111,21 @@ def command(
         check_figure_output(plot, overwrite)
     name = options["filter"]
     _check_flags(inputs, nbar, noise, beam, options)
-    power = load_power(spectrum, required=name not in ("inverse-weighting", "flat"))
-    options["bias"] = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power, power)
+    power_for = load_power(spectrum, required=name not in ("inverse-weighting", "flat"))
+    bias_for = _bias(local_bias(bias, bias_exponent), bias_table, tracer_power)
+    if not tracer_power or spectrum.power or spectrum.redshift is not None:
+        options["bias"] = bias_for(power_for({}) if tracer_power else None)
+    elif inputs.sky.real_space:
+        raise InputError("--real-space needs b(k) before the data are read; give --redshift too")
+    else:
+        options["bias"] = None
     check_estimate(estimate, name, options["bias"])
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
         method = Method.COUPLED if bias_table or tracer_power else Method.NEWTON
         check_cells(inputs.mesh, options["dtype"], options["chunks"], method, options["tiles"])
     meshes = load_meshes(inputs, options["chunks"], options["bias"])
+    power = power_for(meshes.attrs)
+    options["bias"] = bias_for(power)
     options["cell_average"] = not bare_power
     if name in _FOR_COUNTS:
         solve = partial(reconstruct, meshes, power=power, nbar=nbar, estimate=estimate)
@@ -165,8 +174,9 @@ def _check_flags(
 
 
 def _bias(
-    local: "Bias", table: str | None, tracer_power: str | None, power: "PowerSpectrum | None"
-) -> "Bias":
+    local: "Bias", table: str | None, tracer_power: str | None
+) -> "Callable[[PowerSpectrum | None], Bias]":
+    """Read any table now. What comes back gives the bias, once the matter spectrum is known."""
     from daskrecon.io.bias import read_bias
     from daskrecon.io.power_reading import PowerOptionError, read_power
     from daskrecon.models.bias import ScaleDependentBias
@@ -174,11 +184,9 @@ def _bias(
     if sum(given is not None for given in (local, table, tracer_power)) > 1:
         raise InputError("give one of --bias, --bias-exponent, --bias-table and --tracer-power")
     if table is not None:
-        return ScaleDependentBias(*read_bias(table), source=table)
+        local = ScaleDependentBias(*read_bias(table), source=table)
     if tracer_power is None:
-        return local
-    if power is None:
-        raise InputError("--tracer-power needs the matter spectrum too; give --power")
+        return lambda _: local
     try:
         tracers = read_power(tracer_power)
     except PowerOptionError as error:
@@ -186,7 +194,13 @@ def _bias(
             f"{error}. But the --power-… flags do not reach --tracer-power, so save its table as "
             "two columns, k in h/Mpc and P in (Mpc/h)³"
         ) from None
-    return ScaleDependentBias.from_spectra(tracers, power)
+
+    def relative_to(power: "PowerSpectrum | None") -> "Bias":
+        if power is None:
+            raise InputError("--tracer-power needs the matter spectrum too; give --power")
+        return ScaleDependentBias.from_spectra(tracers, power)
+
+    return relative_to
 
 
 def _draw(result: Path, picture: Path, overwrite: bool) -> None:

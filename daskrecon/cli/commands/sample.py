@@ -65,8 +65,9 @@ def command(
     options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
     if inputs.mesh:
         check_cells(inputs.mesh, options["dtype"], options["chunks"], Method.SAMPLE)
-    power = load_power(spectrum)
+    power_for = load_power(spectrum)
     meshes = load_meshes(inputs, options["chunks"], options["bias"])
+    power = power_for(meshes.attrs)
     with long_stage("sampling") as report:
         result = sample(meshes, power=power, progress=partial(_show, report), **options)
     with stage("saving"):

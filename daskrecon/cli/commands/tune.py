@@ -84,8 +84,9 @@ def command(
         check_cells(inputs.mesh, options["dtype"], options["chunks"])
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
     options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
-    power = load_power(spectrum, required=set(search["filters"]) != {"inverse-weighting"})
+    power_for = load_power(spectrum, required=set(search["filters"]) != {"inverse-weighting"})
     meshes = load_meshes(inputs, options["chunks"], options["bias"])
+    power = power_for(meshes.attrs)
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
         result = tune(meshes, power=power, **search, **options)
