@@ -1,0 +1,224 @@
+"""Surveys whose flows and fingers are known, moved to real space and read out."""
+
+import warnings
+from dataclasses import replace
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from astropy.table import Table
+from scipy.optimize import brentq
+
+import daskrecon as dr
+from daskrecon.sky.coordinates import flat_distances, unit_vectors
+
+DISTANCES = flat_distances(0.31)
+FAR = 80.0
+SURVEY = {"cell": 5, "zmax": float(DISTANCES.redshift(FAR)), "selection": "flat"}
+MOVED = {"real_space": True, "growth_rate": 0.5}
+LUMP = np.array([0.0, 0, 45])
+
+
+def as_table(points, distance):
+    x, y, z = points.T
+    lon, lat = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
+    return Table({"glon": lon, "glat": lat, "redshift": DISTANCES.redshift(distance)})
+
+
+def infall(count, seed=0):
+    """Even galaxies, drawn towards a broad lump by Zel'dovich's approximation, with f = 0.5."""
+    rng = np.random.default_rng(seed)
+    start = rng.uniform(-90, 90, (count, 3))
+    shift = -0.4 * (start - LUMP) * np.exp(-np.sum((start - LUMP) ** 2, axis=1) / 650)[:, None]
+    points = start + shift
+    r = np.linalg.norm(points, axis=1)
+    seen = r + 0.5 * np.sum(shift * points, axis=1) / r
+    table = as_table(points, seen)
+    table["true"], table["seen"] = r, seen
+    table["near_lump"] = np.linalg.norm(points - LUMP, axis=1) < 25
+    return table[(seen > 0) & (seen < FAR)]
+
+
+def distances(survey, table, **options):
+    field = replace(survey, arrays={**survey.arrays, "delta": survey["counts"]})
+    return dr.readout_catalog(field, table, **options)["distance"].compute()
+
+
+def error_left(survey, table):
+    """The rms error of distance near the lump, as a share of that of the redshifts."""
+    near = table[table["near_lump"]]
+    found = distances(survey, near, groups="none")
+    return np.sqrt(
+        np.mean((found - near["true"]) ** 2) / np.mean((near["seen"] - near["true"]) ** 2)
+    )
+
+
+@pytest.fixture(scope="module")
+def galaxies():
+    return infall(120_000)
+
+
+@pytest.fixture(scope="module")
+def moved(galaxies):
+    return dr.grid_survey(galaxies, full_sky=True, groups="none", **SURVEY, **MOVED)
+
+
+def test_infall_is_undone(galaxies, moved):
+    assert error_left(moved, galaxies) < 0.4
+    assert moved.attrs["real_space_converged"]
+    assert 0 < moved.attrs["real_space_last_move"] <= 0.005 < moved.attrs["real_space_largest_move"]
+    # Infall squashes the lump along the line of sight, which overfills its middle.
+    truth = galaxies.copy()
+    truth["redshift"] = DISTANCES.redshift(truth["true"])
+    true, squashed = (dr.grid_survey(t, full_sky=True, **SURVEY) for t in (truth, galaxies))
+    cells = np.meshgrid(*map(moved.grid.centres, range(3)), indexing="ij")
+    middle = np.linalg.norm(np.stack(cells, -1) - LUMP, axis=-1) < 13
+    sums = [np.asarray(survey["counts"])[middle].sum() for survey in (true, moved, squashed)]
+    assert abs(sums[1] - sums[0]) < 0.4 * (sums[2] - sums[0])
+
+
+def test_the_edge_is_neither_a_void_nor_a_wall(moved):
+    counts, completeness = np.asarray(moved["counts"]), np.asarray(moved["completeness"])
+    assert not counts[completeness == 0].any()
+    x, y, z = np.meshgrid(*map(moved.grid.centres, range(3)), indexing="ij")
+    r, away = np.sqrt(x**2 + y**2 + z**2), z < 0
+    edge, inside = (
+        counts[c].sum() / completeness[c].sum() for c in (away & (r > 77), away & (r < 70))
+    )
+    assert edge == pytest.approx(inside, rel=0.05)
+
+
+def test_a_masked_flux_limited_survey_with_randoms_and_weights(galaxies):
+    def observed(table, distance, seed):
+        east = table["glon"] < 180
+        chance = np.exp(-((distance / 60) ** 2)) / (1 + east)
+        table = table.copy()
+        table["weight"] = 1.0 + east
+        lucky = np.random.default_rng(seed).random(len(table)) < chance
+        return table[lucky & (table["glat"] > -20)]
+
+    points = np.random.default_rng(1).uniform(-FAR, FAR, (400_000, 3))
+    r = np.linalg.norm(points, axis=1)
+    options = (
+        SURVEY | MOVED | {"selection": "randoms", "groups": "none", "randoms_weights": "weight"}
+    )
+    options["randoms"] = observed(as_table(points, r), r, 2)
+    table = observed(galaxies, galaxies["true"], 3)
+    once, tenfold = (dr.grid_survey(table, weights=w, **options) for w in ("weight", "10*weight"))
+    assert error_left(once, galaxies) < 0.55
+    np.testing.assert_allclose(tenfold["counts"], 10 * once["counts"], atol=0.1)
+    assert np.isfinite(np.asarray(dr.reconstruct(once, filter="inverse-weighting").delta)).all()
+
+
+def with_finger(background=3000):
+    table = infall(background)
+    depth = 50 + np.linspace(-12, 12, 40)
+    finger = as_table(
+        np.array([[-1.0, -1, -1]]) + np.linspace(0, 0.004, 40)[:, None] * [1, 0, 0], depth
+    )
+    columns = {name: np.r_[finger[name], table[name]] for name in finger.colnames}
+    return Table({**columns, "group": np.r_[[12] * 40, -1, np.zeros(len(table) - 1, int)]})
+
+
+def share_at_centre(survey):
+    """Of the finger's 40 galaxies, the share within 7 Mpc/h of its middle."""
+    cells = np.stack(np.meshgrid(*map(survey.grid.centres, range(3)), indexing="ij"), -1)
+    return np.asarray(survey["counts"])[np.linalg.norm(cells + 50 / 3**0.5, axis=-1) < 7].sum() / 40
+
+
+def test_a_finger_collapses_alike_on_any_chunks_and_scheduler(client):
+    table, options = with_finger(), {"full_sky": True, **SURVEY, **MOVED}
+    rows = da.from_array(np.column_stack([table[name] for name in table.colnames[:3]]), (20, 3))
+    catalog = dr.Catalog(
+        positions=rows.rechunk(((20, len(table) - 20), 3)), coordinates="galactic-z"
+    )
+    found = dr.grid_survey(catalog, chunks=(2, 1), **options)
+    counts = np.asarray(found["counts"])
+    assert share_at_centre(found) > 0.9
+    with dask.config.set(scheduler="sync"):
+        np.testing.assert_allclose(counts, dr.grid_survey(table, **options)["counts"], atol=1e-4)
+        assert share_at_centre(dr.grid_survey(table, groups="none", **options)) < 0.7
+
+
+def test_three_commands_correct_a_table(tmp_path, cli):
+    table, (sky, field, flow, out) = (
+        with_finger(),
+        (tmp_path / n for n in ("sky.csv", "field.h5", "flow.h5", "out.fits")),
+    )
+    table = Table(table, masked=True)
+    table["group"].mask[-5:] = True
+    table.write(sky)
+    flags = [f"--{name}={value}" for name, value in SURVEY.items()]
+    done = cli("reconstruct", sky, *flags, "--full-sky", "--real-space", "--groups", "group", "--bias", 1.25,
+               "--growth-rate", 0.5, "--filter", "wiener", "--power", dr.demo_data().power, "-o", field)  # fmt: skip
+    assert done.status == 0, done.err
+    assert "f/b = 0.4;" in done.err and "40 of" in done.err
+    assert share_at_centre(dr.read_meshes(field)) > 0.9
+
+    # The map's own table keeps its groups, and so all members are read at the peak.
+    assert cli("readout", field, sky, "-o", out).status == 0
+    members = Table.read(out)[:40]
+    assert np.ptp(members["distance"]) < 1e-6 and abs(members["distance"][0] - 50) < 2
+    assert members["delta"].min() > 5
+
+    supernovae = tmp_path / "supernovae.csv"
+    table[::50].write(supernovae)
+    assert cli("velocity", field, "-o", flow).status == 0
+    assert cli("readout", flow, supernovae, "-o", out, "--overwrite").status == 0
+    rows, attrs = Table.read(out), dr.read_meshes(flow).attrs
+    assert attrs["growth_rate"] == 0.5 and rows["radial_velocity"].std() > 20
+    total = rows["distance"] + rows["radial_velocity"] / attrs["expansion_rate"]
+    np.testing.assert_allclose(total, DISTANCES(rows["redshift"]), atol=0.06)
+
+
+def test_of_several_distances_a_row_takes_the_first_upstream():
+    """Infall on both sides of x = 40 folds 30 to 50 Mpc/h over itself."""
+    grid = dr.Grid((200, 4, 4), (100, 8, 8), (0, -4, -4))
+
+    def flow(x):
+        return -2 * (x - 40) * np.exp(-((x - 40) ** 2) / 72)
+
+    vx = da.from_array(100 * flow(grid.centres(0))[:, None, None] * np.ones(grid.shape))
+    attrs = {"frame": "galactic", "omega_m": 0.31, "real_space": True, "real_space_beta": 0.5}
+    field = dr.Meshes(grid, {"vx": vx, "vy": 0 * vx, "vz": 0 * vx}, attrs | {"expansion_rate": 100})
+    seen = np.array([39.0, 41.5, 70, 300, -1])
+    found = dr.readout_catalog(field, as_table(unit_vectors(np.zeros(5), 0), seen))
+    near = brentq(lambda r: r + flow(r) - 39, 20, 35)
+    far = brentq(lambda r: r + flow(r) - 41.5, 45, 60)
+    np.testing.assert_allclose(
+        found["distance"].compute(), [near, far, 70, np.nan, np.nan], atol=0.1
+    )
+
+
+def test_an_unsettled_survey_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr("daskrecon.flows.distances.MOST_ITERATIONS", 2)
+    table = with_finger()
+    with pytest.raises(dr.NotConvergedError, match="iteration 2 moved") as raised:
+        dr.grid_survey(table, full_sky=True, **SURVEY, **MOVED)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        distances(raised.value.result, table)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "did not converge" in said and "did not settle" in said
+
+
+def test_a_filter_with_another_bias_is_doubted(moved):
+    with pytest.warns(dr.DaskreconWarning, match="for a bias of 1, but the filter's is 2"):
+        dr.reconstruct(moved, power=dr.demo_data().power, filter="wiener", bias=2, tol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"groups": "find"}, "only with --real-space"),
+        ({"bias": 2}, "only with --real-space"),
+        ({"real_space": True, "groups": "halo"}, "no column"),
+        ({"real_space": True, "groups": "glon"}, "whole numbers"),
+        ({"real_space": True, "groups": 3}, "find, none or"),
+        ({"real_space": True, "growth_rate": -1}, "positive"),
+    ],
+)
+def test_refusals(options, words):
+    with pytest.raises(dr.InputError, match=words):
+        dr.grid_survey(with_finger(300), full_sky=True, **(SURVEY | {"cell": 20}), **options)
