@@ -112,7 +112,7 @@ class _Haloes:
 
 
 def real_space_accuracy(quick: bool = False) -> Iterator[Row]:
-    """A complete survey of the whole sky: at its redshifts, in real space, and at true distances."""
+    """A complete survey of the whole sky: in real space, at redshifts, and at true distances."""
     if (haloes := _Haloes.load(quick)) is None:
         return
     galaxies, whole = haloes.galaxies, {"full_sky": True, "selection": "flat"}
@@ -131,7 +131,7 @@ def real_space_accuracy(quick: bool = False) -> Iterator[Row]:
 
 
 def real_space_flux_limited(quick: bool = False) -> Iterator[Row]:
-    """The same, under the paper's steepest selection, which is then fitted, and cut at |b| < 10°."""
+    """The same, under the paper's steep selection, which is then fitted, and cut at |b| < 10°."""
     if (haloes := _Haloes.load(quick)) is None:
         return
     chance = np.exp(-((np.asarray(haloes.galaxies["true_distance"]) / 71) ** 2))

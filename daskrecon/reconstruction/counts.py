@@ -17,6 +17,7 @@ from daskrecon.engine.chunks import Split, as_pencils
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import cellwise, narrowed
 from daskrecon.engine.methods import Method, Tiles
+from daskrecon.flows.bias import doubt_bias
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
@@ -170,6 +171,7 @@ def counts_model(
     """
     filter, cell_average, nbar = assumed.filter, assumed.cell_average, observed.nbar
     local, scale_dependent = split_bias(assumed.bias)
+    doubt_bias(observed.attrs, assumed.bias)
     power = check_power(assumed.power, space.grid)
     space.check_fit()
     settings = dict(run_settings or {})

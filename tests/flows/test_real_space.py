@@ -150,8 +150,9 @@ def test_three_commands_correct_a_table(tmp_path, cli):
     table["group"].mask[-5:] = True
     table.write(sky)
     flags = [f"--{name}={value}" for name, value in SURVEY.items()]
-    done = cli("reconstruct", sky, *flags, "--full-sky", "--real-space", "--groups", "group", "--bias", 1.25,
-               "--growth-rate", 0.5, "--filter", "wiener", "--power", dr.demo_data().power, "-o", field)  # fmt: skip
+    flags += ["--full-sky", "--real-space", "--groups=group", "--bias=1.25", "--growth-rate=0.5"]
+    flags += ["--filter=wiener", "--power", dr.demo_data().power]
+    done = cli("reconstruct", sky, *flags, "-o", field)
     assert done.status == 0, done.err
     assert "f/b = 0.4;" in done.err and "40 of" in done.err
     assert share_at_centre(dr.read_meshes(field)) > 0.9
