@@ -33,7 +33,7 @@ from daskrecon.reconstruction import notices, solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio
 from daskrecon.reconstruction.mean import check_estimate, has_mean, solve_mean
-from daskrecon.reconstruction.observed import Observed, naming, observed_counts
+from daskrecon.reconstruction.observed import Observed, doubt_whole, naming, observed_counts
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.spectra.covariance import Power, check_power
@@ -251,17 +251,25 @@ def _hold(space: Workspace, observed: Observed) -> tuple[dict[str, Field], float
             ),
         ]
     sums = (total(each(np.sum, field, None, np.float64)) for field in held.values())
+    census = (
+        Node(np.max, list(each(np.max, n, (0, 1))), 0),
+        Node(np.sum, list(each(_fractions, n)), 0),
+    )
     with naming(observed.source):
-        peaks, galaxies, *weight = refuse(
-            faults, space, Node(np.max, list(each(np.max, n, (0, 1))), 0), *sums, keep=held.values()
-        )
+        peaks, cells, galaxies, *weight = refuse(faults, space, *census, *sums, keep=held.values())
         if galaxies == 0:
             raise MeshValueError("there are no galaxies: every count is 0")
     mean_count = float(galaxies / (weight[0] if weight else space.grid.size))
+    doubt_whole(observed, *cells.tolist())
     _doubt_nbar(observed.nbar, mean_count)
     if observed.completeness is None:
         _doubt_full_coverage(peaks > 0, galaxies)
     return held, mean_count, float(peaks.max())
+
+
+def _fractions(counts: np.ndarray) -> tuple[int, int]:
+    """How many cells hold no whole number, and how many hold anything."""
+    return int(np.count_nonzero(counts != np.rint(counts))), int(np.count_nonzero(counts))
 
 
 def _estimated(mean_count: float, local: Local, variance: float) -> float:

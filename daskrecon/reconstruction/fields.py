@@ -70,7 +70,7 @@ def reconstruct_field(
         raise InputError(f"filter must be one of {', '.join(FILTERS)}, got {filter!r}")
     stopping = solving.Stopping(tol, max_convolutions)
     gaussian_kernel(smoothing or 0)
-    measured = measured_field(data, grid, noise, mask, chunks)
+    measured = measured_field(data, grid, noise, mask, chunks, as_density=filter == "log-wiener")
     grid = measured.grid
     local, scale_dependent = split_bias(bias)
     fitted = _fitted_bias(filter, local)

@@ -64,9 +64,10 @@ def observed_counts(
     nbar = None if nbar is None else positive(nbar, "nbar")
     if not isinstance(given, Meshes):
         return Observed(given, grid, completeness, nbar)
-    if "counts" not in given and "data" in given:
+    if "counts" not in given and ("data" in given or _is_cube(given)):
+        held = "a measured field 'data'" if "data" in given else "a density field"
         raise InputError(
-            f"{given.source} holds a measured field 'data' and no 'counts'; give --filter "
+            f"{given.source} holds {held} and no 'counts'; give --filter "
             "lognormal-additive or log-wiener or flat (in Python, call reconstruct_field)"
         )
     counts = given["counts"]
@@ -99,15 +100,20 @@ def measured_field(
     noise: Mesh | float | None,
     mask: Mesh | None,
     chunks: Split = None,
+    *,
+    as_density: bool = False,
 ) -> Measured:
-    """`observed_counts` for the arguments of `reconstruct_field`."""
+    """`observed_counts` for the arguments of `reconstruct_field`.
+
+    A cube's data is its δ, or 1 + δ with `as_density`.
+    """
     given = as_meshes(data, chunks)
     grid = _grid_of(given, "data", grid)
     if not isinstance(given, Meshes):
         if noise is None:
             raise InputError("give noise=, its standard deviation: a number or a mesh")
         return Measured(given, grid, noise, mask)
-    data = given["data"]
+    data = given["delta"] + int(as_density) if _is_cube(given) else given["data"]
     if noise is None and "noise" not in given:
         raise InputError(
             f"{given.source} has no 'noise' mesh; add one, or give --noise SIGMA (noise=)"
@@ -148,6 +154,28 @@ def _grid_of(given: Meshes | Mesh, name: str, grid: Grid | None) -> Grid:
     if grid not in (None, given.grid):
         raise InputError(f"{given.source} is on {given.grid}, not {grid}; leave the grid out")
     return given.grid
+
+
+def doubt_whole(observed: Observed, fractional: int, occupied: int) -> None:
+    """Warn if most `occupied` cells are `fractional`, and no attribute says why."""
+    attrs = observed.attrs
+    reasons = attrs.keys() & {"weights", "weight_unit", "smoothed_by", "real_space"}
+    if 2 * fractional > occupied and not reasons and attrs.get("scheme", "ngp") == "ngp":
+        warn(
+            f"{fractional:,} of the {occupied:,} occupied cells of {observed.source or 'counts'} "
+            "hold no whole number, but the filter takes them for Poisson counts, whose size sets "
+            "the noise; for a density such as 1 + δ, give --as density, --filter "
+            "lognormal-additive and --noise (in Python, call reconstruct_field)"
+        )
+
+
+def _is_cube(meshes: Meshes) -> bool:
+    """Whether `delta` is a cube as it was read, and not a filter's result."""
+    return (
+        "read_as" in meshes.attrs
+        and list(meshes.arrays) == ["delta"]
+        and "filter" not in meshes.attrs
+    )
 
 
 def _doubt_poisson(meshes: Meshes) -> None:

@@ -1,4 +1,6 @@
 import json
+import warnings
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -154,3 +156,35 @@ def test_an_altered_header_gives_a_cube_or_an_input_error(specimens, which, plac
     altered[place % 128 if which else place] = junk
     found = read_or_refuse(path, altered)
     assert found is None or all(array.ndim == 3 for array in found.values())
+
+
+POWER = dr.PowerSpectrum(np.geomspace(1e-3, 30, 20), np.full(20, 300.0))
+
+
+@pytest.mark.parametrize(
+    ("filter", "data"), [("lognormal-additive", DELTA), ("log-wiener", DELTA + 1)]
+)
+def test_a_density_cube_is_a_measured_field(tmp_path, filter, data):
+    cube = dr.read_meshes(save(tmp_path / "c.npy", DENSITY), as_="density", box=GRID.box)
+    options = {"power": POWER, "noise": 0.5, "filter": filter}
+    expected = dr.reconstruct_field(data, cube.grid, **options).delta
+    np.testing.assert_allclose(dr.reconstruct_field(cube, **options).delta, expected, atol=1e-3)
+    with pytest.raises(dr.InputError, match="a density field and no 'counts'; give --filter"):
+        dr.reconstruct(cube, power=POWER)
+
+
+def test_a_density_stored_as_counts_is_a_warning(tmp_path):
+    dr.write_meshes(path := tmp_path / "rho.h5", GRID, {"counts": DELTA + 1})
+    with pytest.warns(dr.DaskreconWarning, match="210 of the 210 .* no whole number.*--as density"):
+        dr.reconstruct(path, filter="inverse-weighting")
+    np.testing.assert_allclose(dr.read_meshes(path, as_="density")["delta"], DELTA, atol=1e-12)
+    with warnings.catch_warnings(action="error"):
+        dr.reconstruct(np.rint(DENSITY * 3), GRID, filter="inverse-weighting")
+
+
+def test_the_first_fits_layout_opens():
+    meshes = dr.read_meshes(Path(__file__).parents[1] / "released/v1/counts.fits")
+    twin = dr.read_meshes(Path(meshes.source).with_suffix(".h5"))
+    assert (meshes.grid, meshes.attrs["nbar"]) == (twin.grid, 3.0)
+    for name in ("counts", "completeness"):
+        np.testing.assert_array_equal(meshes[name], twin[name])

@@ -66,7 +66,7 @@ def command(
     if is_mesh_file(table):
         raise InputError(f"{table} is a mesh file; give the field first, and then the table")
     meshes = read_meshes(field, chunks=chunks)
-    catalog = read_catalog(table, **reading)
+    catalog = read_catalog(table, whole_set=False, **reading)
     if "types" in catalog.header:
         raise InputError(
             f"{table} is a snapshot, to which no column can be added; give a table, or use "
@@ -80,6 +80,8 @@ def command(
     except ColumnTakenError as error:
         raise InputError(f"{error}; or pass --prefix") from None
     naming = {name: reading[name] for name in ("columns", "coordinates")}
+    if columns := catalog.header.get("position_columns"):
+        naming = {"columns": columns, "coordinates": "xyz"}
     with stage("reading out"):
         if "completeness" in meshes:
             _report(table, *tally_rows(values["completeness"]))
