@@ -46,6 +46,8 @@ def parse_length_unit(unit: str | float) -> LengthUnit:
     """
     sizes = {name.lower(): size for name, size in _IN_MPC.items()}
     text = "".join(unicodedata.normalize("NFKC", str(unit)).lower().split())
+    # yt's Mpccm is a comoving Mpc.
+    text = text.replace("pccm", "pc")
     text, per_h = _PER_H.subn("", text)
     text += "/h" * per_h
     match = _PATTERN.fullmatch(text) if text else None

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import unyt
 
 import daskrecon as dr
 
@@ -18,12 +19,13 @@ def test_a_flat_axis_is_a_warning_unless_the_grid_is_flat_too():
 
 
 def test_a_unyt_array_does_not_lose_its_unit():
-    unyt = pytest.importorskip("unyt")
     with pytest.raises(dr.InputError, match="unit kpc"):
         dr.paint(PLACES * unyt.kpc, dr.Grid(4, 50))
     for box in (np.full(3, 50) * unyt.kpc, [50 * unyt.kpc] * 3):
         with pytest.raises(dr.InputError, match="unit kpc"):
             dr.Grid(4, box)
+    table = dr.read_catalog(dict(zip("xyz", PLACES.T * unyt.kpc, strict=True)), hubble=0.5)
+    np.testing.assert_allclose(table.positions, PLACES / 2000)
     # As yt defines them.
     registry = unyt.UnitRegistry()
     registry.add("h", 0.7, unyt.dimensions.dimensionless)

@@ -88,4 +88,6 @@ def _array(column: Any) -> np.ndarray:
 
 
 def _unit(column: Any) -> str:
-    return str(getattr(column, "unit", None) or "")
+    """As astropy or unyt states it."""
+    unit = getattr(column, "unit", None) or getattr(column, "units", "")
+    return str(unit).removeprefix("dimensionless")

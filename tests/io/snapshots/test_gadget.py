@@ -178,7 +178,9 @@ def test_a_file_cut_short_after_opening(tmp_path):
 def test_headers_that_claim_more_than_the_file_holds(tmp_path):
     claim = [0, 2**31, 0, 0, 0, 0]
     binary = write_binary(tmp_path / "a", {1: DARK}, header=classic_header(claim))
-    hdf5 = write_hdf5(tmp_path / "b.hdf5", {1: DARK}, header={"NumPart_ThisFile": claim})
+    hdf5 = write_hdf5(
+        tmp_path / "b.hdf5", {1: DARK}, header={"NumPart_ThisFile": claim, "NumPart_Total": claim}
+    )
     for path in (binary, hdf5):
         with pytest.raises(dr.InputError, match="claims 2,147,483,648"):
             dr.read_catalog(path)
@@ -256,6 +258,7 @@ def test_a_lattice_on_the_cell_edges_survives_the_change_of_unit(tmp_path):
     [
         ("kpc/h", 1e-3),
         ("ckpc/h", 1e-3),
+        ("Mpccm/h", 1),
         ("MPC", 0.5),
         ("h^-1 Mpc", 1),
         ("100 h⁻¹ kpc", 0.1),
