@@ -12,7 +12,6 @@ from benchmarks.bench_cluster import GIB, MIB, held_convolution
 from benchmarks.cluster_probe import observe
 from benchmarks.harness import Row, seconds
 from daskrecon.engine import graph, planning
-from daskrecon.engine.chunks import Layout
 from daskrecon.engine.cluster import clients
 from daskrecon.engine.graph import Field, Node
 from daskrecon.engine.runtime import Resources
@@ -30,7 +29,7 @@ def iteration_graphs(quick: bool) -> Iterator[Row]:
     for side, workers in list(CLUSTERS.items())[: 2 if quick else None]:
         plan = planning.plan((side,) * 3, np.float32, None, Resources(workers, 4, 16 * GIB, True))
         started = time.process_time()
-        nodes = one_iteration(plan.layout, plan.resources)
+        nodes = one_iteration(plan)
         tasks = graph._whole_graph(nodes)[0]
         pickled = len(pickle.dumps(tasks))
         elapsed = time.process_time() - started
@@ -101,9 +100,9 @@ def _inverse(block: np.ndarray, side: int) -> np.ndarray:
     return kernels.inverse_real([block], 1, (1, 2), side, 1)[:1, :1, :1].copy()
 
 
-def one_iteration(layout: Layout, resources: Resources) -> list[Node]:
+def one_iteration(plan: planning.Plan) -> list[Node]:
     """What the solver submits for an iteration, on meshes that stand in for held ones."""
-    count, fft = int(np.prod(layout.split)), PencilFFT(layout, resources)
+    count, fft = plan.chunks, PencilFFT(plan.layout, plan.resources, plan.exchange)
 
     def held() -> Field:
         return Field(Node(None, home=i / count) for i in range(count))

@@ -58,6 +58,10 @@ class Node:
         """One element of a node whose value is a tuple."""
         return Node(getitem, self, index, home=self.home)
 
+    def task(self, *args: Any) -> Any:
+        """The node as dask's task, given its arguments in dask's terms."""
+        return Task(self.key, self.func, *args)
+
 
 class Field(tuple[Node, ...]):
     """One node for each chunk of a mesh, in C order."""
@@ -175,8 +179,10 @@ def _pass_homes_down(graph: dict[Any, Any], homes: dict[Any, float]) -> None:
         key = pending.pop()
         needs = getattr(graph.get(key), "dependencies", ())
         if len(needs) == 1 and (need := next(iter(needs))) in graph and need not in homes:
-            homes[need] = homes[key]
-            pending.append(need)
+            # A home for P2P's barrier would be the home of all its pieces.
+            if not getattr(graph[need], "block_fusion", False):
+                homes[need] = homes[key]
+                pending.append(need)
 
 
 def _hold(nodes: list[Node], values: Sequence[Any]) -> None:
@@ -227,7 +233,7 @@ def _collect(
         elif node.func is None:
             graph[node.key] = DataNode(node.key, node.value)
         else:
-            graph[node.key] = Task(node.key, node.func, *map(refer, node.args))
+            graph[node.key] = node.task(*map(refer, node.args))
         if node.home is not None:
             homes[node.key] = node.home
     return graph, homes, list(sources.values())

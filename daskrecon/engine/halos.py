@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from daskrecon.engine import runtime
 from daskrecon.engine.buffers import empty
@@ -31,7 +30,7 @@ class Surroundings:
     shape: Shape
     pieces: Sequence[tuple[int, int, np.ndarray]]
 
-    def window(self, where: Region, dtype: DTypeLike = None) -> np.ndarray:
+    def window(self, where: Region, dtype: np.dtype | None = None) -> np.ndarray:
         """A copy of these cells of the mesh. Bounds below 0 or past its end wrap around."""
         out = empty(tuple(s.stop - s.start for s in where), dtype or self.pieces[0][2].dtype)
         for x, y, piece in self.pieces:
@@ -62,7 +61,7 @@ def each_with_halo(func: Callable[..., Any], layout: Layout, halo: int, *args: A
             sources += [field[chunk] for field in fields] if rim is None else [rim]
             cuts.append((cells if rim is None else None, at))
         call = _Call(func, region, layout.shape, tuple(slots), tuple(cuts))
-        nodes.append(Node(call, sources, *shared, home=n / len(places)))
+        nodes.append(Node(call.with_halo, sources, *shared, home=n / len(places)))
     return Field(nodes)
 
 
@@ -79,11 +78,7 @@ class _Call:
     slots: tuple[int, ...]
     cuts: tuple[tuple[tuple[slice, slice] | None, tuple[int, int]], ...]
 
-    @property
-    def __name__(self) -> str:
-        return self.func.__name__
-
-    def __call__(self, sources: list[Any], *shared: Any) -> Any:
+    def with_halo(self, sources: list[Any], *shared: Any) -> Any:
         args, given = list(shared), iter(sources)
         rows = [
             (at, next(given) if cells is None else [next(given)[cells] for _ in self.slots])
@@ -123,7 +118,7 @@ def _rims(needs: list[list[_Need]], fields: list[Field]) -> dict[tuple[int, int]
         for k, (chunk, cells, _) in enumerate(wanted):
             if chunk != n:
                 asked[chunk].append(((n, k), cells))
-    rims = {}
+    rims: dict[tuple[int, int], Node] = {}
     for chunk, requests in asked.items():
         blocks, cuts = [field[chunk] for field in fields], [cells for _, cells in requests]
         cut = Node(_cut_rims, blocks, tuple(cuts), home=chunk / len(needs))

@@ -1,14 +1,43 @@
 """Every use of a private name of dask or distributed. Each has a test that fails if it changes."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-if TYPE_CHECKING:
-    from distributed import Client
+from distributed import Client
+from distributed.shuffle._core import P2PBarrierTask, barrier_key, p2p_barrier
+from distributed.shuffle._exceptions import DataUnavailable
+from distributed.shuffle._rechunk import ArrayRechunkSpec, rechunk_transfer, rechunk_unpack
+
+__all__ = [
+    "DataUnavailable",
+    "HomeRechunk",
+    "P2PBarrierTask",
+    "adaptive_maximum",
+    "barrier_key",
+    "p2p_barrier",
+    "rechunk_transfer",
+    "rechunk_unpack",
+]
 
 
-def adaptive_maximum(client: "Client") -> int:
+def adaptive_maximum(client: Client) -> int:
     """The most workers that the client's cluster adapts to; 0 if it does not, or has no bound."""
     adaptive = getattr(client.cluster, "_adaptive", None)
     adapting = adaptive is not None and adaptive.periodic_callback is not None
     return int(adaptive.maximum) if adapting and math.isfinite(adaptive.maximum) else 0
+
+
+@dataclass(frozen=True)
+class HomeRechunk(ArrayRechunkSpec):
+    """A P2P rechunk whose new chunks go to their homes, as `placement` deals those.
+
+    The public one deals them with no regard for the data that they will meet, and asks the global
+    configuration whether to use the disk.
+    """
+
+    def pick_worker(self, partition: tuple[int, ...], workers: Sequence[str]) -> str:
+        number, count = 0, 1
+        for index, sizes in zip(partition, self.new, strict=True):
+            number, count = number * len(sizes) + index, count * len(sizes)
+        return sorted(workers)[int(number / count * len(workers))]

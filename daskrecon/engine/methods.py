@@ -6,6 +6,14 @@ from typing import Literal, NamedTuple
 Tiles = Literal["auto", "on", "off"]
 
 
+class Exchange(Enum):
+    """How the pieces of a transform travel."""
+
+    TASKS = "a task for each piece"
+    P2P_IN_MEMORY = "P2P, in memory"
+    P2P_ON_DISK = "P2P, through the disk"
+
+
 class Needs(NamedTuple):
     """Meshes alive at the peak and in a checkpoint; global convolutions in a typical run."""
 

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Layout, Shape, Split, plan_layout
-from daskrecon.engine.methods import Method, Tiles
+from daskrecon.engine.methods import Exchange, Method, Tiles
 from daskrecon.engine.runtime import PAUSE, PROCESS_BYTES, SPILL, Resources
 from daskrecon.engine.tiling import Tiling
 
@@ -26,6 +26,8 @@ _CHUNKS_IN_A_TASK = 9
 _TASKS_PER_CHUNK = 4
 # Sweeps spare a cluster nearly all its waits, unless the mesh is tiny or its tiles mostly halo.
 _FEWEST_CELLS_FOR_SWEEPS, _MOST_OVERLAP = 2**20, 4.0
+# From here on a task for each piece would be over three times the tasks of P2P.
+_PIECES_FOR_P2P = 32
 _SIDES = [size << power for power in range(4, 14) for size in (2, 3)]
 
 
@@ -88,13 +90,22 @@ class Plan:
         return int(self.method.value.checkpoint * self.mesh_bytes)
 
     @property
+    def exchange(self) -> Exchange:
+        if not self.resources.distributed or self._pieces < _PIECES_FOR_P2P * self.chunks:
+            return Exchange.TASKS
+        # Workers can neither see nor spill the pieces that P2P keeps in memory.
+        return Exchange.P2P_ON_DISK if self.spill else Exchange.P2P_IN_MEMORY
+
+    @property
     def tasks(self) -> int:
-        """The tasks of a CG iteration with one convolution."""
+        """The tasks of a global CG iteration with one convolution."""
         (p, q), (_, ky, kz) = self.layout.split, map(len, self.layout.spectral_chunks)
-        stages, pieces = 2 * p * q + ky * kz, 2 * p * ky * kz
-        if q > 1:
-            stages, pieces = stages + 2 * p * kz, pieces + 2 * p * q * kz
-        return stages + pieces * self.resources.distributed + _TASKS_PER_CHUNK * self.chunks + 1
+        stages = [p * q, ky * kz, p * q] if q == 1 else [p * q, p * kz, ky * kz, p * kz, p * q]
+        if self.exchange is Exchange.TASKS:
+            moves = self._pieces * self.resources.distributed
+        else:
+            moves = sum(senders + 1 for senders in stages[:-1])
+        return sum(stages) + moves + _TASKS_PER_CHUNK * self.chunks + 1
 
     @property
     def bytes_moved(self) -> int:
@@ -109,6 +120,12 @@ class Plan:
             for lines in (homes, homes.T)
         )
         return int(2 * spectrum * away)
+
+    @property
+    def _pieces(self) -> int:
+        """Those that change hands in a convolution."""
+        (p, q), (_, ky, kz) = self.layout.split, map(len, self.layout.spectral_chunks)
+        return 2 * p * kz * (ky + (q if q > 1 else 0))
 
     @property
     def _chunks_per_worker(self) -> int:

@@ -5,32 +5,46 @@ transform x. Slabs (q = 1) do z and y at once and skip the first exchange; a sin
 to exchange with and gives the FFT all the threads.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Layout
-from daskrecon.engine.graph import Field, Node
+from daskrecon.engine.graph import Field, Node, each
+from daskrecon.engine.methods import Exchange
 from daskrecon.fourier import kernels
 
 _THREADED_CELLS = 2**17
+_X, _Y, _Z = range(3)
 
 
 class PencilFFT:
     """Builds transforms between a layout's real chunks and its spectral ones. All are lazy.
 
-    `transforms` counts those built so far, forward and inverse alike.
+    `transforms` counts those built so far, forward and inverse alike. A P2P `exchange` makes
+    graphs that only a cluster can run.
     """
 
-    def __init__(self, layout: Layout, resources: runtime.Resources | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        resources: runtime.Resources | None = None,
+        exchange: Exchange = Exchange.TASKS,
+    ) -> None:
         resources = resources or runtime.resources()
         self.layout = layout
         self.transforms = 0
-        self._p, self._q = layout.split
-        _, self._ky_sizes, self._kz_sizes = layout.spectral_chunks
-        self._distributed = resources.distributed
+        self._exchange, self._distributed = exchange, resources.distributed
+        self._slabs = layout.split[1] == 1
+        # The half spectrum's chunks as they hold whole lines along x, y and z.
+        x, ky, kz = layout.spectral_chunks
+        self._lines = (
+            (x, ky, kz),
+            (layout.x_sizes, (sum(ky),), kz),
+            (layout.x_sizes, layout.y_sizes, (sum(kz),)),
+        )
         alone = layout.split == (1, 1) and not resources.distributed
         self._threads = (
             resources.threads if alone and np.prod(layout.shape) > _THREADED_CELLS else 1
@@ -38,103 +52,72 @@ class PencilFFT:
 
     def forward(self, mesh: Field) -> Field:
         """The unnormalised half spectrum of a real field."""
-        whole = self._cut(self.layout.shape[:1])
-        lines = self._along_x(self._forward_yz(mesh), kernels.transform_lines, 0, True, whole)
-        return Field(node.item(0) for node in lines)
+        whole = kernels.Cut(self.layout.shape[:1], separate=False)
+        work = (kernels.transform_lines, _X, True, whole, self._threads)
+        return Field(node.item(0) for node in self._turn(self._forward_yz(mesh), _Y, _X, *work))
 
     def inverse(self, spectrum: Field) -> Field:
         """The real field that has this half spectrum."""
-        cut = self._cut(self.layout.x_sizes)
-        lines = [
-            Node(kernels.transform_lines, [node], 0, False, cut, self._threads, home=node.home)
-            for node in spectrum
-        ]
-        return self._inverse_yz(lines)
+        work = (_X, False, self._cut(_X, _Y), self._threads)
+        lines = (Node(kernels.transform_lines, [node], *work, home=node.home) for node in spectrum)
+        return self._inverse_yz(Field(lines))
 
     def convolve(self, mesh: Field, multiply: Callable[..., None], *factors: Any) -> Field:
         """Transform, call `multiply(modes, *factors)` in place, and transform back.
 
         Factors are spectral fields, or values that all chunks share.
         """
-        columns = self._forward_yz(mesh)
-        lines = self._along_x(
-            columns,
-            kernels.filter_lines,
-            self._cut(self.layout.x_sizes),
-            after=(multiply, *factors),
-        )
+        work = (self._cut(_X, _Y), self._threads, multiply, *factors)
+        lines = self._turn(self._forward_yz(mesh), _Y, _X, kernels.filter_lines, *work)
         return self._inverse_yz(lines)
 
-    def _cut(self, sizes: Sequence[int]) -> kernels.Cut:
-        return kernels.Cut(sizes, separate=self._distributed)
-
-    def _forward_yz(self, mesh: Field) -> list[Node]:
-        """Nodes [i, kz], each cut along ky."""
+    def _forward_yz(self, mesh: Field) -> Field:
         self.transforms += 1
-        q, threads = self._q, self._threads
-        by_ky = self._cut(self._ky_sizes)
-        first = ((1, 2), 1, by_ky) if q == 1 else ((2,), 2, self._cut(self._kz_sizes))
-        lines = [Node(kernels.forward_real, node, *first, threads, home=node.home) for node in mesh]
-        if q == 1:
-            return lines
-        work = (kernels.transform_lines, 1, True, by_ky, threads)
-        return self._within_rows(lines, q, len(self._kz_sizes), *work)
+        by_ky, threads = self._cut(_Y, _X), self._threads
+        if self._slabs:
+            return each(kernels.forward_real, mesh, (_Y, _Z), _Y, by_ky, threads)
+        lines = each(kernels.forward_real, mesh, (_Z,), _Z, self._cut(_Z, _Y), threads)
+        return self._turn(lines, _Z, _Y, kernels.transform_lines, _Y, True, by_ky, threads)
 
-    def _along_x(
-        self, columns: list[Node], func: Callable[..., Any], *args: Any, after: Sequence[Any] = ()
-    ) -> list[Node]:
-        """Nodes [ky, kz], which hold whole x lines."""
-        width = len(self._kz_sizes)
-        count = len(self._ky_sizes) * width
-        return [
-            self._receive(
-                columns[n % width :: width],
-                n // width,
-                n / count,
-                func,
-                *args,
-                self._threads,
-                *(arg[n] if isinstance(arg, Field) else arg for arg in after),
-            )
-            for n in range(count)
-        ]
-
-    def _inverse_yz(self, lines: list[Node]) -> Field:
+    def _inverse_yz(self, lines: Field) -> Field:
         self.transforms += 1
-        width, nz, threads = len(self._kz_sizes), self.layout.z_size, self._threads
-        work: tuple[Any, ...] = (kernels.inverse_real, 1, (1, 2), nz, threads)
-        if self._q > 1:
-            work = (kernels.transform_lines, 1, False, self._cut(self.layout.y_sizes), threads)
-        count = self._p * width
-        columns = [
-            self._receive(lines[n % width :: width], n // width, n / count, *work)
-            for n in range(count)
-        ]
-        if self._q == 1:
-            return Field(columns)
-        work = (kernels.inverse_real, 2, (2,), nz, threads)
-        return Field(self._within_rows(columns, width, self._q, *work))
+        nz, threads = self.layout.z_size, self._threads
+        if self._slabs:
+            return self._turn(lines, _X, _Y, kernels.inverse_real, _Y, (_Y, _Z), nz, threads)
+        work = (kernels.transform_lines, _Y, False, self._cut(_Y, _Z), threads)
+        lines = self._turn(lines, _X, _Y, *work)
+        return self._turn(lines, _Y, _Z, kernels.inverse_real, _Z, (_Z,), nz, threads)
 
-    def _within_rows(
-        self, nodes: list[Node], senders: int, receivers: int, *work: Any
-    ) -> list[Node]:
-        count = self._p * receivers
-        return [
-            self._receive(
-                nodes[i * senders : (i + 1) * senders], j, (i * receivers + j) / count, *work
-            )
-            for i in range(self._p)
-            for j in range(receivers)
-        ]
+    def _cut(self, old: int, new: int) -> kernels.Cut:
+        """How chunks of whole lines along one axis are cut for those along another."""
+        if self._exchange is not Exchange.TASKS:
+            return kernels.Cut(self._lines[old][old], separate=False)
+        return kernels.Cut(self._lines[new][old], separate=self._distributed)
 
-    def _receive(
-        self, senders: list[Node], index: int, home: float, func: Callable[..., Any], *args: Any
-    ) -> Node:
-        """`func` of piece `index` from every sender."""
-        if self._distributed:
-            # A task for each piece, so that the piece travels and not all that its sender made.
-            return Node(func, [sender.item(index) for sender in senders], *args, home=home)
-        return Node(_exchange, senders, index, func, *args, home=home)
+    def _turn(
+        self, senders: Field, old: int, new: int, func: Callable[..., Any], *args: Any
+    ) -> Field:
+        """`func(pieces, *args)` on each chunk of lines along `new`, from those along `old`."""
+        before, after = self._lines[old], self._lines[new]
+        if self._exchange is not Exchange.TASKS:
+            from daskrecon.engine.p2p import rechunk_into
+
+            on_disk = self._exchange is Exchange.P2P_ON_DISK
+            return rechunk_into(senders, before, after, on_disk, func, *args)
+        numbers = np.arange(len(senders)).reshape([len(sizes) for sizes in before])
+        places = list(np.ndindex(*map(len, after)))
+        receivers = []
+        for n, place in enumerate(places):
+            line = tuple(slice(None) if a == new else 0 if a == old else place[a] for a in range(3))
+            sent, index = [senders[i] for i in numbers[line]], place[old]
+            own = (arg[n] if isinstance(arg, Field) else arg for arg in args)
+            home = n / len(places)
+            if self._distributed:
+                # A task for each piece, so that the piece travels and not all that its sender made.
+                receivers.append(Node(func, [one.item(index) for one in sent], *own, home=home))
+            else:
+                receivers.append(Node(_exchange, sent, index, func, *own, home=home))
+        return Field(receivers)
 
 
 def _exchange(sent: list[kernels.Pieces], index: int, func: Callable[..., Any], *args: Any) -> Any:

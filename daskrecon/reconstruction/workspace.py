@@ -41,7 +41,7 @@ class Workspace:
         self.layout = working_layout(mesh, self.dtype, chunks, planned.method is Method.SWEEPS)
         self.plan = replace(planned, layout=self.layout)
         self.tiling = self.plan.tiling if planned.method is Method.SWEEPS else None
-        self.fft = PencilFFT(self.layout)
+        self.fft = PencilFFT(self.layout, self.plan.resources, self.plan.exchange)
         self.regions: list[Region] = regions(self.layout.chunks)
         self.tile_convolutions = 0.0
 

@@ -1,0 +1,72 @@
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import small_job
+from distributed import Client, LocalCluster, get_task_stream
+
+import daskrecon as dr
+from daskrecon.engine import graph, planning
+from daskrecon.engine.chunks import as_pencils, plan_layout
+from daskrecon.engine.methods import Exchange
+from daskrecon.fourier.pencils import PencilFFT
+
+P2P = [Exchange.P2P_IN_MEMORY, Exchange.P2P_ON_DISK]
+MESH = np.random.default_rng(0).standard_normal((17, 18, 19))
+
+
+def held(layout):
+    return graph.from_dask(as_pencils(MESH, layout))
+
+
+def gathered(field, chunks, dtype):
+    graph.evaluate(keep=[field])
+    return np.asarray(graph.to_dask(field, chunks, dtype))
+
+
+@pytest.mark.parametrize("exchange", P2P)
+@pytest.mark.parametrize("split", [(8, 8), (3, 1), ((1, 9, 7), (17, 1))])
+def test_transforms_are_numpys(client, split, exchange):
+    layout = plan_layout(MESH.shape, split=split)
+    fft = PencilFFT(layout, exchange=exchange)
+    modes = fft.forward(held(layout))
+    found = gathered(modes, layout.spectral_chunks, complex)
+    np.testing.assert_allclose(found, np.fft.rfftn(MESH), atol=1e-10)
+    np.testing.assert_allclose(gathered(fft.inverse(modes), layout.chunks, float), MESH, atol=1e-12)
+
+
+def test_pieces_that_were_read_once_are_sent_again(client):
+    layout = plan_layout(MESH.shape, split=(2, 1))
+    modes = PencilFFT(layout, exchange=Exchange.P2P_IN_MEMORY).forward(held(layout))
+    barrier = modes[0].args[0].args[2]
+    [first] = graph.evaluate(graph.Node(np.sum, modes[0]), keep=[barrier])
+    while any("receive" in key[0] for key in client.who_has()):
+        time.sleep(0.01)
+    assert graph.evaluate(graph.Node(np.sum, modes[0])) == [first]
+
+
+def test_a_solve_takes_p2p_where_pieces_are_many(client, monkeypatch):
+    monkeypatch.setattr(planning, "_PIECES_FOR_P2P", 8)
+    with get_task_stream(client) as stream:
+        result = dr.reconstruct(**small_job.problem(), chunks=(2, 2), tiles="on", tol=1e-5)
+    small_job.assert_same_answer(result.delta)
+    assert any("shuffle-barrier" in str(task["key"]) for task in stream.data)
+
+
+def die_once(modes, witness):
+    if not Path(witness).exists():
+        Path(witness).touch()
+        os._exit(1)
+
+
+def test_an_exchange_outlives_a_worker(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+        layout = plan_layout(MESH.shape, split=(3, 3))
+        for exchange in P2P:
+            witness = str(tmp_path / exchange.name)
+            same = PencilFFT(layout, exchange=exchange).convolve(held(layout), die_once, witness)
+            np.testing.assert_allclose(gathered(same, layout.chunks, float), MESH, atol=1e-12)
+            assert Path(witness).exists()
