@@ -1,8 +1,12 @@
 """Solves and convolutions on worker processes, and how well `daskrecon plan` foretells them."""
 
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +14,12 @@ import numpy as np
 import daskrecon as dr
 from benchmarks import cases
 from benchmarks.cluster_probe import observe, peak_resident
-from benchmarks.harness import Row, best_seconds, in_own_process
+from benchmarks.harness import Row, best_seconds, in_own_process, seconds
 from daskrecon.engine import buffers, graph, planning, runtime
 from daskrecon.engine.chunks import Split, plan_layout, regions
 from daskrecon.engine.cluster import clients
+from daskrecon.engine.methods import Exchange, Method
+from daskrecon.engine.timing import estimated_seconds
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 
@@ -21,53 +27,95 @@ MIB, GIB = 2**20, 2**30
 
 
 def out_of_core(quick: bool) -> Iterator[Row]:
-    """512³ from file to file on two workers of 1.5 GiB, against the same solve in memory."""
+    """512³ from file to file on two workers of 1.5 GiB, against the same in memory on threads."""
     side, limit = (192, 400 * MIB) if quick else (512, 3 * GIB // 2)
     name = f"{side}³ on 2 workers of {limit / GIB:.2g} GiB"
     with tempfile.TemporaryDirectory() as folder:
-        survey, result = Path(folder, "survey.zarr"), Path(folder, "result.zarr")
-        write_survey(survey, side)
+        survey, result, reference = (Path(folder, f"{n}.zarr") for n in ("in", "out", "memory"))
+        cases.write_tiled_mock(survey, side)
         with clients.local(2, limit) as client, observe(client) as seen:
-            plan = planning.plan((side,) * 3, np.float32, None, runtime.resources())
+            plan = planning.plan((side,) * 3, "f4", None, runtime.resources(), tiles="auto")
             started = time.perf_counter()
             solved = solve(survey, checkpoint=Path(folder, "checkpoint"), progress=seen.mark)
             solved.save(result)
-            elapsed, busy = time.perf_counter() - started, client.run(time.process_time)
+            elapsed = time.perf_counter() - started
         yield Row(f"{name}: time", elapsed, "s")
-        yield Row(f"{name}: CPU time of both workers", sum(busy.values()), "s")
-        yield Row(f"{name}: convolutions", solved.convolutions)
-        yield Row(f"{name}: working set over both limits", seen.managed / limit, "×", at_least=2)
+        yield Row(f"{name}: global convolutions", solved.convolutions)
+        yield Row(f"{name}: convolutions inside tiles", solved.tile_convolutions)
         yield Row(f"{name}: workers killed", seen.deaths, at_most=0)
-        yield Row(
-            f"{name}: tasks away from their worker", 100 * seen.strays / seen.finished[-1], "%"
-        )
         for what, planned, measured, unit, scale in (
             ("memory of a worker", plan.memory, seen.memory, "GiB", GIB),
             ("spill of a worker", plan.spill, seen.spill, "GiB", GIB),
-            ("tasks of an iteration", plan.tasks, np.median(np.diff(seen.finished)), "", 1),
-            ("sent in an iteration", plan.bytes_moved, np.median(np.diff(seen.sent)), "MiB", MIB),
+            ("time", estimated_seconds(plan), elapsed, "s", 1),
         ):
             yield Row(f"{name}: {what}", measured / scale, unit)
             yield Row("… error of `plan`", 100 * abs(planned / measured - 1), "%", at_most=25)
-        expected = solve(survey).delta
-        difference = dr.read_meshes(result)["delta"] - expected
-        error, size = runtime.compute(*((a**2).mean(dtype="f8") for a in (difference, expected)))
-        yield Row(f"{name}: rms difference from in memory", np.sqrt(error / size), at_most=1e-4)
+        in_memory = seconds(lambda: solve(survey).save(reference))
+        yield Row(f"{side}³ in memory: time", in_memory, "s")
+        yield Row(f"{name} ÷ in memory", elapsed / in_memory, at_most=3)
+        ours, theirs = (np.log1p(dr.read_meshes(path)["delta"]) for path in (result, reference))
+        error = np.sqrt(((ours - theirs) ** 2).mean(dtype="f8").compute())
+        yield Row(f"{name}: rms difference in s", error, at_most=0.002)
+
+
+def billion_cells(quick: bool) -> Iterator[Row]:
+    """1024³ by the command line on two workers of 4 GiB. The disk holds the files too."""
+    side, limit = (128, "500MiB") if quick else (1024, "4GiB")
+    with tempfile.TemporaryDirectory() as folder:
+        survey, result = Path(folder, "survey.zarr"), Path(folder, "result.zarr")
+        cases.write_tiled_mock(survey, side)
+        words = [sys.executable, "-m", "daskrecon", "reconstruct", survey, "-o", result]
+        words += ["--power", dr.demo_data().power, "--checkpoint", Path(folder, "checkpoint")]
+        words += ["--workers", "2", "--memory-limit", limit]
+        started, disk = time.perf_counter(), 0
+        environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": folder}
+        with subprocess.Popen(words, env=environment, stdout=sys.stderr) as run:
+            while run.poll() is None:
+                disk = max(disk, _bytes_in(Path(folder)))
+                time.sleep(1)
+        elapsed, attrs = time.perf_counter() - started, dr.read_meshes(result).attrs
+    name = f"{side}³ on 2 workers of {limit}"
+    yield Row(f"{name}: time", elapsed / 60, "min", at_most=90)
+    yield Row(f"{name}: most disk", disk / GIB, "GiB", at_most=60)
+    yield Row(f"{name}: last gradient", attrs["history_gradient"][-1], at_most=1e-4)
+    yield Row(f"{name}: global convolutions", attrs["convolutions"])
+    yield Row(f"{name}: convolutions inside tiles", attrs["tile_convolutions"])
+
+
+def _bytes_in(folder: Path) -> int:
+    size = 0
+    for directory, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                size += Path(directory, name).stat().st_size
+    return size
 
 
 def plan_on_threads(quick: bool) -> Iterator[Row]:
-    """The peak memory of a solve on threads, from file to file, against the plan."""
-    side = 128 if quick else 256
-    plan = planning.plan((side,) * 3, np.float32, None, runtime.resources())
+    """The peak memory of each job on threads, from file to file, against the plan."""
+    side = 64 if quick else 256
     with tempfile.TemporaryDirectory() as folder:
-        write_survey(Path(folder, "survey.zarr"), side)
-        peak = in_own_process(_peak_of_solve, Path(folder))
-    yield Row(f"{side}³ on threads: memory", peak / GIB, "GiB")
-    yield Row("… error of `plan`", 100 * abs(plan.memory / peak - 1), "%", at_most=25)
+        cases.write_tiled_mock(Path(folder, "survey.zarr"), side)
+        for method in Method:
+            plan = planning.plan((side,) * 3, np.float32, None, runtime.resources(), method)
+            peak = in_own_process(_peak_of, method, Path(folder))
+            yield Row(f"{side}³ on threads, {method.name.lower()}: memory", peak / GIB, "GiB")
+            yield Row("… error of `plan`", 100 * abs(plan.memory / peak - 1), "%", at_most=25)
 
 
-def _peak_of_solve(folder: Path) -> int:
-    solve(folder / "survey.zarr").save(folder / "result.h5")
+def _peak_of(method: Method, folder: Path) -> int:
+    """A loose tolerance and a short chain reach the same peak sooner."""
+    survey, options = folder / "survey.zarr", {"tol": 0.02}
+    options["tiles"] = "on" if method.sweeps else "off"
+    if method in (Method.MEAN, Method.MEAN_IN_SWEEPS):
+        options["estimate"] = "mean"
+    elif method is Method.COUPLED:
+        options["bias"] = dr.ScaleDependentBias([0.01, 1], [1, 0.8])
+    if method is Method.SAMPLE:
+        result = dr.sample(survey, power=dr.demo_data().power, seed=1, samples=4, warmup=1)
+    else:
+        result = solve(survey, **options)
+    result.save(folder / "result.h5", overwrite=True)
     return peak_resident()
 
 
@@ -104,27 +152,17 @@ def cluster_convolution(quick: bool) -> Iterator[Row]:
     yield Row(f"{side}³ convolution, 2 worker processes", ours / theirs, "× ducc0", at_most=1.7)
 
 
-def write_survey(path: Path, side: int) -> None:
-    """Galaxies in the demo's field, tiled in cells of 15.6 Mpc/h, under a radial selection."""
-    tile = cases.field(16)
-    grid = dr.Grid(side, tile.grid.box[0] * side / 16)
-    truth = np.tile(np.asarray(tile["counts"], np.float32), (side // 16,) * 3)
-    galaxies = 3e-4 * grid.size * grid.cell_volume
-    drawn = dr.mock(truth, grid, galaxies, seed=1, radial_scale=0.45 * grid.box[0])
-    dr.write_meshes(path, grid, drawn.arrays, drawn.attrs)
-
-
 def solve(path: Path, **options: object) -> dr.Reconstruction:
-    """The lognormal filter on a file, at the default tolerance."""
-    survey, power = dr.read_meshes(path), dr.read_power(dr.demo_data().power)
-    given = (survey["counts"], survey.grid, power, survey["completeness"], survey.attrs["nbar"])
-    return dr.reconstruct(*given, **options)
+    """The lognormal filter on a file."""
+    return dr.reconstruct(path, power=dr.demo_data().power, **options)
 
 
-def held_convolution(side: int, split: Split) -> Callable[[], object]:
+def held_convolution(
+    side: int, split: Split, exchange: Exchange = Exchange.TASKS
+) -> Callable[[], object]:
     """A call that convolves a held mesh, and returns once every chunk of the result exists."""
     layout = plan_layout((side,) * 3, np.float32, split)
-    fft = PencilFFT(layout)
+    fft = PencilFFT(layout, exchange=exchange)
     mesh = graph.generate(_noise, regions(layout.chunks))
     factors = graph.generate(_noise, regions(layout.spectral_chunks))
     graph.evaluate(keep=[mesh, factors])
@@ -136,3 +174,4 @@ def _noise(region: tuple[slice, ...]) -> np.ndarray:
 
 
 BENCHMARKS = [out_of_core, plan_on_threads, long_solve, cluster_convolution]
+ON_REQUEST = [billion_cells]

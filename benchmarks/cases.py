@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import ducc0
 import numpy as np
 
@@ -52,6 +53,30 @@ def mock(side: int, selection: str, per_cell: float = GALAXIES_PER_CELL) -> dict
     arrays = {name: array.astype(np.float32).persist() for name, array in drawn.arrays.items()}
     power = dr.read_power(dr.demo_data().power)
     return {**arrays, "grid": grid, "power": power, "nbar": drawn.attrs["nbar"]}
+
+
+def write_tiled_mock(path: Path, side: int) -> None:
+    """The soft mock repeated to `side`³ cells, with fresh Poisson draws, never whole in memory."""
+    own = 256 if side >= 256 else min(side, 128)
+    soft, density = mock(own, "soft"), np.asarray(field(own)["counts"], np.float32)
+    completeness = np.asarray(soft["completeness"])
+    expected = np.float32(soft["nbar"] / density.mean(dtype="f8")) * density * completeness
+
+    def repeated(tile: np.ndarray) -> da.Array:
+        def block(block_info: Any) -> np.ndarray:
+            cells = (np.arange(*ends) % own for ends in block_info[None]["array-location"])
+            return tile[np.ix_(*cells)]
+
+        return da.map_blocks(block, chunks=chunks, dtype=np.float32, name=f"tiled-{id(tile)}")
+
+    def draw(rate: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+        return np.random.default_rng(block_id).poisson(rate).astype(np.int32)
+
+    chunks = da.core.normalize_chunks((128, 128, -1), (side,) * 3)
+    counts = repeated(expected).map_blocks(draw, dtype=np.int32)
+    grid = dr.Grid(side, soft["grid"].box[0] * side / own)
+    arrays = {"counts": counts, "completeness": repeated(completeness)}
+    dr.write_meshes(path, grid, arrays, {"nbar": soft["nbar"]})
 
 
 def in_memory_convolution(side: int) -> Callable[[], object]:

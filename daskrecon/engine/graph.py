@@ -178,11 +178,12 @@ def _pass_homes_down(graph: dict[Any, Any], homes: dict[Any, float]) -> None:
     while pending:
         key = pending.pop()
         needs = getattr(graph.get(key), "dependencies", ())
-        if len(needs) == 1 and (need := next(iter(needs))) in graph and need not in homes:
-            # A home for P2P's barrier would be the home of all its pieces.
-            if not getattr(graph[need], "block_fusion", False):
-                homes[need] = homes[key]
-                pending.append(need)
+        if len(needs) != 1 or (need := next(iter(needs))) not in graph or need in homes:
+            continue
+        # A home for P2P's barrier would be the home of all its pieces.
+        if not getattr(graph[need], "block_fusion", False):
+            homes[need] = homes[key]
+            pending.append(need)
 
 
 def _hold(nodes: list[Node], values: Sequence[Any]) -> None:

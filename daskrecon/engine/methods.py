@@ -15,19 +15,36 @@ class Exchange(Enum):
 
 
 class Needs(NamedTuple):
-    """Meshes alive at the peak and in a checkpoint; global convolutions in a typical run."""
+    """Meshes alive at the peak and in a checkpoint; and a typical run's convolutions."""
 
     on_threads: float
     on_workers: float
     checkpoint: float
     convolutions: int
+    tile_convolutions: int = 0
 
 
 class Method(Enum):
     """For counts with a completeness. A checkpoint has two states while one replaces another."""
 
-    NEWTON = Needs(14.0, 14.5, 8, 135)
-    SWEEPS = Needs(9.0, 9.0, 4, 6)
+    NEWTON = Needs(14.0, 14.5, 7.25, 135)
+    SWEEPS = Needs(8.0, 8.0, 3.25, 6, 110)
+    MEAN = Needs(17.0, 17.5, 9.25, 180)
+    MEAN_IN_SWEEPS = Needs(11.0, 11.0, 5.25, 12, 135)
     # Newton's method under a b(k) or a beam.
-    COUPLED = Needs(20.0, 20.0, 6, 650)
+    COUPLED = Needs(20.0, 20.0, 5.25, 650)
     SAMPLE = Needs(20.0, 20.0, 20, 10_000)
+
+    @property
+    def sweeps(self) -> bool:
+        return self.value.tile_convolutions > 0
+
+    @property
+    def in_sweeps(self) -> "Method | None":
+        """The same job done in sweeps, if it can be."""
+        return {Method.NEWTON: Method.SWEEPS, Method.MEAN: Method.MEAN_IN_SWEEPS}.get(self)
+
+
+def method_for(estimate: str = "mode", *, coupled: bool) -> Method:
+    """That of a filter without sweeps. `coupled` says that its likelihood links cells."""
+    return Method.COUPLED if coupled else Method.MEAN if estimate == "mean" else Method.NEWTON

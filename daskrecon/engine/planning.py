@@ -146,16 +146,16 @@ def plan(
 ) -> Plan:
     """The plan for a mesh, in the planner's chunks unless `split` names others.
 
-    Sweeps take the place of `Method.NEWTON` as `tiles` says. Raises InputError for a bad `tiles`.
+    `method` is done in sweeps if it can be and `tiles` says so. Raises InputError.
     """
     if tiles not in get_args(Tiles):
         raise InputError(f"tiles must be 'auto', 'on' or 'off', got {tiles!r}")
     itemsize = np.dtype(dtype).itemsize
-    layout = plan_layout(shape, dtype, split, resources, tiled=method is Method.SWEEPS)
+    layout = plan_layout(shape, dtype, split, resources, tiled=method.sweeps)
     plain = Plan(layout, itemsize, resources, method)
-    if method is not Method.NEWTON or tiles == "off":
+    if method.in_sweeps is None or tiles == "off":
         return plain
-    swept = plan(shape, dtype, split, resources, Method.SWEEPS)
+    swept = plan(shape, dtype, split, resources, method.in_sweeps)
     if resources.distributed:
         pays = math.prod(shape) >= _FEWEST_CELLS_FOR_SWEEPS and swept.tiling.overlap < _MOST_OVERLAP
     else:

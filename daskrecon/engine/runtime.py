@@ -18,8 +18,6 @@ import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
-from daskrecon.engine.internals import adaptive_maximum
-
 # What a process takes once it has loaded our libraries, before any chunk.
 PROCESS_BYTES = 240 * 2**20
 # Shares of its limit. dask holds a spilling worker between 0.6 and 0.7, and pauses it at 0.8.
@@ -96,6 +94,8 @@ def resources() -> Resources:
     here, client = local_resources(), current_client()
     if client is None:
         return Resources(1, 1, here.memory) if scheduler() is dask.local.get_sync else here
+    from daskrecon.engine.internals import adaptive_maximum
+
     while not (workers := client.scheduler_info(n_workers=-1)["workers"].values()):
         _log.warning("the cluster has no worker; waiting for one to join")
         await_workers(client)

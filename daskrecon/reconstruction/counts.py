@@ -7,16 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
-import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon.core.errors import InputError, MeshValueError, warn
+from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
-from daskrecon.engine.chunks import Split, as_pencils
-from daskrecon.engine.graph import Field, Node, each, evaluate, total
-from daskrecon.engine.linalg import cellwise, narrowed
-from daskrecon.engine.methods import Method, Tiles
+from daskrecon.engine.chunks import Split
+from daskrecon.engine.graph import each
+from daskrecon.engine.linalg import cellwise
+from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.flows.bias import doubt_bias
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.atomic import PathLike
@@ -30,19 +29,15 @@ from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.response import Response, mean_tracer_density
 from daskrecon.reconstruction import notices, solving
-from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.direct import invert_bias, ratio
+from daskrecon.reconstruction.holding import as_given, hold_counts
 from daskrecon.reconstruction.mean import check_estimate, has_mean, solve_mean
-from daskrecon.reconstruction.observed import Observed, doubt_whole, naming, observed_counts
+from daskrecon.reconstruction.observed import Observed, observed_counts
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.spectra.covariance import Power, check_power
 
 FILTERS = ("lognormal", "wiener", "gaussian", "inverse-weighting")
-# Cosmic variance and a nonlinear bias part n̄ from ΣN/Σw by less than this factor.
-_NBAR_SLACK = 10
-# With this many galaxies in a typical plane of cells, clustering does not leave two empty.
-_NEVER_BY_CHANCE = 20
 _log = logging.getLogger(__name__)
 
 
@@ -104,7 +99,7 @@ def reconstruct(
         power, observed.attrs if observed.source else None, needed=filter != "inverse-weighting"
     )
     assumed = Assumptions(power, filter, bias, cell_average)
-    method = Method.COUPLED if split_bias(bias)[1] else Method.NEWTON
+    method = method_for(estimate, coupled=split_bias(bias)[1] is not None)
     space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, method, tiles)
     if filter == "inverse-weighting":
         return _inverse_weighting(space, observed, assumed, smoothing)
@@ -184,11 +179,9 @@ def counts_model(
         "b(k)": solving.sampled(scale_dependent, space),
     }
     store = open_checkpoint(checkpoint, space.grid, space.layout, space.dtype, identity)
-    held, mean_count, largest = _hold(space, observed)
+    held, mean_count, largest = hold_counts(space, observed)
     if store is not None:
         held = store.bind(held)
-    held["counts"] = each(narrowed, held["counts"])
-    evaluate(keep=[held["counts"]])
     prior = solving.build_prior(power, space, filter == "lognormal", cell_average)
     settings["nbar_estimated"] = nbar is None
     if nbar is None:
@@ -201,7 +194,7 @@ def counts_model(
         prior,
         likelihood_of(cell, data, prior.variance, space.fft, kernel),
         nbar,
-        _as_given(space, held, observed.counts, largest),
+        as_given(space, held, observed.counts, largest),
         settings | solving.prior_settings(prior, power, cell_average),
         store,
     )
@@ -212,7 +205,7 @@ def _inverse_weighting(
 ) -> Reconstruction:
     local, scale_dependent = split_bias(assumed.bias)
     nbar = observed.nbar
-    held, mean_count, largest = _hold(space, observed)
+    held, mean_count, largest = hold_counts(space, observed)
     settings: dict[str, Any] = {"nbar_estimated": nbar is None, "smoothing": smoothing}
     if nbar is None and isinstance(local, LinearBias):
         nbar = _estimated(mean_count, local, 0.0)
@@ -228,48 +221,10 @@ def _inverse_weighting(
         delta = space.convolve(delta, lambda k: 1 / scale_dependent(k))
     settings["bias"] = str(scale_dependent or local)
     parts = {"filter": "inverse-weighting", "nbar": nbar, "settings": settings}
-    inputs = _as_given(space, held, observed.counts, largest)
+    inputs = as_given(space, held, observed.counts, largest)
     return solving.finish(
         delta, space, None, None, smoothing, inputs, inherited=observed.attrs, **parts
     )
-
-
-def _hold(space: Workspace, observed: Observed) -> tuple[dict[str, Field], float, float]:
-    """The checked meshes, ΣN/Σw, and the largest count."""
-    n = space.field(observed.counts, "counts")
-    held = {"counts": n}
-    faults = [Fault("counts are negative, infinite or NaN in {}", not_an_amount, (n,))]
-    if observed.completeness is not None:
-        w = held["completeness"] = space.field(observed.completeness, "completeness")
-        faults += [
-            Fault("completeness is negative, infinite or NaN in {}", not_an_amount, (w,)),
-            Fault(
-                "there are galaxies where the completeness is 0, in {}; "
-                "drop them, or widen the mask",
-                lambda n, w: (n > 0) & (w == 0),
-                (n, w),
-            ),
-        ]
-    sums = (total(each(np.sum, field, None, np.float64)) for field in held.values())
-    census = (
-        Node(np.max, list(each(np.max, n, (0, 1))), 0),
-        Node(np.sum, list(each(_fractions, n)), 0),
-    )
-    with naming(observed.source):
-        peaks, cells, galaxies, *weight = refuse(faults, space, *census, *sums, keep=held.values())
-        if galaxies == 0:
-            raise MeshValueError("there are no galaxies: every count is 0")
-    mean_count = float(galaxies / (weight[0] if weight else space.grid.size))
-    doubt_whole(observed, *cells.tolist())
-    _doubt_nbar(observed.nbar, mean_count)
-    if observed.completeness is None:
-        _doubt_full_coverage(peaks > 0, galaxies)
-    return held, mean_count, float(peaks.max())
-
-
-def _fractions(counts: np.ndarray) -> tuple[int, int]:
-    """How many cells hold no whole number, and how many hold anything."""
-    return int(np.count_nonzero(counts != np.rint(counts))), int(np.count_nonzero(counts))
 
 
 def _estimated(mean_count: float, local: Local, variance: float) -> float:
@@ -279,34 +234,3 @@ def _estimated(mean_count: float, local: Local, variance: float) -> float:
     )
     _log.info("nbar: %.6g a cell, estimated from the counts", nbar)
     return nbar
-
-
-def _doubt_nbar(nbar: float | None, mean_count: float) -> None:
-    if nbar is not None and not 1 / _NBAR_SLACK < nbar / mean_count < _NBAR_SLACK:
-        warn(
-            f"nbar is {nbar:.4g}, but the counts have ΣN/Σw = {mean_count:.4g}; "
-            "nbar is the mean count in a cell, not a number per volume"
-        )
-
-
-def _doubt_full_coverage(occupied: np.ndarray, galaxies: float) -> None:
-    """A survey's box is padded, so its outermost planes along z are not `occupied`."""
-    if not (occupied[0] or occupied[-1]) and galaxies > _NEVER_BY_CHANCE * occupied.sum():
-        warn(
-            "no completeness was given, so every cell counts as observed, but the box's top and "
-            "bottom hold no galaxy; if this is a survey, give the whole of what grid_survey "
-            "returns, or completeness="
-        )
-
-
-def _as_given(
-    space: Workspace, held: dict[str, Field], counts: Mesh, largest: float
-) -> dict[str, da.Array]:
-    """The inputs for the result. Held meshes spare a second painting, if they are exact."""
-    floats = held | {"counts": each(np.asarray, held["counts"], space.dtype)}
-    inputs = {name: space.array(field) for name, field in floats.items()}
-    if counts.dtype.kind != "f":
-        exact = largest < 2 ** np.finfo(space.dtype).nmant
-        source = inputs["counts"] if exact else as_pencils(counts, space.layout)
-        inputs["counts"] = source.astype(counts.dtype)
-    return inputs

@@ -11,7 +11,7 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
-from daskrecon.engine.methods import Method, Tiles
+from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.atomic import PathLike
 from daskrecon.io.checkpoints import open_checkpoint, releasing_checkpoints
@@ -75,7 +75,7 @@ def reconstruct_field(
     local, scale_dependent = split_bias(bias)
     fitted = _fitted_bias(filter, local)
     kernel = _joint_kernel(beam, scale_dependent)
-    method = Method.COUPLED if kernel else Method.NEWTON
+    method = method_for(coupled=kernel is not None)
     space = Workspace(measured.data, "data", grid, dtype, chunks, method, tiles)
     attrs = measured.attrs if measured.source else None
     power = None if filter == "flat" else check_power(prior_power(power, attrs), grid)

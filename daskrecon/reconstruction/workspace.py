@@ -38,9 +38,9 @@ class Workspace:
         check_shape(mesh, grid, name)
         self.grid, self.dtype = grid, _precision(dtype)
         planned = plan(grid.shape, self.dtype, chunks, runtime.resources(), method, tiles)
-        self.layout = working_layout(mesh, self.dtype, chunks, planned.method is Method.SWEEPS)
+        self.layout = working_layout(mesh, self.dtype, chunks, planned.method.sweeps)
         self.plan = replace(planned, layout=self.layout)
-        self.tiling = self.plan.tiling if planned.method is Method.SWEEPS else None
+        self.tiling = self.plan.tiling if planned.method.sweeps else None
         self.fft = PencilFFT(self.layout, self.plan.resources, self.plan.exchange)
         self.regions: list[Region] = regions(self.layout.chunks)
         self.tile_convolutions = 0.0

@@ -63,7 +63,7 @@ def test_plan_takes_a_file_and_asks_a_scheduler(cli, shared_client, tmp_path):
         ("--mesh 8 8", "name the mesh"),
         ("--mesh 8 --threads 2", "--workers"),
         ("--mesh 30000", "--workers 2 --memory-limit"),
-        ("--mesh 512 --workers 2 --threads 1 --memory-limit 1.5GiB --chunks 2 1", "--chunks 16 1"),
+        ("--mesh 512 --workers 2 --threads 1 --memory-limit 1.5GiB --chunks 2 1", "--chunks 4 4"),
         ("--mesh 512 --workers 2 --memory-limit 200MiB", "raise --memory-limit"),
     ],
 )

@@ -2,13 +2,25 @@
 
 import json
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from daskrecon.cli.cluster_flags import Cluster, cluster_flags
 from daskrecon.cli.options import Numbers
+from daskrecon.cli.solving import tiles_option
 from daskrecon.core.errors import InputError
+from daskrecon.engine.methods import Method, Tiles
+
+if TYPE_CHECKING:
+    from daskrecon.engine.planning import Plan
+
+_METHODS = {
+    "mode": Method.NEWTON,
+    "mean": Method.MEAN,
+    "bias-table": Method.COUPLED,
+    "sample": Method.SAMPLE,
+}
 
 
 @click.command("plan", short_help="Say what a solve will need, and whether it fits.")
@@ -22,6 +34,14 @@ from daskrecon.core.errors import InputError
 @click.option(
     "--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
 )
+@click.option(
+    "--job",
+    type=click.Choice(list(_METHODS)),
+    default="mode",
+    show_default=True,
+    help="`reconstruct` with this --estimate or with a b(k), or `sample` with its defaults.",
+)
+@tiles_option
 @click.option("--threads", type=click.IntRange(1), help="Threads of each of the --workers.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with sizes in bytes.")
 @cluster_flags
@@ -29,12 +49,14 @@ def command(
     file: str | None,
     mesh: tuple[int, ...] | None,
     dtype: str,
+    job: str,
+    tiles: Tiles,
     threads: int | None,
     as_json: bool,
     cluster: Cluster,
     chunks: tuple[int, int] | None,
 ) -> None:
-    """The chunks, memory, disk space and tasks of a lognormal solve of FILE's mesh, or --mesh.
+    """The chunks, memory, disk space, tasks and time of a solve of FILE's mesh, or of --mesh.
 
     --workers and --memory-limit describe a cluster, here or elsewhere, without starting it.
     --scheduler asks a running one. The exit status is 2 if the solve cannot fit.
@@ -52,12 +74,14 @@ def command(
         resources, room = runtime.resources(), planning.spill_room()
     if cluster.workers:
         resources = planning.imagined(cluster.workers, threads, cluster.memory)
-    job = planning.plan(shape, dtype, chunks, resources)
-    planning.refuse_unfit(job, room)
-    click.echo(json.dumps(_figures(job), indent=2) if as_json else _table(job))
+    planned = planning.plan(shape, dtype, chunks, resources, _METHODS[job], tiles)
+    planning.refuse_unfit(planned, room)
+    click.echo(json.dumps(_figures(planned), indent=2) if as_json else _table(planned))
 
 
-def _figures(job: Any) -> dict[str, Any]:
+def _figures(job: "Plan") -> dict[str, object]:
+    from daskrecon.engine.timing import estimated_seconds
+
     return {
         "shape": job.layout.shape,
         "workers": job.resources.workers,
@@ -71,11 +95,17 @@ def _figures(job: Any) -> dict[str, Any]:
         "checkpoint_bytes": job.checkpoint_bytes,
         "tasks_per_iteration": job.tasks,
         "bytes_moved_per_convolution": job.bytes_moved,
+        "tiles": job.method.sweeps,
+        "exchange": job.exchange.name.lower(),
+        "global_convolutions": job.method.value.convolutions,
+        "estimated_seconds": round(estimated_seconds(job), 1),
     }
 
 
-def _table(job: Any) -> str:
+def _table(job: "Plan") -> str:
     from dask.utils import format_bytes as size
+
+    from daskrecon.engine.timing import estimated_seconds
 
     resources, (p, q) = job.resources, job.layout.split
     where = f"{resources.threads} thread{'s' * (resources.threads > 1)}, {size(resources.memory)}"
@@ -83,14 +113,24 @@ def _table(job: Any) -> str:
         "mesh": f"{' × '.join(map(str, job.layout.shape))}, {size(job.mesh_bytes)}",
         "runs on": f"{resources.workers} × ({where})" if resources.distributed else where,
         "chunks": f"{p} × {q}, of {size(job.chunk_bytes)}",
+        "tiles": f"on, {job.tiling.overlap - 1:.0%} more cells" if job.method.sweeps else "off",
         "working set": size(job.working_set),
     }
     if resources.distributed:
         rows["memory per worker"] = size(job.memory)
         rows["spill per worker"] = size(job.spill) if job.spill else "none"
-        rows["sent per convolution"] = size(job.bytes_moved)
+        rows["sent per convolution"] = f"{size(job.bytes_moved)} ({job.exchange.value})"
     else:
         rows["memory"] = size(job.memory)
     rows["checkpoint"] = size(job.checkpoint_bytes)
     rows["tasks per iteration"] = f"{job.tasks:,}"
+    rows["global convolutions"] = f"about {job.method.value.convolutions:,}"
+    rows["time"] = f"roughly {_duration(estimated_seconds(job))}, for sparse data on 2 Mpc/h cells"
     return "\n".join(f"{name:<22}{value}" for name, value in rows.items())
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

@@ -95,7 +95,7 @@ def command(
     **options: Any,
 ) -> None:
     """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
-    from daskrecon.engine.methods import Method
+    from daskrecon.engine.methods import method_for
     from daskrecon.engine.planning import check_cells
     from daskrecon.io.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
@@ -121,7 +121,7 @@ def command(
         options["bias"] = None
     check_estimate(estimate, name, options["bias"])
     if inputs.mesh and name not in ("inverse-weighting", "flat"):
-        method = Method.COUPLED if bias_table or tracer_power else Method.NEWTON
+        method = method_for(estimate, coupled=bool(bias_table or tracer_power))
         check_cells(inputs.mesh, options["dtype"], options["chunks"], method, options["tiles"])
     meshes = load_meshes(inputs, options["chunks"], options["bias"])
     power = power_for(meshes.attrs)

@@ -1,0 +1,35 @@
+"""A rough time for a planned run, from costs measured on one machine. See docs/scaling.md."""
+
+import math
+
+from daskrecon.engine.planning import Plan
+
+# Seconds on one thread, for each byte of mesh: a solver's convolution with its arithmetic, and
+# the reading, checking, prior and writing that every run has.
+_CONVOLUTION, _OVERHEAD = 4.7e-9, 30e-9
+# On a worker, pieces are also copied and sent.
+_ON_WORKERS = 1.7
+_SCHEDULER_SECONDS_A_TASK = 0.8e-3
+# Bytes a second for each worker. The network's is an assumption.
+_NETWORK, _DISK = 1e9, 0.35e9
+# The meshes that a global convolution sends through a spilling worker's disk.
+_SPILLED_MESHES = 12
+# Besides its convolution a sweep cuts halos, solves tiles, stores x and finds the long modes.
+_SWEEP_TASKS_A_CHUNK = 30
+
+
+def estimated_seconds(job: Plan) -> float:
+    """For the galaxies and cells of the paper's mocks. Dense data take up to thrice as long."""
+    needs, resources = job.method.value, job.resources
+    alone = job.chunks == 1 and not resources.distributed and not job.method.sweeps
+    threads = resources.threads if alone else min(resources.workers * resources.threads, job.chunks)
+    # Whole rounds of chunks: the last may leave threads idle.
+    work = job.mesh_bytes / job.chunks * math.ceil(job.chunks / threads) / (threads if alone else 1)
+    convolution = _CONVOLUTION * work
+    if resources.distributed:
+        tasks = job.tasks + _SWEEP_TASKS_A_CHUNK * job.chunks * job.method.sweeps
+        spilled = job.spill * resources.workers / job.working_set * _SPILLED_MESHES * job.mesh_bytes
+        waiting = (job.bytes_moved / _NETWORK + spilled / _DISK) / resources.workers
+        convolution = _ON_WORKERS * convolution + waiting + _SCHEDULER_SECONDS_A_TASK * tasks
+    tiles = needs.tile_convolutions * job.tiling.overlap * _CONVOLUTION * work
+    return _OVERHEAD * work + needs.convolutions * convolution + tiles
