@@ -52,7 +52,7 @@ def open_fields(paths: Sequence[Path], cube: Cube, chunks: "Split") -> list["Mes
         raise InputError(f"no file here is a bare cube, so leave out {', '.join(cube.given)}")
     opened = {path: read_meshes(path, chunks=chunks) for path in paths if path not in bare}
     like = next((meshes.grid for meshes in opened.values()), None)
-    box, origin = cube.box or (like and like.box), like and like.origin
+    box, origin = (cube.box or like.box, like.origin) if like else (cube.box, None)
     for path in bare:
         opened[path] = read_meshes(path, chunks=chunks, as_=cube.as_, box=box, origin=origin)
     return [opened[path] for path in paths]

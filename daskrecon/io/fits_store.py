@@ -71,7 +71,7 @@ def read_region(path: Location, name: str, region: Region) -> tuple[np.ndarray, 
 def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> None:
     """Write a new file, holding only a few chunks at a time."""
     with path.open("wb") as file:
-        images = {}
+        images: dict[str, _Image] = {}
         for name, array in arrays.items():
             dtype = _stored_type(name, array.dtype)
             header = _image_header(name, array.shape, dtype, attrs, primary=not images)

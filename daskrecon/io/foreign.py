@@ -56,6 +56,8 @@ def _advice(path: Location) -> str | None:
         for name, fits in (("Gadget", starts_as_gadget), ("TIPSY", starts_as_tipsy)):
             if fits(start):
                 return f"is a compressed {name} snapshot; unpack it first, as with gunzip"
+        if re.match(rb"SIMPLE  =.{151}NAXIS   = +3 ", start):
+            return "is a compressed FITS cube; unpack it first, as with gunzip"
         return None
     is_binary = sum(map(start.count, range(8))) > len(start) // 200 + 1
     if not is_binary or start.startswith(_READ_HERE):

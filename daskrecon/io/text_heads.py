@@ -13,14 +13,13 @@ from daskrecon.io.tables.source import TextSource, unix_lines
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _HEAD_BYTES = 1 << 16
 _BOX = re.compile(
-    rf"^\W*(?:full )?(?:box[ _]?size|l_?box) *[:=] *({NUMBER})(?: *([^;,\n]*?))?[ \t;,]*$",
-    re.I | re.M,
+    rf"^\W*(?:full )?(?:box[ _]?size|l_?box) *[:=] *({NUMBER}) *([^;,\n]*)$", re.I | re.M
 )
 
 
 @dataclass(frozen=True)
 class TextHead:
-    """The `comments` above a file's first other line, and the `rows` that follow, in part."""
+    """The `comments` among a file's first lines, and the others, which are its `rows`."""
 
     comments: str = ""
     rows: tuple[str, ...] = ()
@@ -36,9 +35,10 @@ class TextHead:
             raise
         except InputError:
             return cls()
-        lines = [line.strip() for line in text.split("\n") if line.strip()]
-        first = next((i for i, line in enumerate(lines) if line[0] != "#"), len(lines))
-        return cls("\n".join(lines[:first]), tuple(lines[first:]))
+        # A spreadsheet pads short lines with separators.
+        lines = list(filter(None, (line.strip(" \t,;") for line in text.split("\n"))))
+        comments = "\n".join(line for line in lines if line[0] == "#")
+        return cls(comments, tuple(line for line in lines if line[0] != "#"))
 
     @property
     def has_no_rows(self) -> bool:
@@ -55,7 +55,7 @@ class TextHead:
         """The side in a comment such as `Box size: 250 Mpc/h`, and its unit if it has one."""
         if found := _BOX.search(self.comments):
             with suppress(InputError):
-                named = (found[2] or "").strip("[]()")
-                if not re.search(r"^[\d.]", named):
+                named = found[2].strip("[]() ")
+                if not re.match(r"[\d.]", named):
                     return positive(float(found[1])), parse_length_unit(named) if named else None
         return None, None

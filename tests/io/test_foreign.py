@@ -6,6 +6,7 @@ import re
 import h5py
 import numpy as np
 import pytest
+from astropy.io import fits
 from snapshot_files import classic_header
 
 import daskrecon as dr
@@ -36,6 +37,8 @@ FILES = {
     "npz archive": saved(lambda buffer: np.savez(buffer, pos=CUBE)),
     "pickle": pickle.dumps(CUBE),
     "Rockstar's binary": np.uint64(0xFADEDACEC0C0D0D0).tobytes() + bytes(300),
+    "compressed FITS cube": gzip.compress(saved(fits.PrimaryHDU(CUBE).writeto)),
+    "and is no Gadget": record(CUBE.tobytes()[:256]) * 5,
     # As long as a header of Gadget-4's.
     "Fortran records": record(CUBE.tobytes()[:96]) + record(bytes(70)),
 }

@@ -12,7 +12,7 @@ from daskrecon.io.locations import Location
 from daskrecon.io.text_heads import TextHead
 
 _NAMES = re.compile(r"^#.*\sXc\(\d+\)\s+Yc\(\d+\)\s+Zc\(\d+\).*", re.M)
-_EPOCH = re.compile(r"\.z(\d+\.\d+)\.AHF_halos")
+_EPOCH = re.compile(r"\.z(\d+\.\d+)\.AHF_halos", re.I)
 _PIECE = re.compile(r"(?P<base>.+)\.(?P<number>\d{4})(?P<suffix>\.z\d+\.\d+\.AHF_halos(\.\w+)?)")
 _FIRST_LABELS = ("ID", "hostHalo", "numSubStruct", "Mvir", "npart", "Xc", "Yc", "Zc")
 
@@ -43,7 +43,7 @@ def whole_set(piece: HaloPiece) -> list[HaloPiece]:
     if not match:
         return [piece]
     pattern = f"{glob.escape(match['base'])}.{'[0-9]' * 4}{match['suffix']}"
-    found = sorted(piece.path.parent.glob(pattern), key=str)
+    found: list[Location] = sorted(piece.path.parent.glob(pattern), key=str)
     # Alone and with a header, it is whole, and the number is its snapshot's.
     if len(found) == 1 and piece.labels != _FIRST_LABELS:
         return [piece]

@@ -24,6 +24,7 @@ from daskrecon.io.snapshots.sets import (
 from daskrecon.io.tables.catalog import read_table_catalog
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.io.tables.formats import open_table
+from daskrecon.io.tables.names import is_familiar
 from daskrecon.io.tables.positions import choose_positions
 from daskrecon.io.tables.table import Table
 from daskrecon.io.text_heads import TextHead
@@ -114,8 +115,10 @@ def _choose_population(pieces: list[HaloPiece], columns: ColumnNames | None) -> 
 
 
 def open_piece(path: Location, labels: tuple[str, ...]) -> Table:
-    """A piece as a table. The finder's labels count from the left, however many there are."""
+    """A piece as a table. If its header fits no columns, `labels` count from the left."""
     table = open_table(path)
+    if any(is_familiar(column.label) for column in table.columns):
+        return table
     pairs = zip(table.columns, labels, strict=False)
     named = tuple(replace(column, label=label) for column, label in pairs)
     table.columns = named + table.columns[len(named) :]

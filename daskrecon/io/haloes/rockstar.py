@@ -45,8 +45,8 @@ def read_piece(head: TextHead, path: Location) -> _RockstarPiece:
                 f"{path} is a merger tree, which holds the haloes of many epochs; give the "
                 "hlist_*.list or Rockstar's out_*.list of one"
             )
-        first = re.match(NUMBER, head.rows[0])
-        scale = float(first[0]) if first else None
+        first = re.search(rf"^({NUMBER})\s", "\n".join(head.rows), re.M)
+        scale = float(first[1]) if first else None
     bounds = re.search(r"^#Bounds:.*", head.comments, re.M)
     corners = [float(value) for value in re.findall(NUMBER, bounds[0])] if bounds else []
     side, unit = head.box()
@@ -76,7 +76,8 @@ def whole_set(piece: _RockstarPiece) -> list[_RockstarPiece]:
     last = max(int(other["number"]) for other in others if other and other["base"] == match["base"])
     names = (f"{match['base']}.{number}{match['suffix']}" for number in range(last + 1))
     pieces = []
-    for path in map(piece.path.with_name, names):
+    for name in names:
+        path = piece.path.with_name(name)
         if not path.is_file():
             raise InputError(f"{path} is missing, though later pieces are there; copy the rest")
         pieces.append(read_piece(TextHead.read(path), path))

@@ -65,9 +65,10 @@ def starts_as_gadget(start: bytes) -> bool:
         return b"HEAD".startswith(start[4:8])
     if len(start) < size + 8:
         return True
-    if start[size + 4 : size + 8] != start[:4]:
+    # Other Fortran programs frame their records alike. Positions never take up 256 bytes.
+    closing, following = start[size + 4 : size + 8], start[size + 8 : size + 12]
+    if closing != start[:4] or (size == _CLASSIC_HEADER_BYTES and following == closing):
         return False
-    # Other Fortran programs frame their records alike.
     header = _parse_header(start[4 : size + 4], order)
     pairs = zip(header["counts"], header["totals"], strict=True)
     return size == _CLASSIC_HEADER_BYTES or all(count <= total < 2**48 for count, total in pairs)

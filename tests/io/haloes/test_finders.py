@@ -157,6 +157,14 @@ def test_rockstar_s_bounds_show_that_its_last_piece_is_missing(tmp_path):
         dr.read_catalog(piece)
 
 
+def test_a_title_and_windows_line_ends_hide_nothing(tmp_path):
+    path, _ = rockstar(tmp_path)
+    path.write_bytes(b"Run 12, hosts only\r\n\r\n" + path.read_bytes().replace(b"\n", b"\r\n"))
+    catalog = dr.read_catalog(path)
+    np.testing.assert_allclose(catalog.positions.compute(), PLACES)
+    assert (catalog.box, catalog.header["redshift"]) == ((50, 50, 50), 1)
+
+
 def test_subfind_s_groups_come_from_every_piece_that_has_any(tmp_path):
     piece, _ = subfind(tmp_path)
     np.testing.assert_allclose(dr.read_catalog(piece, columns="GroupPos").positions, PLACES[:3])
