@@ -43,7 +43,9 @@ def grid_box(
     name_unused_weights(catalog, "--weights")
     counts, particles = paint_and_count(catalog, grid, scheme=scheme, chunks=chunks)
     if not particles:
-        advice = "raise --subsample" if "subsample" in catalog.header else "check the file"
+        cuts = {"where": "loosen --where", "subsample": "raise --subsample"}
+        advice = " or ".join(cuts[name] for name in cuts if name in catalog.header)
+        advice = advice or "check the file"
         raise InputError(f"{catalog.source}: there are no particles to grid; {advice}")
     attrs = {name: catalog.header[name] for name in _FROM_HEADER if name in catalog.header}
     attrs |= {"source": catalog.source, "scheme": scheme, "particles": particles}

@@ -162,7 +162,7 @@ def _check_flags(
         raise InputError(f"--noise and --beam are for the filters {', '.join(_FOR_FIELDS)}")
     if name in _FOR_FIELDS and nbar is not None:
         raise InputError(f"--nbar is for counts, and the filter {name} takes a measured field")
-    if name in _FOR_FIELDS and first.exists() and not is_mesh_file(first):
+    if name in _FOR_FIELDS and first.exists() and not (inputs.as_ or is_mesh_file(first)):
         raise InputError(
             f"the filter {name} takes a mesh file with a measured field 'data', which {first} is "
             f"not; a catalogue needs one of {', '.join(_FOR_COUNTS)}"
