@@ -41,6 +41,11 @@ def test_results(name):
     np.testing.assert_allclose(meshes["delta"].compute().ravel(), optimum(), atol=1e-3)
 
 
+def test_sums_of_weights_stand_for_their_counts():
+    result = dr.reconstruct(V1 / "weighted.h5", power=PROBLEM[2])
+    np.testing.assert_allclose(result.delta.compute().ravel(), optimum(), atol=1e-3)
+
+
 def test_a_stopped_solve_resumes(tmp_path, caplog):
     caplog.set_level(logging.INFO, "daskrecon")
     result = dr.reconstruct(*PROBLEM, checkpoint=shutil.copytree(V1 / "checkpoint", tmp_path / "c"))

@@ -26,6 +26,7 @@ _log = logging.getLogger(__name__)
 
 # A census of each file takes 2 MB, and so many files are tiles anyway.
 _MOST_FILES = 128
+_FEWEST_GALAXIES = 100
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _split(galaxies: Catalog, randoms: Catalog | None, coverage: Coverage) -> li
         cuts = replace(coverage.cuts, coordinates=randoms.coordinates, source=randoms.source)
         if randoms.header.get("angles_only"):
             randoms = at_one_redshift(randoms, min(cuts.zmax, cuts.zmin + 1))
-        regions, censuses = _regions(randoms, cuts, coverage, adjoining=True)
+        regions, censuses = _regions(randoms, cuts, coverage, of_randoms=True)
         whole = _Randoms(randoms, cuts, add_censuses(censuses or [take_census(randoms, cuts)]))
         _log.info(f"{randoms.source}: {whole.census}")
         checks.check_kept(whole.census, cuts)
@@ -100,20 +101,28 @@ def _split(galaxies: Catalog, randoms: Catalog | None, coverage: Coverage) -> li
                 )
                 for files, sky_map in regions
             ]
-    regions, _ = _regions(galaxies, coverage.cuts, coverage, adjoining=False)
+    regions, _ = _regions(galaxies, coverage.cuts, coverage, of_randoms=False)
     parts = [_Part(_name(galaxies, files), area, _within(whole, area)) for files, area in regions]
     parts = [part for part in parts if part.randoms is None or part.randoms.census.total]
     return parts if len(parts) > 1 else [_Part(galaxies.source, None, whole)]
 
 
 def _regions(
-    catalog: Catalog, cuts: Cuts, coverage: Coverage, *, adjoining: bool
+    catalog: Catalog, cuts: Cuts, coverage: Coverage, *, of_randoms: bool
 ) -> tuple[list[Region], list[Census]]:
     if coverage.one_cap or not 1 < len(catalog.files) <= _MOST_FILES:
         return [], []
     censuses = file_censuses(catalog, cuts)
     skies = [census.sky for census in censuses]
-    return separate_regions(skies, frame_of(catalog.coordinates), adjoining=adjoining), censuses
+    regions = separate_regions(skies, frame_of(catalog.coordinates), adjoining=of_randoms)
+    fewest = checks.FEWEST_RANDOMS if of_randoms else _FEWEST_GALAXIES
+    if any(sum(censuses[index].total for index in files) < fewest for files, _ in regions):
+        warn(
+            f"{catalog.source} cover {len(regions)} separate parts of the sky, but one has under "
+            f"{fewest:,} rows, so they share one normalisation and n(z) (--one-cap)"
+        )
+        regions = []
+    return regions, censuses
 
 
 def _name(catalog: Catalog, files: list[int]) -> str:

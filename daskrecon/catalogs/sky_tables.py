@@ -1,7 +1,6 @@
 """A survey's galaxies and randoms, opened with the weights and cuts that each should take."""
 
 import logging
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,24 +40,22 @@ def open_randoms(given: Catalog | CatalogSource, reading: Reading, galaxies: Cat
     reading = replace(reading, **{k: None for k in own if str(own[k]).lower() in ("none", "1")})
     if isinstance(given, Catalog):
         return _on_the_sky(_already_open(given, reading, "randoms_"))
-    tables, source = open_tables(given)
-    for name in own:
-        if own[name] is None and (theirs := galaxies.header.get(name)):
-            terms = shared_terms(tables, theirs, f"--{name}")
-            reading = replace(reading, **{name: terms})
-            if terms != theirs:
-                taken = f"only {terms} of" if terms else "none of the columns in"
-                _log.info(f"{source}: the randoms have {taken} --{name} (--randoms-{name})")
+    if inherited := [name for name in own if own[name] is None and name in galaxies.header]:
+        tables, source = open_tables(given)
+    for name in inherited:
+        terms = shared_terms(tables, galaxies.header[name], f"--{name}")
+        reading = replace(reading, **{name: terms})
+        if terms != galaxies.header[name]:
+            taken = f"only {terms} of" if terms else "none of the columns in"
+            _log.info(f"{source}: the randoms have {taken} --{name} (--randoms-{name})")
     try:
-        randoms = read_table_catalog(
-            tables if _is_stored(given) else given, **vars(reading), angles_suffice=True
-        )
+        randoms = read_table_catalog(given, **vars(reading), angles_suffice=True)
     except InputError as error:
         message = str(error)
         for name in vars(reading):
             message = message.replace(f"--{name}", f"--randoms-{name}")
         raise InputError(message) from None
-    return _on_the_sky(replace(randoms, source=source))
+    return _on_the_sky(randoms)
 
 
 def at_one_redshift(randoms: Catalog, redshift: float) -> Catalog:
@@ -69,10 +66,6 @@ def at_one_redshift(randoms: Catalog, redshift: float) -> Catalog:
 
 def _placed(rows: np.ndarray, redshift: float) -> np.ndarray:
     return np.column_stack([rows[:, :2], np.full(len(rows), redshift)])
-
-
-def _is_stored(given: CatalogSource) -> bool:
-    return isinstance(given, str | os.PathLike | list | tuple)
 
 
 def _already_open(catalog: Catalog, reading: Reading, prefix: str) -> Catalog:

@@ -36,7 +36,7 @@ class DaskreconWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `DaskreconWarning`, from the line that called into the package."""
     callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
-    ours = takewhile(lambda name: name.startswith("daskrecon."), callers)
+    ours = takewhile(lambda name: name.startswith(("daskrecon.", "contextlib")), callers)
     warnings.warn(message, DaskreconWarning, stacklevel=len(list(ours)) + 1)
 
 

@@ -13,7 +13,7 @@ from daskrecon.sky.weights import shell_sums
 
 # Clustering does not empty a patch of sky, or a quarter of a survey, that expects this many.
 _PLENTY = 50
-_FEWEST_RANDOMS = 1000
+FEWEST_RANDOMS = 1000
 # In Mpc/h; cz = 20 km/s.
 _TOO_NEAR = 0.2
 _TILT = 0.1
@@ -43,10 +43,10 @@ def check_redshifts(census: Census, cuts: Cuts) -> None:
 
 def check_randoms(census: Census, source: str) -> None:
     """Raise InputError for randoms too few to trace a survey."""
-    if census.total < _FEWEST_RANDOMS:
+    if census.total < FEWEST_RANDOMS:
         raise InputError(
             f"{source}: {census.total:,} randoms pass the cuts, and tracing a survey takes at "
-            f"least {_FEWEST_RANDOMS:,}; give more, or use --mask"
+            f"least {FEWEST_RANDOMS:,}; give more, or use --mask"
         )
 
 

@@ -6,7 +6,7 @@ from sky_mocks import cells_of, patch
 
 import daskrecon as dr
 
-POWER = dr.read_power(dr.demo_data().power)
+POWER = dr.read_power(dr.demo_data().power).scaled(0.6)
 CAPS = {"NGC": ((150, 210), 0.12, 130_000, 2), "SGC": ((-15, 15), 0.25, 40_000, 3)}
 
 
@@ -29,12 +29,13 @@ def desi(tmp_path_factory):
             if name.endswith("dat"):
                 rows = rows[rng.random(len(rows)) < tiled * seen]
             rows.write(folder / f"LRG_{cap}_{name}.fits")
+    np.savetxt(folder / "pk.txt", np.column_stack([POWER.k, POWER.power]))
     return folder
 
 
 def map_of(cli, desi, output, weights):
     galaxies, randoms = (sorted(desi.glob(f"*.{kind}.fits")) for kind in ("dat", "ran"))
-    options = ["--weights", weights, "--cell", 60, "--power", dr.demo_data().power, "-o", output]
+    options = ["--weights", weights, "--cell", 60, "--power", desi / "pk.txt", "-o", output]
     done = cli("reconstruct", *galaxies, "--randoms", *randoms, *options)
     assert done.status == 0 and "warning" not in done.err, done.err
     assert "2 separate parts of the sky" in done.err
@@ -71,6 +72,7 @@ def test_weighted_counts_have_the_noise_that_the_filter_assumes():
         assert np.mean((counts - mean)[cells] ** 2 / mean[cells]) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:the P.k. is for z = 0")
 def test_a_constant_weight_changes_nothing():
     rng = np.random.default_rng(2)
     sky = dict(patch(rng, 3000).columns)
@@ -134,6 +136,13 @@ def test_which_files_make_a_cap():
     tiles = [randoms[0][randoms[0]["RA"] // 10 == strip] for strip in range(15, 21)]
     halves = [north[north["DEC"] > 20], north[north["DEC"] <= 20]]
     assert "caps" not in dr.grid_survey(halves, randoms=tiles, cell=150).attrs
+    with pytest.warns(dr.DaskreconWarning, match="under 1,000 rows, so they share"):
+        dr.grid_survey(north, randoms=[randoms[0], randoms[1][:500]], cell=150)
+
+
+def test_two_sets_of_randoms_that_adjoin_are_two_caps(client):
+    rng = np.random.default_rng(5)
+    north = patch(rng, 8000)
     adjoining = [patch(rng, 40_000, dec=(0, 20)), patch(rng, 15_000, dec=(20, 40))]
     survey = dr.grid_survey(north, randoms=adjoining, cell=100)
     dec = cells_of(survey.grid)[1]

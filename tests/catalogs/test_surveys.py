@@ -9,6 +9,7 @@ from astropy.table import Table
 from ducc0.healpix import Healpix_Base
 
 import daskrecon as dr
+from daskrecon.io.locations import locate
 from daskrecon.io.selections import read_selection
 from daskrecon.sky.coordinates import flat_distances
 
@@ -150,6 +151,42 @@ def test_a_table_of_densities_is_the_function_scaled_to_one(tmp_path):
     inside = (radii(table.grid) > 50) & (radii(table.grid) < 100)
     wanted = 1 - radii(table.grid)[inside] / 240
     np.testing.assert_allclose(np.asarray(table["completeness"])[inside], wanted, atol=0.004)
+
+
+@pytest.mark.parametrize(
+    ("name", "limits"),
+    [("nbar_DR12v5_CMASS_North.dat", (0.43, 0.7)), ("desi_ELG_nz.txt", (0.8, 1.55))],
+)
+def test_published_tables_peak_at_one_within_the_cuts(data, name, limits):
+    path, distances = data / "catalogues" / name, flat_distances(0.31)
+    selection = read_selection(path, distances, *distances(limits))
+    z, nbar = np.loadtxt(path, usecols=(0, 3), unpack=True)
+    z, nbar = z[inside := (z > limits[0]) & (z < limits[1])], nbar[inside]
+    assert selection.values.max() == 1
+    np.testing.assert_allclose(selection(distances(z)), nbar / nbar.max(), rtol=0.02)
+
+
+def test_a_mangle_mask_is_named(tmp_path):
+    (tmp_path / "a.ply").write_text("1 polygons\npolygon 0 ( 1 caps, 1 weight):\n 0 0 1 1\n")
+    Table({"XCAPS": [[0.0, 0, 1]], "CMCAPS": [1.0]}).write(tmp_path / "a.fits")
+    for name in ("a.ply", "a.fits"):
+        with pytest.raises(dr.InputError, match=r"a mangle mask.*healpy\.write_map"):
+            dr.grid_survey(catalog(sky_rows(50)), cell=20, mask=tmp_path / name)
+
+
+def test_masks_and_tables_behind_urls(tmp_path):
+    Table({"T": northern_mask()}, meta={"ORDERING": "RING"}).write(tmp_path / "mask.fits")
+    (tmp_path / "w.txt").write_text("0 1\n0.05 0.5\n")
+    for file in tmp_path.iterdir():
+        locate(f"memory://{file}").write_bytes(file.read_bytes())
+    rows = sky_rows(300)
+    local, remote = (
+        dr.grid_survey(
+            catalog(rows[rows[:, 1] > 15]), cell=50, mask=f"{at}/mask.fits", selection=f"{at}/w.txt"
+        )
+        for at in (tmp_path, f"memory://{tmp_path}")
+    )
+    np.testing.assert_array_equal(remote["completeness"], local["completeness"])
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ def folder(tmp_path_factory):
     history = {"history_convolutions": [1, 9], "history_gradient": [1, 1e-5], "tol": 1e-4}
     arrays = {"delta_mean": DELTA / 2, "delta_std": 1 + DELTA, "counts": COUNTS}
     arrays["completeness"] = np.full(GRID.shape, 0.5)
+    dr.write_meshes(folder / "flow.h5", GRID, arrays | dict.fromkeys(("vx", "vy", "vz"), DELTA))
     dr.write_meshes(folder / "field.h5", GRID, arrays, history)
     dr.write_meshes(folder / "survey.h5", GRID, arrays, {"frame": "galactic"})
     dr.write_meshes(folder / "truth.h5", GRID, {"delta": DELTA})
@@ -40,7 +41,8 @@ def test_the_command_offers_every_kind():
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_is_written_with_labelled_axes(cli, folder, kind):
     before = dict(matplotlib.rcParams.copy())
-    file = folder / ("survey.h5" if kind in ("sky-slice", "wedge") else "field.h5")
+    own = {"sky-slice": "survey.h5", "wedge": "survey.h5", "velocity": "flow.h5"}
+    file = folder / own.get(kind, "field.h5")
     truth = ["--truth", folder / "truth.h5"] * ("truth" in kinds._OPTIONS[kind])
     ran = cli("plot", file, "--kind", kind, *truth, "-o", folder / f"{kind}.svg")
     assert ran.status == 0, ran.err
