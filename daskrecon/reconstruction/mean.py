@@ -31,9 +31,12 @@ from daskrecon.solvers.newton import Failure, Outcome, Step
 ESTIMATES = ("mode", "mean")
 # The variance has settled when a pass moves its logarithm, in rms, by this many times `tol`.
 _SETTLED = 10
-# A pass's tolerance, as a share of the variance's last move, and at the loosest.
-_TOL_PER_MOVE, _LOOSEST_TOL = 0.1, 0.1
-_MOST_PASSES = 30
+# A pass's tolerance is a share of the variance's last move, but falls even if that does not.
+_TOL_PER_MOVE, _FIRST_TOL, _TIGHTENING = 0.1, 0.1, 0.25
+# A move of over this share of the last may be a swing, as under a strong bias, which half a move
+# ends. It may also be a crawl, so no two in a row are halved.
+_SWING = 0.5
+_MOST_PASSES = 60
 _log = logging.getLogger(__name__)
 
 
@@ -68,7 +71,7 @@ class _Pass(NamedTuple):
     earlier: tuple[Step, ...] = ()
 
     def tol(self, final: float) -> float:
-        loose = min(_TOL_PER_MOVE * self.move, _LOOSEST_TOL)
+        loose = min(_TOL_PER_MOVE * self.move, _FIRST_TOL * _TIGHTENING ** (self.number - 1))
         # To go the rest of the way is cheaper than one more pass.
         return final if loose < 5 * final else loose
 
@@ -162,6 +165,8 @@ def solve_mean(
         if now.number >= _MOST_PASSES or not math.isfinite(move):
             outcome = outcome._replace(failure=Failure.UNSETTLED)
             break
+        if move > _SWING * now.move and now.number % 2 == 0:
+            better = each(cellwise, _halfway, variance, better)
         now, variance, guesses = _Pass(now.number + 1, move, outcome.history), better, [outcome.x]
         del outcome, model, better
     if checkpoint is not None and runtime.current_client() is not None:
@@ -196,6 +201,10 @@ def _name(number: int) -> str:
 
 def _boosted(variance: np.ndarray, weight: np.ndarray | float, exponent: float) -> np.ndarray:
     return weight * np.exp(exponent**2 / 2 * variance)
+
+
+def _halfway(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return np.sqrt(before * after)
 
 
 def _mean_delta(x: np.ndarray, variance: np.ndarray, mu: float) -> np.ndarray:

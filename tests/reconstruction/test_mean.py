@@ -91,7 +91,7 @@ def test_converged_means_that_the_variance_has_settled(survey, plain, monkeypatc
     assert counted[-1] == plain.convolutions
 
     # Every solve then reaches the full tolerance, so only the variance can be at fault.
-    monkeypatch.setattr(mean, "_LOOSEST_TOL", 0)
+    monkeypatch.setattr(mean, "_FIRST_TOL", 0)
     monkeypatch.setattr(mean, "_MOST_PASSES", 2)
     with pytest.raises(dr.NotConvergedError, match=r"variance .* does not settle") as caught:
         dr.reconstruct(**survey, estimate="mean")
