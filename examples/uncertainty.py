@@ -1,4 +1,4 @@
-"""Error bars for a survey that fades with distance, and the posterior mean against the optimum.
+"""Error bars for a survey that fades with distance: the mode, the mean, and samples.
 
     python examples/uncertainty.py [CELLS [SAMPLES]]
 
@@ -10,24 +10,25 @@ import sys
 import daskrecon as dr
 
 cells = int(sys.argv[1]) if len(sys.argv) > 1 else 64
-samples = int(sys.argv[2]) if len(sys.argv) > 2 else 200
+samples = int(sys.argv[2]) if len(sys.argv) > 2 else 100
 data = dr.demo_data()
-grid = dr.Grid(shape=cells, box=250.0)
 matter = dr.coarsen(dr.read_meshes(data.field)["counts"], 128 // cells)
-galaxies = dr.mock(matter, grid, 125_000, radial_scale=71, seed=1)
-model = {
-    "counts": galaxies["counts"],
-    "grid": grid,
-    "power": dr.read_power(data.power),
-    "completeness": galaxies["completeness"],
-    "nbar": galaxies.attrs["nbar"],
-}
+survey = dr.mock(matter, dr.Grid(shape=cells, box=250.0), 125_000, radial_scale=71, seed=1)
+power = dr.read_power(data.power)
 
-posterior = dr.sample(**model, seed=1, samples=samples, warmup=samples // 3)
-posterior.save("uncertainty.h5", overwrite=True)
-dr.plot(posterior, "uncertainty").savefig("uncertainty.png")
+mean = dr.reconstruct(survey, power=power, estimate="mean")
+mean.save("uncertainty.h5", overwrite=True)
+dr.plot(mean, "uncertainty").savefig("uncertainty.png")
 
-# The true mean is 0. Where there are no data the optimum sinks below it.
-print(f"mean δ of the optimum:        {float(dr.reconstruct(**model).delta.mean()):+.3f}")
-print(f"mean δ of the posterior mean: {float(posterior.delta_mean.mean()):+.3f}")
-print(f"{posterior.effective_samples:.0f} effective samples a cell, R-hat {posterior.r_hat:.2f}")
+# The true mean is 0. Where there are no data the mode sinks below it.
+mode = dr.reconstruct(survey, power=power)
+print(f"mean δ of the mode:           {float(mode.delta.mean()):+.3f}")
+print(f"mean δ of the posterior mean: {float(mean.delta.mean()):+.3f}")
+
+# The errors of neighbouring cells are correlated, so that of a region needs samples.
+posterior = dr.sample(
+    survey, power=power, seed=1, samples=samples, warmup=samples // 2, keep_every=1
+)
+middle = slice(3 * cells // 8, 5 * cells // 8)
+cube = posterior.samples[:, middle, middle, middle].mean(axis=(1, 2, 3)).compute()
+print(f"δ of the central cube: {cube.mean():+.3f} ± {cube.std():.3f}")

@@ -1,11 +1,13 @@
 import logging
 
+import dask.array as da
 import dense
 import numpy as np
 import pytest
 import small_job
 
 import daskrecon as dr
+from benchmarks import calibration
 from daskrecon.reconstruction import mean
 
 GRID = dr.Grid((9, 8, 7), (45.0, 40.0, 42.0))
@@ -76,10 +78,30 @@ def test_far_from_data_it_is_the_prior_and_the_mode_says_so(caplog):
     assert mode.delta_std is None
 
 
-def test_chunks_change_nothing(survey, plain):
-    result = dr.reconstruct(**survey, estimate="mean", chunks=((1, 8), (5, 3)))
+@pytest.mark.parametrize("tiles", ["off", "on"])
+def test_chunks_and_tiles_change_nothing(survey, plain, tiles):
+    result = dr.reconstruct(**survey, estimate="mean", chunks=((1, 8), (5, 3)), tiles=tiles)
+    assert (result.tile_convolutions > 0) == (tiles == "on")
     np.testing.assert_allclose(arrays(result), arrays(plain), rtol=3e-3, atol=3e-3)
     assert result.delta_std.dtype == result.s_mean.compute().dtype == np.float32
+
+
+def test_the_scale_of_weights_changes_nothing(survey, plain):
+    weighted = {
+        "counts": da.from_array(10.0 * survey["counts"]),
+        "completeness": plain.completeness,
+    }
+    meshes = dr.Meshes(GRID, weighted, {"weight_unit": 10.0})
+    result = dr.reconstruct(meshes, power=dense.power, estimate="mean")
+    np.testing.assert_allclose(arrays(result), arrays(plain), rtol=3e-3, atol=3e-3)
+
+
+def test_a_strong_bias_settles():
+    truth, variance = calibration.prior_draw(24, 0, 0.5)
+    problem = calibration.survey(truth, 0, 0.5, 2, variance) | {"nbar": None}
+    rate = problem["completeness"] * truth**2
+    problem["counts"] = np.random.default_rng(0).poisson(100 * rate / rate.sum())
+    assert dr.reconstruct(**problem, estimate="mean").attrs["passes"] < 25
 
 
 def test_converged_means_that_the_variance_has_settled(survey, plain, monkeypatch):
@@ -99,7 +121,10 @@ def test_converged_means_that_the_variance_has_settled(survey, plain, monkeypatc
     assert caught.value.result.history[-1].gradient <= 1e-4
 
 
-def test_a_stopped_run_resumes_on_other_chunks(survey, plain, tmp_path, scheduler):
+@pytest.mark.parametrize(
+    ("scheduler", "tiles"), [("threads", "off"), ("client", "on")], indirect=["scheduler"]
+)
+def test_a_stopped_run_resumes_on_other_chunks(survey, plain, tmp_path, scheduler, tiles):
     def stop_after(convolutions):
         def progress(step):
             seen.append(step.convolutions)
@@ -108,12 +133,13 @@ def test_a_stopped_run_resumes_on_other_chunks(survey, plain, tmp_path, schedule
 
         return progress
 
-    run, seen = survey | {"estimate": "mean", "checkpoint": tmp_path}, []
+    run, seen = survey | {"estimate": "mean", "checkpoint": tmp_path, "tiles": tiles}, []
+    whole = plain.convolutions if tiles == "off" else 12
     with pytest.raises(KeyboardInterrupt):
-        dr.reconstruct(**run, chunks=(2, 1), progress=stop_after(0.7 * plain.convolutions))
+        dr.reconstruct(**run, chunks=(2, 1), progress=stop_after(0.7 * whole))
     seen.clear()
     result = dr.reconstruct(**run, chunks=(1, 2), progress=stop_after(np.inf))
-    assert seen[0] > 0.4 * plain.convolutions
+    assert seen[0] > 0.4 * whole
     assert result.history[0].gradient == 1
     np.testing.assert_allclose(arrays(result), arrays(plain), rtol=3e-3, atol=3e-3)
     assert len(list(tmp_path.glob("variance-*"))) == 1
