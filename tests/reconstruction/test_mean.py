@@ -1,10 +1,12 @@
 import logging
+import shutil
 
 import dask.array as da
 import dense
 import numpy as np
 import pytest
 import small_job
+from test_released_files import PROBLEM, V1
 
 import daskrecon as dr
 from benchmarks import calibration
@@ -208,3 +210,12 @@ def test_a_linear_bias_on_sparse_data_is_warned_of(survey):
     delta = np.asarray(result.delta)[survey["completeness"] > 0]
     assert f" {np.mean(delta < -0.5):.0%} of the observed" in str(caught[0].message)
     assert f"mean δ of {delta.mean():+.2f}" in str(caught[0].message)
+
+
+def test_a_released_checkpoint_resumes_to_its_result(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "daskrecon")
+    checkpoint = shutil.copytree(V1 / "mean-checkpoint", tmp_path / "c")
+    result = dr.reconstruct(*PROBLEM, estimate="mean", checkpoint=checkpoint)
+    assert "resuming" in caplog.text
+    stored = dr.read_meshes(V1 / "mean.h5")
+    np.testing.assert_allclose(arrays(result), [stored[name] for name in ARRAYS], atol=2e-3)
