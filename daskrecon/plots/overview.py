@@ -34,7 +34,8 @@ def _side_by_side(meshes: Meshes, truth: Meshes | None, slab: Slab) -> Figure:
         counts = slab.observed_average(meshes["counts"], meshes)
         images["galaxies, N / n̄" if name != "counts" else "counts"] = counts / mean_count(meshes)
     if name != "counts":
-        title = "posterior mean" if name == "delta_mean" else "reconstruction"
+        is_mean = name == "delta_mean" or meshes.attrs.get("estimate") == "mean"
+        title = "posterior mean" if is_mean else "reconstruction"
         if name == "delta" and "filter" in meshes.attrs:
             title += f" ({meshes.attrs['filter']})"
         images[title] = 1 + slab.observed_average(meshes[name], meshes)
