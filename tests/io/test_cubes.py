@@ -3,6 +3,7 @@ import warnings
 from pathlib import Path
 
 import dask.array as da
+import fsspec
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -95,8 +96,6 @@ def test_fits_output_is_what_astropy_reads(tmp_path, scheduler):
 
 
 def test_cubes_behind_a_url(tmp_path):
-    import fsspec
-
     dr.write_meshes("memory://cubes/a.fits", GRID, {"delta": DELTA}, overwrite=True)
     fsspec.filesystem("memory").put(str(save(tmp_path / "b.npy", DELTA)), "/cubes/b.npy")
     np.testing.assert_array_equal(dr.read_meshes("memory://cubes/a.fits")["delta"], DELTA)

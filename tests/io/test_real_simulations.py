@@ -1,5 +1,6 @@
 """Other people's files, against NGP meshes of 16³ that were made with other readers."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -33,8 +34,6 @@ def test_a_genetic_cube(data):
 
 
 def test_eagle_s_masses_and_unit(data):
-    import h5py
-
     catalog = dr.read_catalog(path := data / "simulations/EAGLE.hdf5", types=[0, 4], weights="mass")
     with h5py.File(path) as file:
         masses = np.concatenate([file[f"PartType{kind}/Mass"] for kind in (0, 4)])

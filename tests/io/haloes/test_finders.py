@@ -3,6 +3,7 @@
 import gzip
 import warnings
 
+import fsspec
 import h5py
 import numpy as np
 import pytest
@@ -210,3 +211,11 @@ def test_readout_adds_to_the_piece_that_is_named(tmp_path, cli):
     assert cli("readout", tmp_path / "f.h5", piece, "-o", tmp_path / "o.csv").status == 0
     found = np.genfromtxt(tmp_path / "o.csv", delimiter=",", names=True)["delta"]
     np.testing.assert_allclose(found, delta[*(PLACES[:12] // 10).astype(int).T], rtol=1e-6)
+
+
+@pytest.mark.parametrize("write", [subfind, rockstar_pieces, ahf])
+def test_haloes_behind_a_url(tmp_path, write):
+    piece, _ = write(tmp_path)
+    fsspec.filesystem("memory").put(f"{tmp_path}/", f"/{tmp_path.name}/", recursive=True)
+    catalog = dr.read_catalog(f"memory://{tmp_path.name}/{piece.name}", box=box_for(write))
+    np.testing.assert_allclose(catalog.positions.compute(), PLACES)

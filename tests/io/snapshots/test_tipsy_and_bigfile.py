@@ -2,6 +2,7 @@ import shutil
 import struct
 import warnings
 
+import fsspec
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -148,3 +149,12 @@ def test_a_cut_or_altered_bigfile_never_gives_other_rows(tmp_path_factory, name,
     if found is not None and not content.startswith(b"DTYPE: >"):
         assert found.shape == DARK.shape
         assert np.count_nonzero(found != DARK + 0.5) <= name.endswith("2")
+
+
+def test_both_formats_behind_a_url(tmp_path):
+    (tmp_path / "run.tipsy").write_bytes(tipsy_bytes())
+    write_bigfile(tmp_path / "PART_005", **MP_GADGET)
+    fsspec.filesystem("memory").put(f"{tmp_path}/", f"/{tmp_path.name}/", recursive=True)
+    for name, expected in (("run.tipsy", DARK), ("PART_005", DARK + 0.5)):
+        catalog = dr.read_catalog(f"memory://{tmp_path.name}/{name}", box=1e-3, length_unit="kpc/h")
+        np.testing.assert_allclose(catalog.positions, expected / 1000, rtol=1e-6)

@@ -1,5 +1,6 @@
 import warnings
 
+import fsspec
 import h5py
 import numpy as np
 import pytest
@@ -86,8 +87,6 @@ def test_a_type_that_was_left_out_matters_only_if_asked_for(tmp_path, cli):
 
 @pytest.mark.parametrize("hdf5", [False, True])
 def test_a_set_behind_a_url(tmp_path, hdf5):
-    import fsspec
-
     write_set(tmp_path / "snap", DARK, 3, hdf5=hdf5)
     fsspec.filesystem("memory").put(f"{tmp_path}/", f"/{tmp_path.name}/", recursive=True)
     for name in ("", "/snap", "/snap.1*"):
