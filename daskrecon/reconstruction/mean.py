@@ -145,7 +145,7 @@ def solve_mean(
     # Popped, so that the solver alone holds its start and can let it go.
     guesses: list[Field | None] = [None]
     while True:
-        store = checkpoint and _PassCheckpoint(checkpoint, now, stored)
+        store = _PassCheckpoint(checkpoint, now, stored) if checkpoint else None
         if store and stored is None:
             variance = store.begin(variance)
         model, stored = for_variance(variance), None

@@ -18,7 +18,7 @@ from daskrecon.io.checkpoints import Checkpoint
 from daskrecon.models.likelihoods import LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction
-from daskrecon.reconstruction.stored_states import StoredStates
+from daskrecon.reconstruction.stored_states import StateStore, StoredStates
 from daskrecon.reconstruction.sweeps import Sweeps, Swept
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Failure, Newton, Outcome, State, Step
@@ -85,7 +85,7 @@ def solve(
     likelihood: Likelihood,
     space: Workspace,
     stopping: Stopping,
-    checkpoint: Checkpoint | None,
+    checkpoint: StateStore | None,
     progress: Progress | None,
     guess: Field | None = None,
 ) -> Outcome:

@@ -1,20 +1,28 @@
 """What a solve keeps in its checkpoint: a sweep's x, a Newton step's state, or the answer."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 from daskrecon.engine.graph import Field, evaluate
-from daskrecon.io.checkpoints import Checkpoint
 from daskrecon.reconstruction.sweeps import Swept
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Outcome, State, Step
+
+
+class StateStore(Protocol):
+    """The part of a `Checkpoint` that a solve needs."""
+
+    def load(self) -> tuple[dict[str, Field], dict[str, Any]] | None: ...
+
+    def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]: ...
 
 
 @dataclass
 class StoredStates:
     """Each `store_` method returns an equal state, which must be used from there on."""
 
-    checkpoint: Checkpoint | None
+    checkpoint: StateStore | None
     space: Workspace
     _has_outcome: bool = False
 
