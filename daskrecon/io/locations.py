@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 # A user and a password, which may hold a slash as a cloud's secret keys do. A port is no password.
-_LOGIN = r"(?:[^/@\s:]*:(?!\d+/)[^@\s]*@(?:[^/\s]*@)?|[^/\s]*@)"
+_LOGIN = r"(?:[^/@\s:]*:(?!\d+/)(?:(?!://)[^@\s])*@(?:[^/\s]*@)?|[^/\s]*@)"
 # The scheme with any login, the path, and a query or the rest of a chain. A `?` that starts no
 # `name=value` is a wildcard.
 _URL = re.compile(rf"((?:\w+::)*[A-Za-z][\w+.-]+://{_LOGIN}?)(.*?)((?:\?[^/=]*=|::).*)?", re.S)
