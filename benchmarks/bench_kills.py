@@ -114,7 +114,7 @@ def _serve_and_solve(folder: Path, kill: Kill | None) -> None:
 
 
 def _solve(counts: Path, checkpoint: Path | None) -> dr.Reconstruction:
-    options = {"tiles": "on", "chunks": (2, 2), "tol": _TOL, "checkpoint": checkpoint}
+    options = {"tiles": "on", "chunks": (3, 1), "tol": _TOL, "checkpoint": checkpoint}
     return dr.reconstruct(counts, power=dr.demo_data().power, **options)
 
 
@@ -138,10 +138,10 @@ def _moments(names: list[str], solving: int) -> list[np.ndarray]:
     """The numbers of the tasks in each phase."""
     tasks, number = np.array(names), np.arange(len(names))
     writes = tasks == "write_region"
-    first, last = number[tasks == "solve_tiles"][0], number[tasks == "assess"][-1]
+    first, last = number[tasks == "with_halo"][0], number[tasks == "assess"][-1]
     return [
         number[~writes & (first <= number) & (number <= last)],
-        number[~writes & (last < number) & (number < number[writes & (number < solving)][-4])],
+        number[~writes & (last < number) & (number < number[writes & (number < solving)][-3])],
         number[writes & (number < solving)],
         number[writes & (number >= solving)],
     ]
@@ -152,15 +152,17 @@ def _field(folder: Path) -> np.ndarray:
 
 
 def kills(quick: bool = False) -> Iterator[Row]:
-    """Thirty kills of a 64³ solve, spread over its phases; every other round ends the whole job."""
+    """Thirty kills of a 64 × 32 × 32 solve, spread over its phases; every other round ends the whole job."""
     trials, random = 4 if quick else 30, np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         # No threads, so that forks are safe. This also loads the kernels, once for all.
         with dask.config.set(scheduler="sync"):
             given = cases.mock(64, "soft", per_cell=1.0)
-            meshes = {name: given[name] for name in ("counts", "completeness")}
-            dr.write_meshes(root / "counts.zarr", given["grid"], meshes, {"nbar": given["nbar"]})
+            # The middle of the box in y and z. Tiles need only be narrower than it along x.
+            grid = dr.Grid((64, 32, 32), np.multiply(given["grid"].box, (1, 0.5, 0.5)))
+            meshes = {name: given[name][:, 16:48, 16:48] for name in ("counts", "completeness")}
+            dr.write_meshes(root / "counts.zarr", grid, meshes, {"nbar": given["nbar"]})
             _solve(root / "counts.zarr", None)
         if not _finished(root / "unharmed", None):
             raise RuntimeError("the job fails even when it is left alone")
