@@ -38,7 +38,7 @@ _SETTINGS = {
     # How long a worker goes on asking a dead one for its chunks.
     "distributed.comm.timeouts.connect": "5s",
 }
-_TOL = 1e-5
+_TOL, _SLABS = 1e-4, 3
 _SECONDS_FOR_A_JOB = 300
 
 
@@ -114,7 +114,7 @@ def _serve_and_solve(folder: Path, kill: Kill | None) -> None:
 
 
 def _solve(counts: Path, checkpoint: Path | None) -> dr.Reconstruction:
-    options = {"tiles": "on", "chunks": (3, 1), "tol": _TOL, "checkpoint": checkpoint}
+    options = {"tiles": "on", "chunks": (_SLABS, 1), "tol": _TOL, "checkpoint": checkpoint}
     return dr.reconstruct(counts, power=dr.demo_data().power, **options)
 
 
@@ -139,9 +139,12 @@ def _moments(names: list[str], solving: int) -> list[np.ndarray]:
     tasks, number = np.array(names), np.arange(len(names))
     writes = tasks == "write_region"
     first, last = number[tasks == "with_halo"][0], number[tasks == "assess"][-1]
+    # One convolution only checks the sweeps' answer.
+    if names[last:].count("forward_real") < 2 * _SLABS:
+        raise RuntimeError("the sweeps leave no global iteration to strike")
     return [
         number[~writes & (first <= number) & (number <= last)],
-        number[~writes & (last < number) & (number < number[writes & (number < solving)][-3])],
+        number[~writes & (last < number) & (number < number[writes & (number < solving)][-_SLABS])],
         number[writes & (number < solving)],
         number[writes & (number >= solving)],
     ]
@@ -152,13 +155,13 @@ def _field(folder: Path) -> np.ndarray:
 
 
 def kills(quick: bool = False) -> Iterator[Row]:
-    """Thirty kills of a 64 × 32 × 32 solve, spread over its phases; every other round ends the whole job."""
+    """Thirty kills of a 64 × 32 × 32 solve, spread over its phases. Half end the whole job."""
     trials, random = 4 if quick else 30, np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         # No threads, so that forks are safe. This also loads the kernels, once for all.
         with dask.config.set(scheduler="sync"):
-            given = cases.mock(64, "soft", per_cell=1.0)
+            given = cases.mock(64, "steep", per_cell=10)
             # The middle of the box in y and z. Tiles need only be narrower than it along x.
             grid = dr.Grid((64, 32, 32), np.multiply(given["grid"].box, (1, 0.5, 0.5)))
             meshes = {name: given[name][:, 16:48, 16:48] for name in ("counts", "completeness")}

@@ -76,6 +76,7 @@ def _main(signal_name, moment, *arguments):
             states.append(path)
         if moment == "checkpoint" and len(states) == 3:
             write(path, dict(list(arrays.items())[:1]), *args, **options)
+            (path / "zarr.json").unlink()
             stop()
         write(path, arrays, *args, **options)
 

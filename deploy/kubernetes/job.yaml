@@ -7,8 +7,9 @@ metadata:
 spec:
   job:
     spec:
-      # A restarted command resumes from its checkpoint.
-      restartPolicy: OnFailure
+      # The operator frees the workers only once this pod has ended. Restarting would not mend bad
+      # input or a solve that stops short, and would keep them for ever.
+      restartPolicy: Never
       securityContext: &user
         runAsNonRoot: true
         runAsUser: 1000

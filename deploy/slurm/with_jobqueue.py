@@ -1,6 +1,7 @@
 """Reconstruct a mesh file on workers that dask-jobqueue submits to SLURM, a job each.
 
-The scheduler runs in this process. Workers that reach their wall time are replaced.
+The scheduler runs in this process. Workers that reach their wall time are replaced, and their
+chunks made again from the checkpoint, so they need no --lifetime.
 """
 
 import argparse
@@ -26,7 +27,7 @@ def security(directory: Path) -> Security:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("counts", "power", "checkpoint", "output"):
-        parser.add_argument(name, type=Path)
+        parser.add_argument(name, help="a path or a URL")
     parser.add_argument("--jobs", type=int, default=8)
     parser.add_argument("--cores", type=int, default=4)
     parser.add_argument("--memory", default="16GiB")
@@ -34,7 +35,7 @@ def main() -> None:
     parser.add_argument("--queue")
     parser.add_argument("--certificates", type=Path, default=Path.home() / ".daskrecon/tls")
     options = parser.parse_args()
-    if options.output.exists():
+    if Path(options.output).exists():
         parser.error(f"{options.output} exists")
     power = dr.read_power(options.power)
 
@@ -57,16 +58,8 @@ def main() -> None:
         cluster.adapt(minimum=options.jobs, maximum=options.jobs)
         # Chunks are planned for the workers that are there at the start.
         client.wait_for_workers(options.jobs)
-        meshes = dr.read_meshes(options.counts)
-        result = dr.reconstruct(
-            meshes["counts"],
-            meshes.grid,
-            power,
-            completeness=meshes.arrays.get("completeness"),
-            nbar=meshes.attrs.get("nbar"),
-            checkpoint=options.checkpoint,
-        )
-        result.save(options.output, attrs=meshes.attrs)
+        result = dr.reconstruct(options.counts, power=power, checkpoint=options.checkpoint)
+        result.save(options.output)
     print(f"{options.output}: converged in {result.convolutions} convolutions")
 
 

@@ -5,11 +5,13 @@ import multiprocessing
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
+import yaml
 from distributed import Client, LocalCluster, get_worker
 
 import daskrecon as dr
@@ -155,3 +157,8 @@ def test_computing_what_was_just_saved_redefines_no_task(pair, tmp_path):
             np.testing.assert_array_equal(mesh.compute(), 1 + number)
     graphs = [event for _, event in scheduler.get_events("scheduler") if "metrics" in event]
     assert {event["metrics"]["key_collisions"] for event in graphs} == {0}
+
+
+def test_a_failed_kubernetes_job_ends_so_that_the_operator_frees_its_workers():
+    recipe = yaml.safe_load((Path(__file__).parents[2] / "deploy/kubernetes/job.yaml").read_text())
+    assert recipe["spec"]["job"]["spec"]["restartPolicy"] == "Never"
