@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
+from ducc0.healpix import Healpix_Base
 from sky_mocks import cells_of, patch
 
 import daskrecon as dr
@@ -138,6 +140,18 @@ def test_which_files_make_a_cap():
     assert "caps" not in dr.grid_survey(halves, randoms=tiles, cell=150).attrs
     with pytest.warns(dr.DaskreconWarning, match="under 1,000 rows, so they share"):
         dr.grid_survey(north, randoms=[randoms[0], randoms[1][:500]], cell=150)
+
+
+def test_caps_under_one_mask_in_another_frame():
+    rng, pixels = np.random.default_rng(6), Healpix_Base(16, "RING")
+    sines = pixels.pix2vec(np.arange(pixels.npix()))[:, 2]
+    rows = patch(rng, 30_000, (0, 360), (-90, 90), (0, 0.05))
+    b = SkyCoord(rows["RA"], rows["DEC"], unit="deg").galactic.b.deg
+    caps = [rows[b > 25], rows[b < -25][::2]]
+    survey = dr.grid_survey(caps, mask=abs(sines) > 0.5, mask_frame="galactic", cell=25)
+    ra, dec, _ = cells_of(survey.grid)
+    b = SkyCoord(ra, dec, unit="deg").galactic.b.deg
+    assert _levels(survey, b > 0, b < 0)[1] == pytest.approx(1, abs=0.01)
 
 
 def test_two_sets_of_randoms_that_adjoin_are_two_caps(client):
