@@ -63,7 +63,7 @@ def test_a_spectrum_may_be_a_path_or_a_pair():
         (lambda: weighted(SURVEY, dr.Grid(GRID.shape, 50.0)), "leave the grid out"),
         (lambda: weighted(COUNTS), "has no grid"),
         (lambda: weighted(dr.Meshes(GRID, {"counts": -COUNTS}, source="mine")), "mine: counts"),
-        (lambda: dr.reconstruct(SURVEY), "give power="),
+        (lambda: dr.reconstruct(COUNTS, GRID), "give power="),
         (lambda: dr.reconstruct_field(W, GRID, POWER), "give noise="),
     ],
 )
