@@ -29,7 +29,7 @@ def mean_against_samples(quick: bool) -> Iterator[Row]:
             label = f"{cell} Mpc/h, exponent {exponent}, {side}³, {region}"
             yield Row(f"{label}: s_std over the sampler's", ratio[cells].mean())
             yield Row(f"{label}: its distance from 1", abs(ratio[cells].mean() - 1), at_most=0.05)
-            yield Row(f"{label}: |Δ s_mean| / s_std", np.abs(shift[cells]).mean(), at_most=0.1)
+            yield Row(f"{label}: s_mean off, in s_std", np.abs(shift[cells]).mean(), at_most=0.1)
 
 
 def mean_coverage(quick: bool) -> Iterator[Row]:
