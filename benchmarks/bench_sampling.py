@@ -58,7 +58,7 @@ def coverage(quick: bool) -> Iterator[Row]:
 def nbody_coverage(quick: bool) -> Iterator[Row]:
     """No interval can hold δ = −1, so the N-body field is taken on cells that have particles."""
     for coarsening in (2, 4):
-        truth = calibration.nbody(16 if quick else 64, coarsening)
+        truth = calibration.nbody(16 if quick else 32, coarsening)
         cell = coarsening * calibration.CELL
         survey, label = calibration.survey(truth, 0, cell), f"N-body, {cell:.1f} Mpc/h"
         yield Row(f"{label}: cells with no particle", 100 * np.mean(truth == 0), "%")
