@@ -11,6 +11,7 @@ import pytest
 import daskrecon as dr
 
 V1 = Path(__file__).parent / "released" / "v1"
+SUMMED = V1.with_name("v1-checksums")
 GRID = dr.Grid((6, 5, 4), (66.0, 45.0, 32.0), (-1.0, 0.0, 2.0))
 COUNTS = np.arange(120).reshape(GRID.shape) * 7 % 11 // 2
 W = np.linspace(0.25, 1, 120, dtype=np.float32).reshape(GRID.shape)
@@ -46,9 +47,16 @@ def test_sums_of_weights_stand_for_their_counts():
     np.testing.assert_allclose(result.delta.compute().ravel(), optimum(), atol=1e-3)
 
 
-def test_a_stopped_solve_resumes(tmp_path, caplog):
+@pytest.mark.parametrize("name", ["counts.h5", "counts.zarr"])
+def test_files_with_checksums(name):
+    test_inputs_and_geometry(SUMMED / name)
+
+
+@pytest.mark.parametrize("stored", [V1, SUMMED], ids=lambda folder: folder.name)
+def test_a_stopped_solve_resumes(tmp_path, caplog, stored):
     caplog.set_level(logging.INFO, "daskrecon")
-    result = dr.reconstruct(*PROBLEM, checkpoint=shutil.copytree(V1 / "checkpoint", tmp_path / "c"))
+    checkpoint = shutil.copytree(stored / "checkpoint", tmp_path / "c")
+    result = dr.reconstruct(*PROBLEM, checkpoint=checkpoint)
     assert "resuming" in caplog.text
     np.testing.assert_allclose(result.delta.compute().ravel(), optimum(), atol=1e-3)
 

@@ -24,8 +24,9 @@ __all__ = [
 def adaptive_maximum(client: Client) -> int:
     """The most workers that the client's cluster adapts to; 0 if it does not, or has no bound."""
     adaptive = getattr(client.cluster, "_adaptive", None)
-    adapting = adaptive is not None and adaptive.periodic_callback is not None
-    return int(adaptive.maximum) if adapting and math.isfinite(adaptive.maximum) else 0
+    if adaptive is None or adaptive.periodic_callback is None:
+        return 0
+    return int(adaptive.maximum) if math.isfinite(adaptive.maximum) else 0
 
 
 @dataclass(frozen=True)

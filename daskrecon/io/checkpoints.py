@@ -91,7 +91,8 @@ class Checkpoint:
             raise InputError(
                 f"the checkpoint {self.directory} has lost its inputs.zarr; {_WAY_OUT}"
             )
-        for path in list(self.directory.glob("*.zarr")):
+        stores: list[Location] = [*self.directory.glob("*.zarr")]
+        for path in stores:
             unfinished = _STEP.fullmatch(path.name) and not atomic.is_store(path)
             if unfinished or _PARTIAL.fullmatch(path.name):
                 atomic.remove(path)

@@ -60,7 +60,8 @@ def _source_file(path: Location, name: str) -> Path:
         raise _unfollowed(path, name)
     given = Path(name)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(path.parent))
-    folders = [*filter(None, prefixes.split(os.pathsep)), path.parent, ".", path.resolve().parent]
+    folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
+    folders += [path.parent, Path(), path.resolve().parent]
     places = [Path(folder, given.name if given.is_absolute() else given) for folder in folders]
     for place in [given, *places] if given.is_absolute() else places:
         if place.is_file():

@@ -230,8 +230,8 @@ def locate(path: PathLike) -> Location:
         from fsspec import available_protocols
 
         if spoilt[1] in available_protocols():
-            url = redacted(text.replace(":/", "://", 1))
-            raise InputError(f"{url} has lost a slash; give a URL as text, and not as a Path")
+            meant = redacted(text.replace(":/", "://", 1))
+            raise InputError(f"{meant} has lost a slash; give a URL as text, and not as a Path")
     return Path(text)
 
 

@@ -181,9 +181,9 @@ def root_attributes(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _store_of(path: Location) -> ModuleType | None:
-    return next(
-        (store for store in (hdf5_store, zarr_store, *_CUBE_STORES) if store.recognises(path)), None
-    )
+    # Behind a URL each look is a request, so the likely one comes first.
+    first = (zarr_store, hdf5_store) if path.suffix == ".zarr" else (hdf5_store, zarr_store)
+    return next((store for store in (*first, *_CUBE_STORES) if store.recognises(path)), None)
 
 
 def _read_header(store: ModuleType, path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
