@@ -17,7 +17,9 @@ _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 def open_zarr(path: Location) -> zarr.Group | zarr.Array:
     """The group or array there, read-only."""
-    return zarr.open(LocationStore(path, read_only=True), mode="r")
+    # Left to guess, Zarr asks for every file of both formats.
+    version = 3 if (path / "zarr.json").is_file() else 2
+    return zarr.open(LocationStore(path, read_only=True), mode="r", zarr_format=version)
 
 
 class LocationStore(Store):

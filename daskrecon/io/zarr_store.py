@@ -50,7 +50,10 @@ def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[n
     from daskrecon.io.zarr_files import LocationStore
 
     store = LocationStore(path / name, read_only=True, whole=True)
-    array = zarr.open_array(store, mode="r")
+    try:
+        array = zarr.open_array(store, mode="r", zarr_format=3)
+    except FileNotFoundError:
+        array = zarr.open_array(store, mode="r", zarr_format=2)
     try:
         values = array[region]
     except (InputError, MemoryError):
