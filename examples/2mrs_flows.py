@@ -16,6 +16,7 @@ from astropy.cosmology import FlatLambdaCDM
 import daskrecon as dr
 
 LIGHT = 299_792.458  # km/s
+SUN, SUN_SPEED = SkyCoord(264.021, 48.253, unit="deg", frame="galactic"), 369.82
 LOCAL_GROUP, LOCAL_GROUP_SPEED = SkyCoord(271.9, 29.6, unit="deg", frame="galactic"), 620
 
 parser = argparse.ArgumentParser(description="Test the flows of 2MRS against Cosmicflows-3.")
@@ -40,22 +41,18 @@ dr.plot(flow, "velocity").savefig(options.picture, bbox_inches="tight")
 
 columns = "longGroup,latGroup,czGroupHelio"
 table = dr.read_catalog(options.distances, columns=columns, coordinates="galactic-cz")
-read = dr.readout_catalog(flow, table, to_cmb=True)
-distance, predicted = read["distance"].compute(), read["radial_velocity"].compute()
+predicted = dr.readout_catalog(flow, table, to_cmb=True)["radial_velocity"].compute()
 modulus, error = (table.column(name).compute() for name in ("muGroup", "muGroupError"))
-longitude, latitude, _ = table.positions.compute().T
+longitude, latitude, heliocentric = table.positions.compute().T
 towards = SkyCoord(longitude, latitude, unit="deg", frame="galactic").cartesian.xyz.value.T
-
-# The distance and the flow add up to the redshift in the CMB frame.
-seen = distance + predicted / flow.attrs["expansion_rate"]
-z = np.linspace(0, 0.1, 200)
-cosmology = FlatLambdaCDM(H0=100, Om0=flow.attrs["omega_m"])
-cz = LIGHT * np.interp(seen, cosmology.comoving_distance(z).value, z)
+cz = heliocentric + SUN_SPEED * (1 + heliocentric / LIGHT) * (towards @ SUN.cartesian.xyz.value)
 used = (cz > 1500) & (cz < 10_000)
 cz, towards, predicted = cz[used], towards[used], predicted[used]
 
 # A galaxy that recedes by v more than the Hubble flow is nearer than its redshift says, by v/cz.
-residual = modulus[used] - cosmology.distmod(cz / LIGHT).value
+residual = (
+    modulus[used] - FlatLambdaCDM(H0=100, Om0=flow.attrs["omega_m"]).distmod(cz / LIGHT).value
+)
 per_speed = -5 / np.log(10) / cz
 sigma = np.hypot(error[used], 250 * per_speed)
 

@@ -8,7 +8,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.flows.linear import COMPONENTS
-from daskrecon.flows.placing import real_distances
+from daskrecon.flows.placing import place_rows
 from daskrecon.flows.rows import along, at_distance, rowwise
 from daskrecon.flows.velocity import warn_if_partial
 from daskrecon.gridding.readout import readout
@@ -41,8 +41,9 @@ def readout_catalog(
 
     A velocity gives, in place of δ, `radial_velocity` for the sky and `vx`, `vy`, `vz` for x, y, z,
     in km/s and always interpolated. A real-space field is read at each row's real-space `distance`
-    (Mpc/h), which is computed now. `groups` is as in `grid_survey`: by default the field's own for
-    the table that it was made from, and "none" for any other.
+    (Mpc/h), which is computed now: the mean of those that fit its redshift, weighted by the density
+    there. `radial_velocity` is then the same mean. `groups` is as in `grid_survey`: by default the
+    field's own for the table that it was made from, and "none" for any other.
 
     Raises InputError for meshes with no such field, or a sky catalogue and meshes of no survey.
     """
@@ -80,7 +81,7 @@ def readout_catalog(
 def _places(
     meshes: Meshes, catalog: Catalog, groups: str | None
 ) -> tuple[da.Array, dict[str, da.Array]]:
-    """Each row's x, y and z; and its `distance`, if that is not the one of its redshift."""
+    """Each row's x, y and z; and what `place_rows` gives, if the field is in real space."""
     frame, on_sky = sky_frame(meshes), catalog.coordinates != "xyz"
     moves = on_sky and meshes.attrs.get("real_space")
     if groups is not None and not moves:
@@ -96,8 +97,8 @@ def _places(
     positions = comoving_positions(catalog, frame, flat_distances(meshes.attrs["omega_m"]))
     if not moves:
         return positions, {}
-    distance = real_distances(meshes, catalog, positions, groups)
-    return rowwise(at_distance, positions, distance, vector=True), {"distance": distance}
+    placed = place_rows(meshes, catalog, positions, groups)
+    return rowwise(at_distance, positions, placed["distance"], vector=True), placed
 
 
 def tally_rows(completeness: da.Array) -> tuple[int, int, int]:

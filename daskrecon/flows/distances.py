@@ -10,13 +10,14 @@ import numpy as np
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 from daskrecon.flows.linear import Flow
-from daskrecon.flows.rows import along, as_column, at_distance, held, length, rowwise
+from daskrecon.flows.rows import along, as_column, length, on_grid, rowwise
 from daskrecon.gridding.readout import readout
 
 # Whole steps overshoot, since galaxies carry their own gravity with them.
 _STEP = 0.5
-# Moves in Mpc/h. They leave 1 km/s rms and 5 km/s, where linear theory gets 200 wrong.
-_RMS_MOVE, _LARGEST_MOVE = 0.005, 0.025
+# Mpc/h rms, which leaves 1 km/s. Among millions, a few rows are always creeping off an unstable
+# root, so the largest move cannot decide.
+_AT_REST = 0.005
 MOST_ITERATIONS = 60
 _NEAREST = 0.01
 
@@ -33,20 +34,16 @@ class Settling:
 
     def __str__(self) -> str:
         return (
-            f"iteration {self.iterations} moved the rows by {self.rms:.2g} Mpc/h rms, and "
+            f"iteration {self.iterations} moved the galaxies by {self.rms:.2g} Mpc/h rms, and "
             f"{self.largest:.2g} at most"
         )
 
 
-def settle(
-    anchors: da.Array, grid: Grid, flow_of: Callable[[da.Array], Flow], each: bool = False
-) -> Settling:
+def settle(anchors: da.Array, grid: Grid, flow_of: Callable[[da.Array], Flow]) -> Settling:
     """Step each row against the flow at its present place, until they are at rest. Computes.
 
-    `anchors` are the (n, 3) places in redshift space, held; rows of NaN stay NaN. `flow_of` gives
-    the displacement on `grid`, in Mpc/h, from the present distances. Where a redshift has several
-    distances, this finds the first that lies upstream of the redshift distance. Among millions of
-    rows a few are always creeping off an unstable root, so only with `each` must every one rest.
+    `anchors` are the (n, 3) places in redshift space, held. `flow_of` gives the displacement on
+    `grid`, in Mpc/h, from the present distances.
     """
     distance, iterations, converged = rowwise(length, anchors), 0, False
     while not converged and iterations < MOST_ITERATIONS:
@@ -58,14 +55,8 @@ def settle(
         )
         distance = as_column(moved, anchors, dtype=anchors.dtype)
         iterations, rms = iterations + 1, math.sqrt(squares / max(rows, 1))
-        converged = largest <= _LARGEST_MOVE if each else rms <= _RMS_MOVE
+        converged = rms <= _AT_REST
     return Settling(distance, iterations, rms, largest, converged)
-
-
-def settle_in(flow: Flow, grid: Grid, anchors: da.Array) -> Settling:
-    """`settle` in a flow that the rows do not change."""
-    flow = held(*flow)
-    return settle(anchors, grid, lambda _: flow, each=True)
 
 
 def _radial_flow(flow: Flow, grid: Grid, towards: da.Array, distance: da.Array) -> da.Array:
@@ -73,22 +64,18 @@ def _radial_flow(flow: Flow, grid: Grid, towards: da.Array, distance: da.Array) 
 
     It is interpolated linearly; past a face of the grid it is that at the face.
     """
-    places = rowwise(_inside, towards, distance, grid, vector=True, dtype=towards.dtype)
+    places = rowwise(on_grid, towards, distance, grid, vector=True, dtype=towards.dtype)
     parts = (readout(part, grid, places, scheme="cic") for part in flow)
     return rowwise(along, towards, *parts, dtype=towards.dtype)
-
-
-def _inside(towards: np.ndarray, distance: np.ndarray, grid: Grid) -> np.ndarray:
-    low = np.array(grid.origin)
-    places = np.nan_to_num(at_distance(towards, distance), copy=False)
-    return np.clip(places, low, low + grid.box, out=places)
 
 
 def _step(
     anchors: np.ndarray, distance: np.ndarray, flow: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, int], float]:
     moved = np.maximum(distance + _STEP * (length(anchors) - flow - distance), _NEAREST)
-    moves = np.abs(moved - distance)[np.isfinite(anchors[:, 0])]
-    # A flow of NaN must not pass for rest.
-    largest = np.nan_to_num(moves.max(initial=0), nan=np.inf)
-    return moved, (float(np.sum(moves**2, dtype=np.float64)), moves.size), float(largest)
+    moves = np.abs(moved - distance)
+    return (
+        moved,
+        (float(np.sum(moves**2, dtype=np.float64)), moves.size),
+        float(moves.max(initial=0)),
+    )

@@ -1,63 +1,123 @@
-"""The real-space distances of a table's rows, in a map that is in real space."""
+"""The real-space distances of a table's rows, in a map that is in real space.
+
+Near a cluster the flow folds the line of sight over itself, and a redshift has three distances.
+Solving for one of them throws the cluster's own members out of it, and does worse than the redshift
+alone. So every distance is weighted by how well it fits the redshift and by the density there.
+"""
 
 import logging
+from dataclasses import dataclass
 from pathlib import PurePath
 
 import dask.array as da
 import numpy as np
 
-from daskrecon.core.catalog import Catalog
-from daskrecon.core.errors import InputError, positive, warn
+from daskrecon.analysis.fields import overdensity
+from daskrecon.core.catalog import PARTITION_ROWS, Catalog
+from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
-from daskrecon.flows.distances import settle_in
-from daskrecon.flows.linear import COMPONENTS
+from daskrecon.engine import graph
+from daskrecon.flows.linear import COMPONENTS, Flow
 from daskrecon.flows.real_space import Groups, group_centres
-from daskrecon.flows.rows import held, rowwise
+from daskrecon.flows.rows import along, held, length, on_grid, rowwise
 from daskrecon.flows.tracers import Tracers
 from daskrecon.gridding.coarsen import coarsen
+from daskrecon.gridding.particles import row_counts
+from daskrecon.gridding.readout import readout
 from daskrecon.sky.lookup import is_inside
 
+# Mpc/h: the 250 km/s that is usually allowed for a galaxy's motion about the linear flow.
+DISPERSION = 2.5
+# The distances that are tried about a row's redshift distance: 1,000 km/s of flow, and the tails.
+_OFFSETS = np.linspace(-16.25, 16.25, 27)
+# A Gaussian prior can give a density of nothing or less, where a row still has to be.
+_EMPTIEST = 0.01
 _log = logging.getLogger(__name__)
 
 
-def real_distances(
-    meshes: Meshes, catalog: Catalog, positions: da.Array, groups: str | None
-) -> da.Array:
-    """The distance in Mpc/h of each row, whose redshift puts it at `positions`; NaN off the grid.
+@dataclass(frozen=True)
+class _Map:
+    """δ on `grid`, and the displacement in Mpc/h on `flow_grid`."""
 
-    A velocity file gives the flow itself. For a density it is the flow of the stored counts, which
-    is what moved them. `groups` is by default the map's own for the table that it was made from,
-    and otherwise "none". Computes, and holds the result.
+    delta: da.Array
+    grid: Grid
+    flow: Flow
+    flow_grid: Grid
+
+
+def place_rows(
+    meshes: Meshes, catalog: Catalog, positions: da.Array, groups: str | None
+) -> dict[str, da.Array]:
+    """The mean `distance` in Mpc/h of rows that redshifts put at `positions`; NaN off the grid.
+
+    A velocity file gives the flow itself, and the mean `radial_velocity` too. For a density it is
+    the flow of the stored counts, which is what moved them. `groups` is by default the map's own
+    for the table that it was made from, and otherwise "none". Computes, and holds the result.
     """
-    attrs, grid = meshes.attrs, meshes.grid
+    attrs, grid, source = meshes.attrs, meshes.grid, meshes.source
     if groups is None:
         own = PurePath(catalog.source).name == PurePath(str(attrs.get("source"))).name
         groups = attrs.get("real_space_groups", "none") if own else "none"
     grouping = Groups.of(catalog, groups)
-    beta = positive(attrs.get("real_space_beta"), f"{meshes.source}: real_space_beta")
-    (positions,) = held(rowwise(_on_grid, positions, grid, vector=True))
-    if "vx" in meshes and groups != "find":
-        tracers = None
-    elif "counts" in meshes:
-        tracers = Tracers(meshes, beta)
-    else:
-        raise InputError(f"{meshes.source} has lost the counts that give distances in real space")
-    anchors = group_centres(positions, grouping, tracers)
-    if tracers is None or "vx" in meshes:
-        expansion = positive(attrs.get("expansion_rate"), f"{meshes.source}: expansion_rate")
-        flow = tuple(meshes[name] / expansion for name in COMPONENTS)
-    else:
-        flow, grid = tracers.flow(coarsen(meshes["counts"], tracers.factor)), tracers.grid
-    settled = settle_in(flow, grid, anchors)
-    _log.info(f"real space, with --groups {groups}: {settled}")
-    if not settled.converged:
-        warn(
-            f"some distances did not settle: {settled}. Those rows lie where streams cross; a "
-            "velocity with more --smoothing has fewer such places"
-        )
-    return settled.distance
+    _log.info(f"{source} is in real space, and so the rows are moved too, with --groups {groups}")
+    (positions,) = held(rowwise(_if_inside, positions, grid, vector=True))
+
+    def tracers() -> Tracers:
+        if "counts" not in meshes:
+            raise InputError(f"{source} has lost the counts that give distances in real space")
+        return Tracers(meshes, positive(attrs.get("real_space_beta"), f"{source}: real_space_beta"))
+
+    if "vx" in meshes:
+        expansion = positive(attrs.get("expansion_rate"), f"{source}: expansion_rate")
+        delta, *flow = held(overdensity(meshes), *(meshes[name] / expansion for name in COMPONENTS))
+        anchors = group_centres(positions, grouping, tracers)
+        distance, outflow = _means(anchors, _Map(delta, grid, tuple(flow), grid))
+        return {"radial_velocity": outflow * expansion, "distance": distance}
+    coarse = tracers()
+    delta, *flow = held(overdensity(meshes), *coarse.flow(coarsen(meshes["counts"], coarse.factor)))
+    anchors = group_centres(positions, grouping, lambda: coarse)
+    return {"distance": _means(anchors, _Map(delta, grid, tuple(flow), coarse.grid))[0]}
 
 
-def _on_grid(positions: np.ndarray, grid: Grid) -> np.ndarray:
+def _if_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
     return np.where(is_inside(positions, grid)[:, None], positions, np.nan)
+
+
+def _means(anchors: da.Array, known: _Map) -> tuple[da.Array, da.Array]:
+    """The mean distance and outflow, trying at once as many offsets as fill a partition."""
+    rows, blocks = row_counts(anchors), graph.from_dask(anchors)
+    at_once = max(PARTITION_ROWS // max(*rows, 1), 1)
+    sums: graph.Field | float = 0.0
+    for start in range(0, _OFFSETS.size, at_once):
+        offsets = _OFFSETS[start : start + at_once]
+        chunks = (tuple(n * offsets.size for n in rows), (3,))
+        points = graph.to_dask(graph.each(_points, blocks, offsets, known.grid), chunks, np.float64)
+        values = [readout(known.delta, known.grid, points, scheme="cic")]
+        values += [readout(part, known.flow_grid, points, scheme="cic") for part in known.flow]
+        sums = graph.each(_added, sums, blocks, offsets, *map(graph.from_dask, values))
+        graph.evaluate(keep=[sums])
+    distance, outflow = (
+        graph.to_dask(graph.each(_mean, sums, moment), anchors.chunks[:1], np.float64)
+        for moment in (1, 2)
+    )
+    return distance, outflow
+
+
+def _points(anchors: np.ndarray, offsets: np.ndarray, grid: Grid) -> np.ndarray:
+    return np.concatenate([on_grid(anchors, length(anchors) + step, grid) for step in offsets])
+
+
+def _added(
+    sums: np.ndarray | float, anchors: np.ndarray, offsets: np.ndarray, *values: np.ndarray
+) -> np.ndarray:
+    """`sums` of the weight, and of it times distance and outflow, with these offsets' added."""
+    delta, *flow = (value.reshape(offsets.size, len(anchors)) for value in values)
+    distance, outflow = length(anchors) + offsets[:, None], along(anchors, *flow)
+    fit = np.exp(-0.5 * ((offsets[:, None] + outflow) / DISPERSION) ** 2)
+    weight = fit * np.maximum(1 + delta, _EMPTIEST) * (distance > 0)
+    return sums + np.array([(weight * value).sum(axis=0) for value in (1, distance, outflow)])
+
+
+def _mean(sums: np.ndarray, moment: int) -> np.ndarray:
+    return np.divide(sums[moment], sums[0], out=np.full(sums.shape[1], np.nan), where=sums[0] > 0)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import dask.array as da
@@ -105,7 +106,7 @@ def to_real_space(survey: Meshes, rows: KeptRows, plan: Plan) -> Meshes:
     positions = rowwise(np.asarray, galaxies.positions, np.float32, vector=True, dtype=np.float32)
     positions, *weights = held(positions, *[w for w in [galaxies.weights] if w is not None])
     galaxies = replace(galaxies, positions=positions, weights=weights[0] if weights else None)
-    anchors = group_centres(positions, groups, tracers)
+    anchors = group_centres(positions, groups, lambda: tracers)
     flows: list[Flow] = []
 
     def flow_of(distance: da.Array) -> Flow:
@@ -134,13 +135,12 @@ def to_real_space(survey: Meshes, rows: KeptRows, plan: Plan) -> Meshes:
     return moved
 
 
-def group_centres(positions: da.Array, groups: Groups, tracers: Tracers | None) -> da.Array:
+def group_centres(positions: da.Array, groups: Groups, tracers: Callable[[], Tracers]) -> da.Array:
     """Each row's place in redshift space, or its group's. Computes, and holds the result."""
     if groups.labels is not None:
         (centres,) = held(collapse(positions, groups.labels, 2))
     elif groups.name == "find":
-        assert tracers is not None
-        (labels,) = held(find_groups(positions, *held(tracers.spacing(positions))))
+        (labels,) = held(find_groups(positions, *held(tracers().spacing(positions))))
         (centres,) = held(collapse(positions, labels, FEWEST_FRIENDS))
     else:
         return positions

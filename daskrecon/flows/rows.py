@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 
 
@@ -49,3 +50,10 @@ def along(towards: np.ndarray, *parts: np.ndarray) -> np.ndarray:
     """The part of a vector, given by its three `parts`, that points along `towards`."""
     outward = towards[:, 0] * parts[0] + towards[:, 1] * parts[1] + towards[:, 2] * parts[2]
     return (outward / length(towards)).astype(towards.dtype)
+
+
+def on_grid(towards: np.ndarray, distance: np.ndarray, grid: Grid) -> np.ndarray:
+    """`at_distance`, but held inside the grid, and not NaN, so that a mesh can be read there."""
+    low = np.array(grid.origin)
+    places = np.nan_to_num(at_distance(towards, distance), copy=False)
+    return np.clip(places, low, low + grid.box, out=places)
