@@ -1,10 +1,7 @@
 """Maps of galaxies in haloes against the matter that they trace, and real space at scale."""
 
-import os
 import time
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import dask.array as da
@@ -14,10 +11,12 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import gaussian_filter
 
 import daskrecon as dr
+from benchmarks.cases import real_file
 from benchmarks.harness import Row, peak_memory
 
 _CELL, _SCORED_RADIUS, _RADII = 250 / 128, 100, (0, 2, 4, 8)
 _SURVEY = {"zmax": 0.04, "omega_m": 0.25}
+_HUBBLE = 2997.92458  # Mpc/h
 _BIAS = dr.PowerLawBias(1.1)
 
 
@@ -28,6 +27,8 @@ class _Scores(NamedTuple):
     correlation: dict[int, float]
     scatter: float
     slope: float
+    # The rms error of the galaxies' distances, in Mpc/h, as `readout` places them.
+    placing: float
 
 
 def _directions(galaxies: Table) -> np.ndarray:
@@ -66,7 +67,13 @@ def _score(result: dr.Reconstruction, matter: np.ndarray, galaxies: Table) -> _S
     missed = truth - radial
     scatter = np.std(missed - external @ np.linalg.lstsq(external, missed)[0])
     slope = np.linalg.lstsq(np.column_stack([radial, external]), truth)[0][0]
-    return _Scores(distance, correlation, scatter, slope)
+
+    z = np.asarray(scored["Z"], float)
+    found = _HUBBLE * z * (1 - 0.75 * _SURVEY["omega_m"] * z)
+    if "real_space" in flow.attrs:
+        found = dr.readout_catalog(flow, scored["RA", "DEC", "Z"], groups="none")["distance"]
+    placing = np.sqrt(np.mean((np.asarray(found) - scored["true_distance"]) ** 2))
+    return _Scores(distance, correlation, scatter, slope, placing)
 
 
 def _rows(
@@ -82,26 +89,20 @@ def _rows(
         yield Row(f"{name}: r {f'on {radius} Mpc/h' if radius else 'of cells'}", r)
     yield Row(f"{name}: velocity scatter", scores.scatter, "km/s", at_most=scatter)
     yield Row(f"{name}: velocity slope", scores.slope)
+    if "true" not in name:
+        yield Row(f"{name}: rms error of distances", scores.placing, "Mpc/h")
 
 
 class _Haloes:
     """The mock survey and its truth, from the folder of test data; `quick` takes larger cells."""
 
-    def __init__(self, folder: Path, quick: bool) -> None:
+    def __init__(self, quick: bool) -> None:
         factor = 4 if quick else 1
-        self.cell, self.power = _CELL * factor, folder / "pk_halofit.txt"
-        self.galaxies = Table.read(folder / "haloes_250_sky.fits")
-        counts = dr.coarsen(dr.read_meshes(folder / "haloes_250.h5")["counts"], factor).compute()
+        self.cell, self.power = _CELL * factor, dr.demo_data().power
+        self.galaxies = Table.read(real_file("nbody/haloes_250_sky.fits"))
+        counts = dr.read_meshes(real_file("nbody/haloes_250.h5"))["counts"]
+        counts = dr.coarsen(counts, factor).compute()
         self.matter = counts / counts.mean() - 1
-
-    @classmethod
-    def load(cls, quick: bool) -> "_Haloes | None":
-        folder = os.environ.get("DASKRECON_TEST_DATA")
-        if not folder:
-            warnings.warn(
-                "DASKRECON_TEST_DATA does not name the folder of real files", stacklevel=1
-            )
-        return cls(Path(folder) / "nbody", quick) if folder else None
 
     def score(self, galaxies: Table, real_space: bool, **footprint: object) -> _Scores:
         moving = {"real_space": True, "bias": _BIAS} if real_space else {}
@@ -113,8 +114,7 @@ class _Haloes:
 
 def real_space_accuracy(quick: bool = False) -> Iterator[Row]:
     """A complete survey of the whole sky: in real space, at redshifts, and at true distances."""
-    if (haloes := _Haloes.load(quick)) is None:
-        return
+    haloes = _Haloes(quick)
     galaxies, whole = haloes.galaxies, {"full_sky": True, "selection": "flat"}
     scores = haloes.score(galaxies, True, **whole)
     yield from _rows("haloes, real space", scores, 5.2, 0.335, 148)
@@ -124,7 +124,7 @@ def real_space_accuracy(quick: bool = False) -> Iterator[Row]:
     if quick:
         return
     yield from _rows("haloes, redshift space", haloes.score(galaxies, False, **whole))
-    hubble = np.asarray(galaxies["true_distance"], float) / 2997.92458
+    hubble = np.asarray(galaxies["true_distance"], float) / _HUBBLE
     galaxies = galaxies.copy()
     galaxies["Z"] = hubble * (1 + 0.75 * _SURVEY["omega_m"] * hubble)
     yield from _rows("haloes, true distances", haloes.score(galaxies, False, **whole))
@@ -132,8 +132,7 @@ def real_space_accuracy(quick: bool = False) -> Iterator[Row]:
 
 def real_space_flux_limited(quick: bool = False) -> Iterator[Row]:
     """The same, under the paper's steep selection, which is then fitted, and cut at |b| < 10°."""
-    if (haloes := _Haloes.load(quick)) is None:
-        return
+    haloes = _Haloes(quick)
     chance = np.exp(-((np.asarray(haloes.galaxies["true_distance"]) / 71) ** 2))
     seen = haloes.galaxies[np.random.default_rng(0).random(chance.size) < chance]
     before, after = (haloes.score(seen, moved, min_latitude=10) for moved in (False, True))

@@ -27,6 +27,7 @@ FEWEST_FRIENDS = 4
 
 _SHELL_ROWS = 2**18
 _QUERY_ROWS = 2**14
+_LEAF_ROWS = 24
 # Mpc/h across the line of sight: several times the largest cluster.
 _WIDEST_GROUP = 20.0
 # A row's id is its partition's number, shifted by this, plus its place there, counted from 1.
@@ -153,14 +154,14 @@ def _friends_of_friends(
     if not own.size:
         return groups
     spacing, directions = galaxies.spacing, galaxies.positions / distance[:, None]
-    # In these four coordinates the long, thin linking cylinder just fits a cube.
+    # In these four coordinates the long, thin linking cylinder is as wide as it is long.
     scaled = np.column_stack([directions * max(near, distance.min()) / ACROSS, distance / ALONG])
-    tree = KDTree(scaled, balanced_tree=False)
+    tree = KDTree(scaled, _LEAF_ROWS, balanced_tree=False)
     own = tree.indices[distance[tree.indices] < far]
     for start in range(0, own.size, _QUERY_ROWS):
         batch = own[start : start + _QUERY_ROWS]
-        pairs = KDTree(scaled[batch], balanced_tree=False).sparse_distance_matrix(
-            tree, spacing[batch].max(), p=np.inf, output_type="ndarray"
+        pairs = KDTree(scaled[batch], _LEAF_ROWS, balanced_tree=False).sparse_distance_matrix(
+            tree, 2**0.5 * spacing[batch].max(), output_type="ndarray"
         )
         i, j = batch[pairs["i"]], pairs["j"]
         limit, gap = np.minimum(spacing[i], spacing[j]), distance[j] - distance[i]
