@@ -3,7 +3,8 @@
     python examples/2mrs.py CATALOGUE [--cell 3] [--picture 2mrs.png]
 
 CATALOGUE is your own copy of 2MRS (Huchra et al. 2012; Macri et al. 2019), in any table format,
-with galactic or equatorial positions and cz under their usual names.
+with galactic or equatorial positions and heliocentric cz under their usual names. The map is in
+redshift space; 2mrs_flows.py makes one in real space.
 """
 
 import argparse
@@ -27,25 +28,23 @@ parser.add_argument("--picture", default="2mrs.png")
 options = parser.parse_args()
 
 survey = dr.grid_survey(
-    options.catalogue, cell=options.cell, zmax=12_000 / 299_792.458, min_latitude=5
+    options.catalogue, cell=options.cell, zmax=12_000 / 299_792.458, min_latitude=5, to_cmb=True
 )
-power = dr.read_power(dr.demo_data().power)
-result = dr.reconstruct(survey["counts"], survey.grid, power, completeness=survey["completeness"])
-print(f"{survey.attrs['rows_kept']} galaxies, {result.convolutions} convolutions")
-
-arrays = {"delta": result.delta, "completeness": result.completeness}
-field = dr.Meshes(survey.grid, arrays, survey.attrs)
+field = dr.reconstruct(survey, power=dr.demo_data().power)
+print(f"{field.attrs['rows_kept']} galaxies, {field.convolutions} convolutions")
 dr.plot(field).savefig(options.picture, bbox_inches="tight")
 
 # A cluster is drawn out along the line of sight, so look a cell's length nearer and farther too.
 for name, centre in CLUSTERS.items():
     sight = np.add(centre, np.outer([-1, 0, 1], [0, 0, 100 * options.cell]))
     points = dr.Catalog(positions=da.from_array(sight), coordinates="galactic-cz")
-    print(f"{name}: δ = {dr.readout_catalog(field, points)['delta'].max().compute():.1f}")
+    print(
+        f"{name}: δ = {dr.readout_catalog(field, points, to_cmb=True)['delta'].max().compute():.1f}"
+    )
 
 x, y, z = np.meshgrid(*map(survey.grid.centres, range(3)), indexing="ij", sparse=True)
 distance = np.sqrt(x**2 + y**2 + z**2)
-delta, observed = np.asarray(result.delta), np.asarray(result.completeness) > 0
+delta, observed = np.asarray(field.delta), np.asarray(field.completeness) > 0
 for near in range(0, 120, 20):
     shell = observed & (distance >= near) & (distance < near + 20)
     print(f"{near} to {near + 20} Mpc/h: mean δ = {delta[shell].mean():+.2f}")
