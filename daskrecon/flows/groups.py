@@ -113,7 +113,7 @@ def _shell_edges(counts: np.ndarray, shell_rows: int) -> np.ndarray:
     """Shells of `shell_rows` at most, and thin enough that an angle is much one length in each."""
     within = np.cumsum(counts)
     full = SHELL_EDGES[np.searchsorted(within, np.arange(shell_rows, within[-1], shell_rows))]
-    doubling = 2.0 ** np.arange(15)
+    doubling = 2.0 ** np.arange(2, 15)
     farthest = SHELL_EDGES[np.searchsorted(within, within[-1])]
     return np.unique([0, *full, *doubling[doubling < farthest], np.inf])
 

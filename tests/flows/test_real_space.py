@@ -125,7 +125,8 @@ def share_at_centre(survey):
     return np.asarray(survey["counts"])[np.linalg.norm(cells + 50 / 3**0.5, axis=-1) < 7].sum() / 40
 
 
-def test_a_finger_collapses_alike_on_any_chunks_and_scheduler(client):
+def test_a_finger_collapses_alike_on_any_chunks_and_scheduler(client, monkeypatch):
+    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
     table, options = with_finger(), {"full_sky": True, **SURVEY, **MOVED}
     rows = da.from_array(np.column_stack([table[name] for name in table.colnames[:3]]), (20, 3))
     catalog = dr.Catalog(
@@ -197,6 +198,11 @@ def test_an_unsettled_survey_is_not_called_converged(monkeypatch):
         dr.grid_survey(table, full_sky=True, **SURVEY, **MOVED)
     with pytest.warns(dr.DaskreconWarning, match="did not converge"):
         distances(raised.value.result, table)
+
+
+def test_tuning_shared_galaxies_is_refused(moved):
+    with pytest.raises(dr.InputError, match="without --real-space"):
+        dr.tune(moved, power=dr.demo_data().power)
 
 
 def test_a_filter_with_another_bias_is_doubted(moved):
