@@ -151,7 +151,7 @@ def group_centres(positions: da.Array, groups: Groups, tracers: Callable[[], Tra
 
 
 def _count_moved(positions: np.ndarray, centres: np.ndarray) -> tuple[int, int]:
-    return np.count_nonzero((np.abs(positions - centres) > 0).any(axis=1)), len(positions)
+    return int((np.abs(positions - centres) > 0).any(axis=1).sum()), len(positions)
 
 
 def _within(towards: np.ndarray, distance: np.ndarray, near: float, far: float) -> np.ndarray:

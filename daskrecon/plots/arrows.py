@@ -30,8 +30,9 @@ def arrows(meshes: Meshes, slab: Slab) -> Figure:
     figure.set_size_inches(figure.get_size_inches() * _INCHES / figure.get_figwidth())
     axes, fast = figure.axes[0], float(np.percentile(np.hypot(u, v), 95)) or 1.0
     spacing = max(step * grid.cell_size[a] for a, step in zip(plane, steps, strict=True))
-    lengths = {"angles": "xy", "scale_units": "xy", "scale": fast / spacing / 1.2, "width": 0.003}
-    drawn = axes.quiver(x, y, u, v, color="white", edgecolor="black", linewidth=0.3, **lengths)
+    scale = fast / spacing / 1.2
+    drawn = axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=scale, width=0.003)
+    drawn.set(facecolor="white", edgecolor="black", linewidth=0.3)
     key = round(fast, -math.floor(math.log10(fast)))
     axes.set_title(" ")  # Room for the key.
     axes.quiverkey(drawn, 0.95, 1.025, key, f"{key:g} km/s", labelpos="W", color="black")

@@ -73,6 +73,11 @@ def tune(
     Stopping(tol)
     split_bias(bias)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    if observed.attrs.get("real_space"):
+        raise InputError(
+            "a real-space map shares each galaxy among cells, so they cannot be dealt into folds; "
+            "tune without --real-space (real_space)"
+        )
     grid, nbar = observed.grid, observed.nbar
     needed = any(candidate["filter"] != _NO_PRIOR for candidate in candidates)
     power = prior_power(power, observed.attrs if observed.source else None, needed=needed)
