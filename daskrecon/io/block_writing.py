@@ -35,6 +35,7 @@ def write_blocks(arrays: Mapping[str, da.Array], targets: Mapping[str, Target]) 
     while blocks:
         target, region = places.pop()
         target[region] = graph.evaluate(blocks.pop())[0]
+    runtime.settle()
 
 
 def _put(block: np.ndarray, place: tuple[Target, Region], lock: AbstractContextManager) -> bool:
