@@ -1,6 +1,6 @@
 """Likelihoods over a whole mesh, as the solvers see them (`solvers.problem.Likelihood`)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from daskrecon.engine.linalg import cellwise, combine, dot, filled, product
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.models.cells import CellEnergy, ExponentialPoisson
-from daskrecon.models.noise import Poisson
+from daskrecon.models.noise import EdgelessPoisson, Poisson
 from daskrecon.solvers.problem import Expansion
 
 
@@ -36,6 +36,10 @@ class LocalLikelihood:
     @property
     def quadratic(self) -> bool:
         return self.cell.quadratic
+
+    @property
+    def bottomless(self) -> bool:
+        return False
 
     @property
     def reach(self) -> float:
@@ -76,11 +80,18 @@ class LocalLikelihood:
 class ConvolvedLikelihood(LocalLikelihood):
     """The data see 1 + K(τ − 1), where the convolution K is a beam, a bias b(k), or both.
 
-    `kernel` holds K's eigenvalues. The Hessian costs two convolutions.
+    `kernel` holds K's eigenvalues. It reads only cells where `source` is positive. The Hessian
+    costs two convolutions.
     """
 
     fft: PencilFFT
     kernel: Field
+    source: Field | float = 1.0
+
+    @property
+    def bottomless(self) -> bool:
+        # Through K's negative weights, a peak that no data hold down can lower counts without end.
+        return type(self.cell.noise) is Poisson and self.cell.response.link.exponential
 
     @property
     def reach(self) -> float:
@@ -91,31 +102,40 @@ class ConvolvedLikelihood(LocalLikelihood):
     def _always_positive(self) -> bool:
         return False
 
+    def confined(self) -> "ConvolvedLikelihood":
+        """For counts whose energy is `bottomless`: K takes unobserved cells to have δ = 0."""
+        cell = replace(self.cell, noise=EdgelessPoisson())
+        return replace(self, cell=cell, source=self.data.weight)
+
     def first_anchor(self, x: Field) -> None:
         return None
 
     def expand(self, x: Field, anchor: Field | None = None, follow: bool = False) -> Expansion:
         outer = each(cellwise, _outer_derivatives, self._seen(x), self.cell, *self.data)
         first, second = unzip(outer, 2)
-        inner = each(cellwise, _chain_rule, x, self._convolve(first), second, self.cell)
-        gradient, curvature, slope, sums, squares = unzip(inner, 5)
+        inner = each(
+            cellwise, _chain_rule, x, self._convolve(first), second, self.cell, self.source
+        )
+        gradient, curvature, slope, diagonal, sums, squares = unzip(inner, 6)
 
         def coupling(z: Field) -> Field:
             seen = self._convolve(each(product, slope, z))
             return each(product, slope, self._convolve(each(product, second, seen)))
 
         moments = Node(_pair, total(sums), total(squares))
-        return Expansion(x, gradient, curvature, moments, coupling, (slope, second))
+        return Expansion(
+            x, gradient, curvature, moments, coupling, diagonal, (slope, second, diagonal)
+        )
 
     def change(self, x: Field, step: Field, length: float) -> Node:
-        rise = self._convolve(each(cellwise, _rise, x, step, length, self.cell))
+        rise = self._convolve(each(cellwise, _rise, x, step, length, self.cell, self.source))
         return total(each(cellwise, _outer_change, self._seen(x), rise, self.cell, *self.data))
 
     def gradient(self, x: Field, shift: float) -> Field:
         return each(combine, self.expand(x).gradient, x, 1.0, -shift)
 
     def _seen(self, x: Field) -> Field:
-        return self._convolve(each(cellwise, _overdensity, x, self.cell))
+        return self._convolve(each(cellwise, _overdensity, x, self.cell, self.source))
 
     def _convolve(self, mesh: Field) -> Field:
         return self.fft.convolve(mesh, multiply_modes, self.kernel)
@@ -171,12 +191,12 @@ def _change(
     return float(cell.change(x, length * step, observed, scale * weight).sum())
 
 
-def _overdensity(x: Any, cell: CellEnergy) -> Any:
-    return cell.response.tracers(x)[0] - 1
+def _overdensity(x: Any, cell: CellEnergy, source: Any) -> Any:
+    return (cell.response.tracers(x)[0] - 1) * (source > 0)
 
 
-def _rise(x: Any, step: Any, length: float, cell: CellEnergy) -> Any:
-    return cell.response.rise(x, length * step)
+def _rise(x: Any, step: Any, length: float, cell: CellEnergy, source: Any) -> Any:
+    return cell.response.rise(x, length * step) * (source > 0)
 
 
 def _outer_derivatives(
@@ -192,8 +212,9 @@ def _outer_change(
     return float(cell.noise.change(1 + seen, rise, observed, scale * weight).sum())
 
 
-def _chain_rule(x: Any, first: Any, second: Any, cell: CellEnergy) -> tuple[Any, ...]:
+def _chain_rule(x: Any, first: Any, second: Any, cell: CellEnergy, source: Any) -> tuple[Any, ...]:
     _, slope, bend = cell.response.tracers(x)
-    slope = np.broadcast_to(slope, x.shape)
+    slope, bend = np.broadcast_to(slope * (source > 0), x.shape), bend * (source > 0)
     curvature = np.maximum(first * bend, 0)
-    return first * slope, curvature, slope, *_moments(curvature + second * slope * slope)
+    diagonal = curvature + second * slope * slope
+    return first * slope, curvature, slope, diagonal, *_moments(diagonal)

@@ -19,7 +19,8 @@ _OF_A_RESULT = """
     filter bias dtype tol smoothing beam converged convolutions history_convolutions
     history_gradient power power_amplitude cell_average prior_variance prior_share_raised seed
     samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
-    least_effective_samples r_hat warmup_convolutions tile_convolutions nbar_estimated estimate
+    least_effective_samples r_hat warmup_convolutions tile_convolutions bias_confined
+    nbar_estimated estimate
     passes variance_change
 """.split()  # noqa: SIM905
 

@@ -10,12 +10,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon.core.errors import InputError, NotConvergedError, positive
+from daskrecon.core.errors import InputError, NotConvergedError, positive, warn
 from daskrecon.engine import buffers, graph, runtime
 from daskrecon.engine.graph import Field
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.checkpoints import Checkpoint
-from daskrecon.models.likelihoods import LocalLikelihood
+from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stored_states import StateStore, StoredStates
@@ -35,6 +35,8 @@ class Stopping:
 
     tol: float = 1e-4
     max_convolutions: int = 5000
+    # Whether a b(k) that leaves no minimum may give way to `ConvolvedLikelihood.confined`.
+    may_confine: bool = True
 
     def __post_init__(self) -> None:
         if positive(self.tol, "tol") >= 1:
@@ -96,19 +98,31 @@ def solve(
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function, such as print, or None; got {progress!r}")
     states = StoredStates(checkpoint, space)
-    newton = Newton(
-        prior,
-        likelihood,
-        space.grid.size,
-        space.dtype,
-        stopping.tol,
-        stopping.max_convolutions,
-        lambda: space.convolutions,
-        progress,
-        states.store_step if checkpoint else None,
-    )
-    with buffers.recycling():
-        outcome = newton.minimise(_start(newton, space, states, guess))
+
+    def attempt(likelihood: Likelihood) -> Outcome:
+        newton = Newton(
+            prior,
+            likelihood,
+            space.grid.size,
+            space.dtype,
+            stopping.tol,
+            stopping.max_convolutions,
+            lambda: space.convolutions,
+            progress,
+            states.store_step if checkpoint else None,
+        )
+        with buffers.recycling():
+            return newton.minimise(_start(newton, space, states, guess))
+
+    outcome = None if space.confined else attempt(likelihood)
+    if outcome is None or (outcome.failure is Failure.RUNAWAY and stopping.may_confine):
+        assert isinstance(likelihood, ConvolvedLikelihood)
+        warn(
+            "with this b(k) the posterior has no peak, as unobserved cells grow without end to "
+            "shift the counts of observed ones; so b(k) takes them to be at the mean density"
+        )
+        space.confined, outcome = True, None
+        outcome = attempt(likelihood.confined())
     return states.store_outcome(outcome) if outcome.failure is None else outcome
 
 
@@ -116,7 +130,7 @@ def _start(
     newton: Newton, space: Workspace, states: StoredStates, guess: Field | None
 ) -> State | Outcome:
     """Where the global solver begins: at its stored state, after the sweeps, or afresh."""
-    state = states.load()
+    state = states.take()
     if state is None:
         cold = newton.first_state(guess if space.tiling is None else None)
         if space.tiling is None or cold.first_gradient == 0:
@@ -154,6 +168,8 @@ def finish(
     if checkpoint is not None and runtime.current_client() is not None:
         # A lost chunk is made again from the checkpoint, so a temporary one must last as long.
         weakref.finalize(delta[0].value, id, checkpoint)
+    if space.confined:
+        parts["settings"] |= {"bias_confined": True}
     failure = outcome.failure if outcome else None
     result = Reconstruction(
         delta=space.array(delta),
@@ -170,6 +186,8 @@ def finish(
     cause, advice = failure.value.format(limit=outcome.limit), "check the bias, nbar and P(k)"
     if failure is Failure.LIMIT:
         advice = "raise --max-convolutions (max_convolutions=)"
+    elif space.confined:
+        advice = "flatten b(k), or use --bias-exponent (PowerLawBias)"
     elif failure is Failure.ROUNDING:
         advice = "loosen --tol" + (" or use --dtype float64" if space.dtype == np.float32 else "")
     raise NotConvergedError(

@@ -1,7 +1,7 @@
 """What a solve keeps in its checkpoint: a sweep's x, a Newton step's state, or the answer."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Protocol
 
 from daskrecon.engine.graph import Field, evaluate
@@ -18,17 +18,19 @@ class StateStore(Protocol):
     def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]: ...
 
 
-@dataclass
 class StoredStates:
     """Each `store_` method returns an equal state, which must be used from there on."""
 
-    checkpoint: StateStore | None
-    space: Workspace
-    _has_outcome: bool = False
+    def __init__(self, checkpoint: StateStore | None, space: Workspace) -> None:
+        self.checkpoint, self.space, self._has_outcome = checkpoint, space, False
+        self._stored = checkpoint.load() if checkpoint else None
+        if self._stored is not None:
+            space.confined = self._stored[1].get("confined", False)
 
-    def load(self) -> Swept | State | Outcome | None:
-        """The latest, if any. The work that it took is added to the workspace's."""
-        if self.checkpoint is None or (stored := self.checkpoint.load()) is None:
+    def take(self) -> Swept | State | Outcome | None:
+        """The latest, if any, and only once. The work that it took is added to the workspace's."""
+        stored, self._stored = self._stored, None
+        if stored is None:
             return None
         fields, values = stored
         history = tuple(Step(*step) for step in values["history"])
@@ -71,4 +73,6 @@ class StoredStates:
         if self.checkpoint is None:
             return fields
         work = {"history": history, "tile_convolutions": self.space.tile_convolutions}
-        return self.checkpoint.save(fields, {"converged": False} | work | values)
+        return self.checkpoint.save(
+            fields, {"converged": False, "confined": self.space.confined} | work | values
+        )

@@ -44,6 +44,8 @@ class Workspace:
         self.fft = PencilFFT(self.layout, self.plan.resources, self.plan.exchange)
         self.regions: list[Region] = regions(self.layout.chunks)
         self.tile_convolutions = 0.0
+        # Whether the solve has confined its b(k) to the observed cells.
+        self.confined = False
 
     @property
     def convolutions(self) -> int:

@@ -24,7 +24,7 @@ _CONVOLUTIONS_BETWEEN_STORES = 200
 # heavier one allows little longer steps, and the long modes of unobserved regions then crawl.
 _MASS_PER_CURVATURE = 0.05
 # The optimum is only a place to start from.
-_START = solving.Stopping(tol=1e-3, max_convolutions=1000)
+_START = solving.Stopping(tol=1e-3, max_convolutions=1000, may_confine=False)
 
 
 class Advance(NamedTuple):

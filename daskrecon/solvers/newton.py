@@ -27,10 +27,14 @@ from daskrecon.solvers.problem import Expansion, Likelihood, Prior
 _REDUCTION, _QUADRATIC_REDUCTION = 0.2, 0.01
 # This bounds the work that a lost worker or a killed job must do again.
 _MOST_CG_ITERATIONS = 50
+# Where L links cells, restarts of CG cost half the progress once the gradient is this small.
+_MOST_LATE_ITERATIONS, _LATE = 200, 0.01
 # Ax is carried by a recurrence, and computed afresh when the gradient has fallen this far.
 _REFRESH = 0.005
 # Steps with no clearly lower gradient before anchors give way to the line search.
 _PATIENCE = 10
+# Convolutions spent going downhill, with no clearly lower gradient, before a minimum is doubted.
+_RUNAWAY = 800
 # How far above the tolerance a gradient that is nothing but rounding may be.
 _ROUNDING_ALLOWANCE = 10.0
 
@@ -59,6 +63,7 @@ class Failure(Enum):
 
     LIMIT = "it reached the limit of {limit} convolutions"
     ROUNDING = "rounding error hides any further progress"
+    RUNAWAY = "the energy falls without end"
     OVERFLOW = "the numbers overflowed"
     UNSETTLED = "the variance of the posterior does not settle"
 
@@ -161,6 +166,8 @@ class Newton:
             allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
             if claimed <= target and point.norm <= allowed and not point.anchored:
                 return Outcome(point.x, history, None)
+            if self.likelihood.bottomless and _running_away(history, moved):
+                return Outcome(point.x, history, Failure.RUNAWAY)
             stalled = _stalled(history)
             if at_rounding or not moved or (stalled and history[-1].gradient < 1e3 * epsilon):
                 return self._failed(point.x, history, Failure.ROUNDING)
@@ -204,10 +211,13 @@ class Newton:
         """The next x and Ax, lazy, with the anchor that is to follow; None if no step goes down."""
         x, pull, expansion = point[:3]
 
+        late = expansion.coupling is not None and progress < _LATE
+        most = _MOST_LATE_ITERATIONS if late else _MOST_CG_ITERATIONS
+
         def go_on(iterations: int) -> bool:
             if self.report is not None:
                 self.report(Step(self.convolutions(), progress))
-            return iterations < _MOST_CG_ITERATIONS and self.convolutions() < self.max_convolutions
+            return iterations < most and self.convolutions() < self.max_convolutions
 
         step, residual = conjugate_gradients(
             each(combine, pull, expansion.gradient, -1.0, -1.0),
@@ -278,6 +288,16 @@ class Newton:
         return _Point(
             x, pull, expansion, anchor is not None, math.sqrt(square), (mean, mean_square)
         )
+
+
+def _running_away(history: tuple[Step, ...], moved: bool) -> bool:
+    since = history[-1].convolutions - _RUNAWAY
+    earlier = min(
+        (step.gradient for step in history if step.convolutions < since), default=math.inf
+    )
+    best = min(step.gradient for step in history)
+    stuck = not (moved and math.isfinite(history[-1].gradient)) or best > 0.7 * earlier
+    return stuck and best > 0.1 * _LATE
 
 
 def _stalled(history: tuple[Step, ...]) -> bool:

@@ -19,8 +19,8 @@ def preconditioner(
     if not mean > 0:
         return shifted(prior, expansion, prior.stiffness or 1.0)
     # Peaks that are stiffer than the prior leave a tail of large eigenvalues under any one shift.
-    if expansion.coupling is None and mean_square / mean - mean > 2 * prior.stiffness:
-        return _scaled(prior, expansion.curvature, mean, 0.5 * prior.stiffness)
+    if mean_square / mean - mean > 2 * prior.stiffness:
+        return _scaled(prior, expansion, mean, 0.5 * prior.stiffness)
     # The mean suits an even D. Where a few peaks dominate it, most cells lie far below. The form is
     # a fit to mocks and surveys, on which a factor of two either way costs up to a third more.
     evenness = mean**2 / mean_square
@@ -39,13 +39,17 @@ def shifted(prior: Prior, expansion: Expansion, shift: float) -> Preconditioner:
     return precondition
 
 
-def _scaled(prior: Prior, diagonal: Field, shift: float, stiffness: float) -> Preconditioner:
+def _scaled(prior: Prior, expansion: Expansion, shift: float, stiffness: float) -> Preconditioner:
     """z = W(A + shift)⁻¹W·r, where W is small in stiff cells. Az costs a second convolution."""
+    diagonal = expansion.diagonal or expansion.curvature
 
     def precondition(residual: Field) -> Search:
         z = prior.shifted_inverse(each(_weigh, residual, diagonal, shift, stiffness), shift)
         z = each(_weigh, z, diagonal, shift, stiffness)
-        return Search(z, prior.precision(z), diagonal, 0.0)
+        partial = prior.precision(z)
+        if expansion.coupling is not None:
+            partial = each(combine, partial, expansion.coupling(z), 1.0, 1.0)
+        return Search(z, partial, expansion.curvature, 0.0)
 
     return precondition
 

@@ -26,7 +26,8 @@ class Expansion:
     """A parabola that stands in for L: it touches L at `anchor`, and has `gradient` at x.
 
     Its Hessian is diag(`curvature`), which is nowhere negative, plus the operator `coupling` if L
-    links cells. `sums` gives Σ and Σ of squares of that Hessian's diagonal, or of an estimate.
+    links cells. `diagonal` is then an estimate of the whole diagonal. `sums` gives Σ and Σ of
+    squares of that, or else of `curvature`.
     """
 
     anchor: Field
@@ -34,6 +35,7 @@ class Expansion:
     curvature: Field
     sums: Node
     coupling: Callable[[Field], Field] | None = None
+    diagonal: Field | None = None
     # What `coupling` draws on, to be held while it is in use.
     held: tuple[Field, ...] = ()
 
@@ -44,6 +46,10 @@ class Likelihood(Protocol):
     @property
     def quadratic(self) -> bool:
         """Whether L is itself a parabola."""
+
+    @property
+    def bottomless(self) -> bool:
+        """Whether L may fall faster than any parabola rises, so that there is no minimum."""
 
     @property
     def reach(self) -> float:

@@ -45,8 +45,25 @@ def test_plan_describes_a_cluster_without_starting_it(cli):
     flags = ["--mesh", 512, "--workers", 2, "--threads", 1, "--memory-limit", "1.5GiB"]
     figures = json.loads(cli("plan", *flags, "--json").out)
     assert math.prod(figures["chunks"]) * figures["chunk_bytes"] == 4 * 512**3
-    assert figures["memory_per_worker"] < 1.5 * GIB < figures["spill_per_worker"]
+    assert figures["memory_per_worker"] < 1.5 * GIB
+    assert figures["spill_per_worker"] > GIB
     assert f"{figures['tasks_per_iteration']:,}" in cli("plan", *flags).out
+
+
+def test_plan_tells_the_jobs_apart(cli):
+    flags = ["--mesh", 1024, "--workers", 8, "--threads", 4, "--memory-limit", "16GiB", "--json"]
+    swept, plain, coupled, chains = (
+        json.loads(cli("plan", *flags, *more.split()).out)
+        for more in ("", "--tiles off", "--job bias-table", "--job sample")
+    )
+    assert [job["tiles"] for job in (swept, plain, coupled, chains)] == [True, False, False, False]
+    assert (
+        swept["working_set"]
+        < plain["working_set"]
+        < min(coupled["working_set"], chains["working_set"])
+    )
+    times = [job["estimated_seconds"] for job in (swept, plain, coupled, chains)]
+    assert times == sorted(times)
 
 
 def test_plan_takes_a_file_and_asks_a_scheduler(cli, shared_client, tmp_path):
