@@ -1,6 +1,8 @@
 """Solves and convolutions on worker processes, and how well `daskrecon plan` foretells them."""
 
 import os
+import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -61,19 +63,22 @@ def out_of_core(quick: bool) -> Iterator[Row]:
 def billion_cells(quick: bool) -> Iterator[Row]:
     """1024³ by the command line on two workers of 4 GiB. The disk holds the files too."""
     side, limit = (128, "500MiB") if quick else (1024, "4GiB")
-    with tempfile.TemporaryDirectory() as folder:
-        survey, result = Path(folder, "survey.zarr"), Path(folder, "result.zarr")
-        cases.write_tiled_mock(survey, side)
-        words = [sys.executable, "-m", "daskrecon", "reconstruct", survey, "-o", result]
-        words += ["--power", dr.demo_data().power, "--checkpoint", Path(folder, "checkpoint")]
-        words += ["--workers", "2", "--memory-limit", limit]
-        started, disk = time.perf_counter(), 0
-        environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": folder}
-        with subprocess.Popen(words, env=environment, stdout=sys.stderr) as run:
-            while run.poll() is None:
-                disk = max(disk, _bytes_in(Path(folder)))
-                time.sleep(1)
-        elapsed, attrs = time.perf_counter() - started, dr.read_meshes(result).attrs
+    folder = Path(tempfile.mkdtemp())
+    survey, result = folder / "survey.zarr", folder / "result.zarr"
+    cases.write_tiled_mock(survey, side)
+    words = [sys.executable, "-m", "daskrecon", "reconstruct", survey, "-o", result]
+    words += ["--power", dr.demo_data().power, "--checkpoint", folder / "checkpoint"]
+    words += ["--workers", "2", "--memory-limit", limit]
+    started, disk = time.perf_counter(), 0
+    environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(folder)}
+    with subprocess.Popen(words, env=environment, stdout=sys.stderr) as run:
+        while run.poll() is None:
+            disk = max(disk, _bytes_in(folder))
+            time.sleep(1)
+    if run.returncode:
+        sys.exit(f"the run failed; to resume it: {shlex.join(map(str, words))}")
+    elapsed, attrs = time.perf_counter() - started, dr.read_meshes(result).attrs
+    shutil.rmtree(folder)
     name = f"{side}³ on 2 workers of {limit}"
     yield Row(f"{name}: time", elapsed / 60, "min", at_most=90)
     yield Row(f"{name}: most disk", disk / GIB, "GiB", at_most=60)

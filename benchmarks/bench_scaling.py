@@ -5,53 +5,72 @@ import time
 from collections.abc import Callable, Iterator
 from operator import getitem
 
-import dask.array as da
 import numpy as np
 
-from benchmarks.bench_cluster import GIB, MIB, held_convolution
+import daskrecon as dr
+from benchmarks import cases
+from benchmarks.bench_cluster import GIB, held_convolution
 from benchmarks.cluster_probe import observe
 from benchmarks.harness import Row, seconds
 from daskrecon.engine import graph, planning
 from daskrecon.engine.cluster import clients
 from daskrecon.engine.graph import Field, Node
+from daskrecon.engine.methods import Exchange
 from daskrecon.engine.runtime import Resources
-from daskrecon.fourier import kernels
+from daskrecon.engine.timing import estimated_seconds
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.solvers import cg
 
-# Each mesh with as many workers of 4 threads and 16 GiB as hold it without spilling.
-CLUSTERS = {256: 2, 512: 2, 1024: 8, 2048: 64, 4096: 512}
+# Meshes, with numbers of workers of 4 threads and 16 GiB.
+CLUSTERS = {1024: (8, 32, 128), 2048: (8, 32, 128, 512), 4096: (128, 512)}
 
 
-def iteration_graphs(quick: bool) -> Iterator[Row]:
-    """One CG iteration in the planner's chunks. Times are this process's CPU."""
-    for side, workers in list(CLUSTERS.items())[: 2 if quick else None]:
-        plan = planning.plan((side,) * 3, np.float32, None, Resources(workers, 4, 16 * GIB, True))
-        started = time.process_time()
-        nodes = one_iteration(plan)
-        tasks = graph._whole_graph(nodes)[0]
-        pickled = len(pickle.dumps(tasks))
-        elapsed = time.process_time() - started
-        name = "{}³, {} workers, {} × {} chunks".format(side, workers, *plan.layout.split)
-        yield Row(f"{name}: tasks", graph.count_tasks(*nodes))
-        yield Row("… sent between workers", bytes_between_workers(plan, nodes) / GIB, "GiB")
-        yield Row("… building and pickling the graph", elapsed, "s")
-        yield Row("… its size", pickled / MIB, "MiB")
+def projection(quick: bool) -> Iterator[Row]:
+    """`plan`'s times for large clusters, and the graph of a global iteration, built but not run."""
+    times = {}
+    for side, sizes in ({256: (8,)} if quick else CLUSTERS).items():
+        for workers in sizes:
+            resources = Resources(workers, 4, 16 * GIB, True)
+            plan = planning.plan((side,) * 3, np.float32, None, resources, tiles="auto")
+            started = time.process_time()
+            nodes = one_iteration(plan)
+            pickle.dumps(graph._whole_graph(nodes)[0])
+            elapsed = time.process_time() - started
+            times[side, workers] = estimated_seconds(plan)
+            name = "{}³, {} workers, {} × {} chunks".format(side, workers, *plan.layout.split)
+            most = 20 if side >= 2048 else None
+            yield Row(f"{name}: tasks a chunk", graph.count_tasks(*nodes) / plan.chunks, "", most)
+            yield Row("… CPU to build and pickle them", elapsed, "s")
+            yield Row("… cells in tiles ÷ cells", plan.tiling.overlap)
+            yield Row("… spill of a worker", plan.spill / GIB, "GiB")
+            yield Row("… projected time", times[side, workers], "s")
+    if not quick:
+        yield Row(
+            "2048³: 8 workers ÷ 128, projected", times[2048, 8] / times[2048, 128], at_least=8
+        )
 
 
 def exchanges(quick: bool) -> Iterator[Row]:
-    """A convolution on two workers: our tasks, and the same kernels around dask's P2P rechunk."""
+    """A convolution on two workers, with each kind of exchange."""
     side = 64 if quick else 256
     with clients.local(2, None) as client:
-        for p in (4,) if quick else (4, 16, 64):
-            ways = {f"{p} slabs, tasks": held_convolution(side, (p, 1))}
-            ways[f"{p} slabs, P2P"] = p2p_convolution(side, p)
-            if p > 4:
-                q = int(p**0.5)
-                ways[f"{q} × {q} pencils, tasks"] = held_convolution(side, (q, q))
-            for name, convolve in ways.items():
-                yield from _costs(f"{side}³ in {name}", convolve, client)
+        for p in (4,) if quick else (4, 8, 16):
+            for exchange in Exchange:
+                name = f"{side}³ in {p} × {p} pencils, {exchange.value}"
+                yield from _costs(name, held_convolution(side, (p, p), exchange), client)
+
+
+def many_chunks(quick: bool) -> Iterator[Row]:
+    """A whole solve on 64 chunks, and so by P2P, against that on threads."""
+    problem = cases.mock(32 if quick else 128, "soft")
+    expected = np.log1p(dr.reconstruct(**problem).delta.compute())
+    with clients.local(2, None) as client, observe(client) as seen:
+        result = dr.reconstruct(**problem, chunks=(8, 8), tiles="on", progress=seen.mark)
+        error = np.sqrt(np.mean((np.log1p(result.delta.compute()) - expected) ** 2))
+    yield Row("8 × 8 chunks by P2P: global convolutions", result.convolutions)
+    yield Row("… tasks a chunk in a sweep", np.diff(seen.finished)[0] / 64)
+    yield Row("… rms difference in s from threads", error, at_most=0.002)
 
 
 def _costs(name: str, convolve: Callable[[], object], client: object) -> Iterator[Row]:
@@ -67,37 +86,6 @@ def _costs(name: str, convolve: Callable[[], object], client: object) -> Iterato
     yield Row("… time", elapsed, "s")
     yield Row("… CPU of client and scheduler", here, "s")
     yield Row("… CPU of workers", workers, "s")
-
-
-def p2p_convolution(side: int, slabs: int) -> Callable[[], object]:
-    """Like `held_convolution`, with one number for the eigenvalues."""
-    mesh = da.random.default_rng(0).random((side,) * 3, np.float32, chunks=(side // slabs, -1, -1))
-    mesh, modes = mesh.persist(), np.empty((0, 0, 0), np.complex64)
-
-    def convolve() -> object:
-        # A factor of its own, so that the scheduler never takes two runs for the same.
-        factor = np.float32(np.random.default_rng().random())
-        chunks = (*mesh.chunks[:2], (side // 2 + 1,))
-        rows = mesh.map_blocks(_forward, factor, chunks=chunks, meta=modes)
-        lines = rows.rechunk((-1, side // slabs, -1), method="p2p")
-        rows = lines.map_blocks(_filter, factor, meta=modes).rechunk(chunks, method="p2p")
-        return rows.map_blocks(_inverse, side, chunks=(1, 1, 1), meta=mesh._meta).compute()
-
-    return convolve
-
-
-def _forward(block: np.ndarray, _: float) -> np.ndarray:
-    return kernels.forward_real(block, (1, 2), 1, kernels.Cut(block.shape[1:2], True), 1)[0]
-
-
-def _filter(block: np.ndarray, factor: float) -> np.ndarray:
-    return kernels.filter_lines(
-        [block], kernels.Cut(block.shape[:1], True), 1, multiply_modes, factor
-    )[0]
-
-
-def _inverse(block: np.ndarray, side: int) -> np.ndarray:
-    return kernels.inverse_real([block], 1, (1, 2), side, 1)[:1, :1, :1].copy()
 
 
 def one_iteration(plan: planning.Plan) -> list[Node]:
@@ -133,4 +121,4 @@ def bytes_between_workers(plan: planning.Plan, targets: list[Node]) -> float:
     return moved
 
 
-BENCHMARKS = [iteration_graphs, exchanges]
+BENCHMARKS = [projection, exchanges, many_chunks]

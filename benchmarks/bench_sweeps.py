@@ -1,7 +1,9 @@
 """Tile sweeps: their global convolutions, and solves on workers against those on threads."""
 
+import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -38,14 +40,14 @@ def sweeps(quick: bool) -> Iterator[Row]:
 
 
 def on_workers(quick: bool) -> Iterator[Row]:
-    """The soft mock with the defaults. The workers share the threads' two cores."""
-    side = 32 if quick else 256
-    problem, warm_up = cases.mock(side, "soft"), cases.mock(32, "soft")
-    with dask.config.set(num_workers=cases.THREADS):
+    """The soft mock from a file, with the defaults. The workers share the threads' two cores."""
+    side, warm_up = 32 if quick else 256, cases.mock(32, "soft")
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=cases.THREADS):
+        problem = {"counts": Path(folder, "survey.zarr"), "power": warm_up["power"]}
+        cases.write_tiled_mock(problem["counts"], side)
         dr.reconstruct(**warm_up)
         _, on_threads = _timed(problem)
         yield Row(f"soft {side}³ mock on threads", on_threads, "s")
-        problem |= {name: np.asarray(problem[name]) for name in ("counts", "completeness")}
         for workers, target in ((2, 1.7), (8, 3.5)):
             with clients.local(workers, None):
                 dr.reconstruct(**warm_up, tiles="on", chunks=(workers, 1), tol=0.1)

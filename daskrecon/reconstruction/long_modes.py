@@ -20,7 +20,7 @@ from daskrecon.solvers.problem import Expansion
 from daskrecon.spectra.eigenvalue_table import EigenvalueTable
 
 # A coarse cell is this many cells wide, or wider if the coarse mesh would pass the largest side.
-_SPACING, _LARGEST_SIDE = 4, 96
+_SPACING, _LARGEST_SIDE = 4, 128
 _REDUCTION, _MOST_ITERATIONS = 0.02, 100
 
 

@@ -37,7 +37,7 @@ _LONG_MODES = 2.0
 # c is the curvature of a typical peak plus this share of the prior's. Less overshoots in peaks.
 _SHIFT = 0.4
 # A sweep that leaves more than this of the error hands over to the global solver.
-_SLOW = 0.5
+_SLOW = 0.75
 
 
 class Swept(NamedTuple):
