@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.atomic import PathLike
+from daskrecon.io.locations import PathLike, locate
 from daskrecon.io.tables.small import read_small_table
 
 _log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ def read_bias(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
     Raises InputError if the columns cannot be told, or the header gives k another unit.
     """
-    table = read_small_table(path)
+    table = read_small_table(path := locate(path))
     labels = [label.casefold() for label in table.labels]
     of_k, of_b = (_headed(labels, name) for name in ("kh?", "b(ias|k)?"))
     if not labels and len(table.columns) == 2:

@@ -148,7 +148,7 @@ def length(value: float) -> str:
 
 def check_figure_output(path: PathLike, overwrite: bool) -> Location:
     """Raise InputError now, before long work, if `save_figure` would refuse `path`."""
-    if locate(path).suffix.lower() not in _SUFFIXES:
+    if (path := locate(path)).suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: a picture's name must end in {', '.join(_SUFFIXES)}")
     return check_output(path, overwrite)
 

@@ -24,6 +24,7 @@ from snapshot_files import write_set
 import daskrecon as dr
 from daskrecon.io import atomic
 from daskrecon.io.locations import Url, locate, matches
+from daskrecon.plots.figures import check_figure_output
 
 GRID = dr.Grid((6, 5, 4), 50.0)
 VALUES = np.random.default_rng(0).random(GRID.shape)
@@ -238,9 +239,16 @@ def test_credentials_reach_no_message_and_no_file(web, cli, tmp_path):
     assert b"hunter" not in (tmp_path / "out.h5").read_bytes()
     assert dr.read_meshes(tmp_path / "out.h5").attrs["power"] == f"http://{web}/pk.txt"
 
-    with pytest.raises(dr.InputError) as refusal:
-        dr.read_meshes(signed("private.h5"))
-    assert "hunter" not in "".join(traceback.format_exception(refusal.value))
+    # A sound table is logged, and then the input is missed. The others are refused.
+    for rows in ("0.1 1\n1 2\n", "0.1 1\n1 -2\n", "0.1 1 1\n1 2 2\n"):
+        (tmp_path / "b.txt").write_text(rows)
+        run = cli("reconstruct", "absent.h5", "--bias-table", signed("b.txt"), *flags)
+        assert f"http://{web}/b.txt" in run.err and "hunter" not in run.err
+
+    for use in (dr.read_meshes, functools.partial(check_figure_output, overwrite=True)):
+        with pytest.raises(dr.InputError) as refusal:
+            use(signed("private.h5"))
+        assert "hunter" not in "".join(traceback.format_exception(refusal.value))
     notes = {"from": [signed("a")], "paper": "https://example.org/?id=3"}
     dr.write_meshes(tmp_path / "m.zarr", GRID, {"delta": VALUES}, notes)
     copy = dr.read_meshes(f"http://{web}/m.zarr")

@@ -16,7 +16,7 @@ from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import local_bias, model_options, solve_and_save, tiles_option
 from daskrecon.core.errors import InputError, NotConvergedError, positive
-from daskrecon.io.locations import lies_in
+from daskrecon.io.locations import lies_in, locate
 
 if TYPE_CHECKING:
     from daskrecon.models.bias import Bias
@@ -184,7 +184,7 @@ def _bias(
     if sum(given is not None for given in (local, table, tracer_power)) > 1:
         raise InputError("give one of --bias, --bias-exponent, --bias-table and --tracer-power")
     if table is not None:
-        local = ScaleDependentBias(*read_bias(table), source=table)
+        local = ScaleDependentBias(*read_bias(table), source=str(locate(table)))
     if tracer_power is None:
         return lambda _: local
     try:
