@@ -1,6 +1,6 @@
 """From a snapshot to the matter field, and to its reconstruction from a sparse sample.
 
-    python snapshot_to_field.py [SNAPSHOT POWER_TABLE [CELLS]]
+    python examples/snapshot_to_field.py [SNAPSHOT POWER_TABLE [CELLS]]
 
 With no arguments it writes a small snapshot of its own, drawn from the demo's N-body field.
 """
