@@ -14,6 +14,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.callbacks import Callback
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
@@ -147,6 +148,20 @@ def evaluate(*wanted: Node, keep: Iterable[Field | Node | None] = ()) -> list[An
         (_run_here if client is None else _submit)(kept)
     values = [node.value for node in wanted]
     return values if client is None else client.gather(values)
+
+
+def hold_in_sight(watched: Field, done: Callable[[int], None], *others: Field | Node) -> None:
+    """Hold all of these, and tell `done` how many of `watched` are ready as each becomes so."""
+    count, keys = itertools.count(1), {node.key for node in watched}
+    if runtime.current_client() is None:
+        with Callback(posttask=lambda key, *_: done(next(count)) if key in keys else None):
+            evaluate(keep=[watched, *others])
+        return
+    from distributed import as_completed
+
+    evaluate(keep=[watched, *others])
+    for _ in as_completed([node.value for node in watched], loop=runtime.current_client().loop):
+        done(next(count))
 
 
 def count_tasks(*targets: Field | Node) -> int:

@@ -7,7 +7,9 @@ A sweep has three parts, each for the errors that the others leave:
 3. A coarse mesh finds the long modes, which the next sweep's tiles add.
 """
 
+import logging
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +18,16 @@ import numpy as np
 
 from daskrecon.engine import buffers
 from daskrecon.engine.chunks import Region, Shape, regions
-from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
+from daskrecon.engine.graph import (
+    Field,
+    Node,
+    each,
+    evaluate,
+    generate,
+    hold_in_sight,
+    total,
+    unzip,
+)
 from daskrecon.engine.halos import each_with_halo
 from daskrecon.engine.linalg import cellwise, dot
 from daskrecon.engine.tiling import Tiling
@@ -38,6 +49,8 @@ _LONG_MODES = 2.0
 _SHIFT = 0.4
 # A sweep that leaves more than this of the error hands over to the global solver.
 _SLOW = 0.75
+_SECONDS_BETWEEN_LINES = 60
+_log = logging.getLogger(__name__)
 
 
 class Swept(NamedTuple):
@@ -118,7 +131,9 @@ class Sweeps:
         given = (job, table, observed, weight, *(last[:3] if last else ()))
         x, work = unzip(each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given), 2)
         buffers.release()
-        done, sums = evaluate(total(work), likelihood.expand(x).sums, keep=[x])
+        moments = likelihood.expand(x).sums
+        hold_in_sight(work, _telling(len(work)), x, moments)
+        done, sums = evaluate(total(work), moments)
         buffers.release()
         self.count(float(done))
         return x, self._shift(sums)
@@ -142,6 +157,19 @@ class Sweeps:
         gradient = math.sqrt(square)
         error = max(gradient / (0.9 * target), move / allowed_move)
         return _Smoothed(x, smoothed, correction, shift, gradient, error)
+
+
+def _telling(chunks: int) -> Callable[[int], None]:
+    """A sweep of a large mesh takes minutes, so it says at times how far it has come."""
+    last_line = time.monotonic()
+
+    def tell(done: int) -> None:
+        nonlocal last_line
+        if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            last_line = time.monotonic()
+            _log.info("sweeping: %d of %d chunks", done, chunks)
+
+    return tell
 
 
 Cells = np.ndarray

@@ -94,9 +94,9 @@ def _solve(
 
     def start() -> State:
         if guess is None:
-            x = likelihood.start() or likelihood.zeros()
-            pull = x if likelihood.start() is None else prior.precision(x)
-            meshes: Any = (x, pull, likelihood.first_anchor(x))
+            x = likelihood.start()
+            pull = likelihood.zeros() if x is None else prior.precision(x)
+            meshes: Any = (x or pull, pull, likelihood.first_anchor(x or pull))
         else:
             meshes = map(graph.in_one_chunk, _warm_start(tile, job, guess, counts, weights))
         target = job.good_enough * math.sqrt(counts.size)

@@ -7,6 +7,7 @@ import small_job
 
 import daskrecon as dr
 from daskrecon.engine import tiling
+from daskrecon.reconstruction import sweeps
 
 GRID = dr.Grid((45, 38, 27), (135, 114, 81))
 # The middle chunks are narrower than their halos.
@@ -122,6 +123,14 @@ def test_sweeps_that_go_astray_are_given_up():
 def test_sweeps_heed_the_limit_on_convolutions():
     with pytest.raises(dr.NotConvergedError, match="limit of 3"):
         dr.reconstruct(**survey(), tiles="on", chunks=(2, 1), max_convolutions=3)
+
+
+def test_a_long_sweep_says_how_far_it_is(scheduler, monkeypatch, caplog):
+    monkeypatch.setattr(sweeps, "_SECONDS_BETWEEN_LINES", -1)
+    with caplog.at_level("INFO", "daskrecon"):
+        dr.reconstruct(**small_job.problem(), tiles="on", chunks=(3, 1), tol=0.3)
+    lines = [line for line in caplog.messages if line.startswith("sweeping")]
+    assert lines[:3] == [f"sweeping: {n} of 3 chunks" for n in (1, 2, 3)]
 
 
 def test_tiles_must_be_one_of_three_words():
