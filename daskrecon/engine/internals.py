@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from distributed import Client
+from distributed.scheduler import TaskState
 from distributed.shuffle._core import P2PBarrierTask, barrier_key, p2p_barrier
 from distributed.shuffle._exceptions import DataUnavailable
 from distributed.shuffle._rechunk import ArrayRechunkSpec, rechunk_transfer, rechunk_unpack
@@ -15,6 +16,7 @@ __all__ = [
     "P2PBarrierTask",
     "adaptive_maximum",
     "barrier_key",
+    "forget_p2p_pin",
     "p2p_barrier",
     "rechunk_transfer",
     "rechunk_unpack",
@@ -27,6 +29,11 @@ def adaptive_maximum(client: Client) -> int:
     if adaptive is None or adaptive.periodic_callback is None:
         return 0
     return int(adaptive.maximum) if math.isfinite(adaptive.maximum) else 0
+
+
+def forget_p2p_pin(task: TaskState) -> None:
+    """P2P pins a task to the worker that has its pieces only once, unless it is made to forget."""
+    task.annotations.pop("shuffle_original_restrictions", None)
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ _CHUNKS_IN_A_TASK = 9
 _TASKS_PER_CHUNK = 4
 # Sweeps spare a cluster nearly all its waits, unless the mesh is tiny or its tiles mostly halo.
 _FEWEST_CELLS_FOR_SWEEPS, _MOST_OVERLAP = 2**20, 4.0
-# From here on a task for each piece would be over three times the tasks of P2P.
-_PIECES_FOR_P2P = 32
+# With more pieces than this, in all and for each chunk, P2P is a third of the tasks or fewer.
+_PIECES_FOR_P2P, _PIECES_A_CHUNK = 512, 31
 _SIDES = [size << power for power in range(4, 14) for size in (2, 3)]
 
 
@@ -91,7 +91,8 @@ class Plan:
 
     @property
     def exchange(self) -> Exchange:
-        if not self.resources.distributed or self._pieces < _PIECES_FOR_P2P * self.chunks:
+        few = self._pieces <= max(_PIECES_FOR_P2P, _PIECES_A_CHUNK * self.chunks)
+        if few or not self.resources.distributed:
             return Exchange.TASKS
         # Workers can neither see nor spill the pieces that P2P keeps in memory.
         return Exchange.P2P_ON_DISK if self.spill else Exchange.P2P_IN_MEMORY

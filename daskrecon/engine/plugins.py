@@ -10,6 +10,7 @@ from distributed import Client, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
 from daskrecon.engine import buffers
+from daskrecon.engine.internals import forget_p2p_pin
 
 # The annotation of our tasks. It is true if we chose the task's worker.
 MARK = "daskrecon"
@@ -40,6 +41,7 @@ class _Rehoming(SchedulerPlugin):
             task = self._scheduler.tasks[key]
             if (task.annotations or {}).get(MARK):
                 task.worker_restrictions = None
+                forget_p2p_pin(task)
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         if client == self._client:

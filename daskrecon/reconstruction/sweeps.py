@@ -103,7 +103,9 @@ class Sweeps:
                 x = self.store(Swept(x, first, history)).x
                 assert x is not None
             else:
-                shift, final = self._shift(*evaluate(self.likelihood.expand(x).sums)), False
+                shift = self._shift(*evaluate(self.likelihood.expand(x).sums))
+                # A sweep that is resumed may well have been the last.
+                final = len(history) > 1
             last, x = self._smooth(table, x, shift, target, final), None
             history += (Step(newton.convolutions(), last.gradient / first),)
             if newton.report is not None:

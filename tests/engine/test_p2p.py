@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import small_job
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, LocalCluster, Status, get_task_stream, wait
 
 import daskrecon as dr
 from daskrecon.engine import graph, planning
@@ -48,11 +48,42 @@ def test_pieces_that_were_read_once_are_sent_again(client):
 
 
 def test_a_solve_takes_p2p_where_pieces_are_many(client, monkeypatch):
-    monkeypatch.setattr(planning, "_PIECES_FOR_P2P", 8)
+    monkeypatch.setattr(planning, "_PIECES_FOR_P2P", 0)
+    monkeypatch.setattr(planning, "_PIECES_A_CHUNK", 0)
     with get_task_stream(client) as stream:
         result = dr.reconstruct(**small_job.problem(), chunks=(2, 2), tiles="on", tol=1e-5)
     small_job.assert_same_answer(result.delta)
     assert any("shuffle-barrier" in str(task["key"]) for task in stream.data)
+
+
+@pytest.mark.timeout(120)
+def test_an_exchange_goes_on_after_all_workers_were_paused():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with Client(
+        n_workers=2, threads_per_worker=1, processes=False, memory_limit=0, **options
+    ) as own:
+        scheduler, (first, second) = own.cluster.scheduler, sorted(own.nthreads())
+
+        def turn(address, status):
+            own.run(lambda dask_worker: setattr(dask_worker, "status", status), workers=[address])
+            while scheduler.workers[address].status != status:
+                time.sleep(0.01)
+
+        layout = plan_layout(MESH.shape, split=(2, 1))
+        modes = PencilFFT(layout, exchange=Exchange.P2P_ON_DISK).forward(held(layout))
+        turn(second, Status.paused)
+        graph.evaluate(keep=[modes])
+        wait(modes[0].value)
+        tasks = list(scheduler.tasks.values())
+        while not any("shuffle_original_restrictions" in (t.annotations or {}) for t in tasks):
+            time.sleep(0.01)
+        turn(first, Status.paused)
+        time.sleep(0.3)
+        turn(first, Status.running)
+        turn(second, Status.running)
+        wait([node.value for node in modes], timeout=60)
+        found = gathered(modes, layout.spectral_chunks, complex)
+    np.testing.assert_allclose(found, np.fft.rfftn(MESH), atol=1e-10)
 
 
 def die_once(modes, witness):

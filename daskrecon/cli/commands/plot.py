@@ -13,7 +13,7 @@ from daskrecon.cli.progress import stage
 KINDS = {
     "overview": "the counts and the field side by side; a survey on the sky",
     "slices": "a slab of each file, on one colour scale",
-    "uncertainty": "the mean and standard deviation from `sample`",
+    "uncertainty": "the mean and standard deviation, from --estimate mean or `sample`",
     "velocity": "arrows over a slab, for a file from `velocity`",
     "cell-to-cell": "each file against --truth",
     "histograms": "of ln(1+δ), with skewness and kurtosis",
