@@ -1,10 +1,12 @@
 """Mesh files in FITS: an image for each array, and the attributes as JSON in the first header.
 
 astropy gives an image as [x, y, z], so the first FITS axis is z. An image whose CTYPEn name the
-axes in another order is transposed to that.
+axes in another order is transposed to that. Checksums are checked only in files that we wrote, as
+other programs often leave stale ones.
 """
 
 import json
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -18,6 +20,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_H
 from daskrecon.engine.chunks import Region
+from daskrecon.io import fits_checksums
 from daskrecon.io.block_writing import write_blocks
 from daskrecon.io.cubes import BARE
 from daskrecon.io.fits_boxes import stated_box
@@ -27,7 +30,8 @@ from daskrecon.io.stored_arrays import Header
 if TYPE_CHECKING:
     from astropy.io import fits
 
-_ATTRIBUTES, _BLOCK_BYTES = "DASKREC", 2880
+_ATTRIBUTES, _ARRAYS, _BLOCK_BYTES = "DASKREC", "NARRAYS", 2880
+_IF_EDITED = "after an edit, save it with astropy's checksum=True"
 
 
 def recognises(path: Location) -> bool:
@@ -40,13 +44,18 @@ def recognises(path: Location) -> bool:
 
 
 def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
-    """The attributes, and the shape and type of each image. Raises OSError if it is cut short."""
-    with _open(path) as file:
+    """The attributes, and the shape and type of each image. Raises OSError if it is damaged."""
+    with _open(path) as file, path.open("rb") as stream:
         images, first = _images(file), file[0].header
+        for hdu in file:
+            if "CHECKSUM" in hdu.header and (datasum := _datasum(file, hdu)) is not None:
+                start, end = (hdu.fileinfo()[place] for place in ("hdrLoc", "datLoc"))
+                if not fits_checksums.header_is_sound(stream, start, end - start, datasum):
+                    raise OSError(f"a header fails its CHECKSUM; {_IF_EDITED}")
         attrs = json.loads(first.get(_ATTRIBUTES, "{}"))
         # A file that ends between two images is valid FITS.
-        if len(images) < first.get("NARRAYS", 0):
-            raise OSError(f"it has {len(images)} of its {first['NARRAYS']} arrays")
+        if len(images) < first.get(_ARRAYS, 0):
+            raise OSError(f"it has {len(images)} of its {first[_ARRAYS]} arrays")
         for hdu in images.values():
             place = hdu.fileinfo()
             # A compressed image takes less room than its size.
@@ -56,6 +65,17 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
             if box and (unit := unit or MPC_H).per_h:
                 attrs.setdefault("box_size", [side * unit.megaparsecs for side in box])
         return attrs, {name: _header(hdu) for name, hdu in images.items()}
+
+
+def check_array(path: Location, name: str) -> None:
+    """Read one array through, a piece at a time. Raises OSError if it fails its DATASUM."""
+    with _open(path) as file:
+        hdu = _images(file)[name]
+        datasum, offset, size = _datasum(file, hdu), hdu.fileinfo()["datLoc"], hdu.size
+    if datasum is not None:
+        with path.open("rb") as stream:
+            if fits_checksums.sum_of(stream, offset, size) != datasum:
+                raise OSError(f"it fails its DATASUM; {_IF_EDITED}")
 
 
 def read_region(path: Location, name: str, region: Region) -> tuple[np.ndarray, None]:
@@ -70,19 +90,22 @@ def read_region(path: Location, name: str, region: Region) -> tuple[np.ndarray, 
 
 def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> None:
     """Write a new file, holding only a few chunks at a time."""
-    with path.open("wb") as file:
+    with path.open("w+b") as file:
         images: dict[str, _Image] = {}
         for name, array in arrays.items():
             dtype = _stored_type(name, array.dtype)
             header = _image_header(name, array.shape, dtype, attrs, primary=not images)
             if not images:
-                header["NARRAYS"] = (len(arrays), "images in this file")
+                header[_ARRAYS] = (len(arrays), "images in this file")
                 header[_ATTRIBUTES] = json.dumps(attrs)
+            fits_checksums.sign(header, 0)
             file.write(header.tostring().encode("ascii"))
-            images[name] = _Image(file, file.tell(), array.shape, dtype)
+            images[name] = _Image(file, header, file.tell(), array.shape, dtype)
             file.seek(-(-array.size * dtype.itemsize // _BLOCK_BYTES) * _BLOCK_BYTES, 1)
         file.truncate()
         write_blocks(arrays, images)
+        for image in images.values():
+            image.sign()
 
 
 @dataclass(frozen=True)
@@ -90,6 +113,7 @@ class _Image:
     """Where an image's values go in an open file."""
 
     file: BinaryIO
+    header: "fits.Header"
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -99,6 +123,14 @@ class _Image:
         for x, plane in enumerate(pencil, region[0].start):
             self.file.seek(self.offset + (x * ny + region[1].start) * nz * self.dtype.itemsize)
             self.file.write(plane.astype(self.dtype).tobytes())
+
+    def sign(self) -> None:
+        """Write the header again, with the checksums of the values that are now in place."""
+        size = math.prod(self.shape) * self.dtype.itemsize
+        fits_checksums.sign(self.header, fits_checksums.sum_of(self.file, self.offset, size))
+        cards = self.header.tostring().encode("ascii")
+        self.file.seek(self.offset - len(cards))
+        self.file.write(cards)
 
 
 @contextmanager
@@ -122,6 +154,15 @@ def _images(file: "fits.HDUList") -> dict[str, "fits.ImageHDU"]:
             name = str(hdu.header.get("EXTNAME", BARE))
             images.setdefault(name if ours else name.lower(), hdu)
     return images
+
+
+def _datasum(file: "fits.HDUList", hdu: "fits.ImageHDU") -> int | None:
+    from astropy.io import fits
+
+    ours = _ATTRIBUTES in file[0].header or _ARRAYS in file[0].header
+    # A compressed copy keeps the sums of the image that it was made from.
+    plain = not isinstance(hdu, fits.CompImageHDU)
+    return int(hdu.header["DATASUM"]) if ours and plain and "DATASUM" in hdu.header else None
 
 
 def _header(hdu: "fits.ImageHDU") -> Header:

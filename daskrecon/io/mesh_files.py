@@ -1,7 +1,8 @@
 """Mesh files: named 3-D arrays on one grid, with attributes, in HDF5, Zarr or FITS."""
 
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -120,8 +121,11 @@ def read_field(path: Location, array: StoredArray, layout: Layout, same: bool = 
 
     With `same`, each read raises InputError if the array has been written anew since.
     """
-    read = (_store_of(path) or hdf5_store).read_region
-    return graph.generate(_read_block, regions(layout.chunks), read, path.absolute(), array, same)
+    store, path = _store_of(path) or hdf5_store, path.absolute()
+    # FITS has one sum for a whole array, so every chunk waits for a pass over it.
+    after = [graph.Node(_check_fits, path, array.name)] if store is fits_store else []
+    places = regions(layout.chunks)
+    return graph.generate(_read_block, places, store.read_region, path, array, same, *after)
 
 
 def check_mesh_output(path: PathLike, overwrite: bool) -> Location:
@@ -147,8 +151,8 @@ def write_meshes(
 
     The suffix picks HDF5 (.h5, .hdf5), FITS (.fits) or Zarr (.zarr), which workers write in
     parallel. `attrs` holds numbers, text and lists of those; None is left out. The file appears
-    whole or not at all, and except in FITS each chunk has a checksum. For a URL, HDF5 and FITS pass
-    through the temporary directory.
+    whole or not at all, with checksums. For a URL, HDF5 and FITS pass through the temporary
+    directory.
     Raises InputError for a wrong shape, or a path that exists or cannot be written.
     """
     path = check_mesh_output(path, overwrite)
@@ -243,17 +247,28 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, StoredArray], path: Loca
         raise InputError(f"{path}: {error}") from None
 
 
-def _read_block(
-    region: Region, read: _Reader, path: Location, array: StoredArray, same: bool
-) -> np.ndarray:
+@contextmanager
+def _reading(path: Location, name: str) -> Iterator[None]:
     try:
-        stored, write_id = read(path, array.name, array.in_file(region))
+        yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each codec has its own type of error.
         raise InputError(
-            f"{path}: cannot read '{array.name}' ({error}); it is missing or damaged"
+            f"{path}: cannot read '{name}' ({error}); it is missing or damaged"
         ) from error
+
+
+def _check_fits(path: Location, name: str) -> None:
+    with _reading(path, name):
+        fits_store.check_array(path, name)
+
+
+def _read_block(
+    region: Region, read: _Reader, path: Location, array: StoredArray, same: bool, *_after: None
+) -> np.ndarray:
+    with _reading(path, array.name):
+        stored, write_id = read(path, array.name, array.in_file(region))
     if same and write_id != array.write_id:
         raise InputError(
             f"{path} is of another run now, so the cells that were stored there are lost; save a "

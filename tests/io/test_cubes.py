@@ -85,6 +85,7 @@ def test_fits_output_is_what_astropy_reads(tmp_path, scheduler):
     attrs = {"source": "é'" * 90, "history": list(range(60)), "converged": True}
     dr.write_meshes(path := tmp_path / "out.fits", GRID, arrays, attrs)
     with fits.open(path) as file:
+        assert [(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in file] == [(1, 1)] * 2
         file.verify("exception")
         np.testing.assert_array_equal(file["delta"].data, DELTA.astype("f4"))
         np.testing.assert_array_equal(file["counts"].data, counts)
@@ -93,6 +94,28 @@ def test_fits_output_is_what_astropy_reads(tmp_path, scheduler):
     assert meshes.grid == GRID
     assert {name: meshes.attrs[name] for name in attrs} == attrs
     np.testing.assert_array_equal(meshes["counts"], counts)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_flipped_byte_in_our_fits_is_an_error_that_names_the_file(tmp_path):
+    arrays = {"counts": (DENSITY * 5).astype(np.uint8), "delta": DELTA}
+    dr.write_meshes(path := tmp_path / "out.fits", GRID, arrays, {"nbar": 2.5})
+    sound = path.read_bytes()
+    with fits.open(path) as file:
+        values = [hdu.fileinfo()["datLoc"] + i for hdu in file for i in (0, 101, hdu.size - 1)]
+    assert read_or_refuse(path, sound).keys() == arrays.keys()
+    for place in (*values, sound.index(b"2.5"), sound.index(b"DASKREC"), sound.index(b"delta")):
+        altered = bytearray(sound)
+        altered[place] ^= 1
+        assert read_or_refuse(path, altered) is None
+
+
+def test_our_fits_opens_after_an_edit_that_renews_its_checksums(tmp_path):
+    dr.write_meshes(path := tmp_path / "out.fits", GRID, {"delta": DELTA})
+    with fits.open(path, mode="update") as file:
+        file[0].data *= 2
+        file[0].header["OBSERVER"] = "anyone"
+    np.testing.assert_array_equal(dr.read_meshes(path)["delta"], 2 * DELTA)
 
 
 def test_cubes_behind_a_url(tmp_path):
@@ -112,6 +135,9 @@ def test_commands_take_cubes(tmp_path, cli):
     assert scores == pytest.approx({"r": 1, "d_euc": 0}, abs=1e-6)
     assert "--as" in cli("compare", field, "--truth", truth).err
     assert "leave out --as" in cli("compare", field, "--truth", field, "--as", "delta").err
+    flow = tmp_path / "flow.h5"
+    assert cli("velocity", truth, "--as", "density", "--box", *GRID.box, "-o", flow).status == 0
+    np.testing.assert_allclose(dr.read_meshes(flow)["vx"], dr.velocity(field)["vx"], atol=1e-6)
     facts = json.loads(cli("info", truth, "--json").out)
     assert (facts["kind"], facts["shape"]) == ("bare cube", [7, 6, 5])
 
@@ -181,9 +207,11 @@ def test_a_density_stored_as_counts_is_a_warning(tmp_path):
         dr.reconstruct(np.rint(DENSITY * 3), GRID, filter="inverse-weighting")
 
 
-def test_the_first_fits_layout_opens():
-    meshes = dr.read_meshes(Path(__file__).parents[1] / "released/v1/counts.fits")
-    twin = dr.read_meshes(Path(meshes.source).with_suffix(".h5"))
+@pytest.mark.parametrize("layout", ["v1", "v1-checksums"])
+def test_released_fits_opens(layout):
+    released = Path(__file__).parents[1] / "released"
+    meshes = dr.read_meshes(released / layout / "counts.fits")
+    twin = dr.read_meshes(released / "v1/counts.h5")
     assert (meshes.grid, meshes.attrs["nbar"]) == (twin.grid, 3.0)
     for name in ("counts", "completeness"):
         np.testing.assert_array_equal(meshes[name], twin[name])

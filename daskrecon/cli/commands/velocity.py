@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
 
@@ -25,12 +26,14 @@ from daskrecon.cli.progress import stage
     metavar="F",
     help="f = d ln D / d ln a.  [default: Ω_m^0.55, at FIELD's Ω_m and redshift]",
 )
-@output_options("The mesh file to write: .h5, .hdf5 or .zarr.")
+@cube_options
+@output_options("The mesh file to write: .h5, .hdf5, .zarr or .fits.")
 @cluster_options
 def command(
     field: Path,
     smoothing: float,
     growth_rate: float | None,
+    cube: Cube,
     output: Path,
     overwrite: bool,
     chunks: tuple[int, int] | None,
@@ -41,11 +44,11 @@ def command(
     the flow at each row of a table, and `plot` draws it.
     """
     from daskrecon.flows.velocity import velocity
-    from daskrecon.io.mesh_files import check_mesh_output, read_meshes, write_meshes
+    from daskrecon.io.mesh_files import check_mesh_output, write_meshes
 
     check_mesh_output(output, overwrite)
     with stage("finding the flow"):
-        meshes = read_meshes(field, chunks=chunks)
+        [meshes] = open_fields([field], cube, chunks)
         flow = velocity(meshes, smoothing=smoothing, growth_rate=growth_rate)
-        write_meshes(output, flow.grid, flow.arrays, flow.attrs, overwrite=overwrite)
+        write_meshes(output, flow, overwrite=overwrite)
     click.echo(f"{output}: vx, vy and vz in km/s, smoothed on {smoothing:g} Mpc/h")

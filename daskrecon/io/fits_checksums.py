@@ -1,0 +1,57 @@
+"""FITS's DATASUM and CHECKSUM, summed as a stream: astropy's own need the whole image at once."""
+
+from itertools import chain
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from astropy.io import fits
+
+# In ones' complement this is −0, which a sound header and its data add up to.
+_ALL_ONES = 2**32 - 1
+_PIECE_BYTES = 2**22
+_PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
+
+
+def sum_of(file: BinaryIO, offset: int, size: int, start: int = 0) -> int:
+    """`start` and the 32-bit words of these bytes, added in ones' complement."""
+    file.seek(offset)
+    pieces = (file.read(min(_PIECE_BYTES, size - done)) for done in range(0, size, _PIECE_BYTES))
+    return _folded(start + sum(map(_word_sum, pieces)))
+
+
+def sign(header: "fits.Header", datasum: int) -> None:
+    """Set both keywords, which always take the same room."""
+    header["CHECKSUM"], header["DATASUM"] = "0" * 16, str(datasum)
+    whole = _folded(_word_sum(header.tostring().encode("ascii")) + datasum)
+    header["CHECKSUM"] = _as_text(_ALL_ONES - whole)
+
+
+def header_is_sound(file: BinaryIO, offset: int, size: int, datasum: int) -> bool:
+    """Whether the header in these bytes agrees with its CHECKSUM."""
+    return sum_of(file, offset, size, datasum) == _ALL_ONES
+
+
+def _word_sum(piece: bytes) -> int:
+    words = np.frombuffer(piece + bytes(-len(piece) % 4), ">u4")
+    return int(words.sum(dtype=np.uint64))
+
+
+def _folded(total: int) -> int:
+    return total and (total - 1) % _ALL_ONES + 1
+
+
+def _as_text(value: int) -> str:
+    """Sixteen letters and digits that add `value` to the sum of as many zeros."""
+    shares = []
+    for byte in value.to_bytes(4):
+        codes = [ord("0") + byte // 4] * 4
+        codes[0] += byte % 4
+        for i in (0, 2):
+            while _PUNCTUATION.intersection(codes[i : i + 2]):
+                codes[i], codes[i + 1] = codes[i] + 1, codes[i + 1] - 1
+        shares.append(codes)
+    text = bytes(chain.from_iterable(zip(*shares, strict=True))).decode()
+    # A card's text starts one byte before a word does.
+    return text[-1] + text[:-1]
