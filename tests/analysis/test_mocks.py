@@ -77,3 +77,11 @@ def test_the_command(cli, tmp_path):
     ran = cli("mock", first, *flags, "-o", tmp_path / "c.h5")
     assert ran.status == 2
     assert "under a selection" in ran.err
+
+
+def test_a_mock_keeps_the_epoch_that_its_prior_and_flows_need(cli, tmp_path):
+    matter, galaxies = tmp_path / "matter.h5", tmp_path / "galaxies.h5"
+    epoch = {"redshift": 1.5, "omega_m": 0.25}
+    dr.write_meshes(matter, GRID, {"delta": DENSITY / DENSITY.mean() - 1}, epoch)
+    assert cli("mock", matter, "--galaxies", 1000, "--seed", 0, "-o", galaxies).status == 0
+    assert epoch.items() <= dr.read_meshes(galaxies).attrs.items()

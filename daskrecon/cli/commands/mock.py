@@ -49,12 +49,14 @@ def command(
 ) -> None:
     """Draw Poisson galaxies from the density in a mesh file.
 
-    MESH holds particle counts, or a `delta`. The output stores the true mean count as `nbar`.
+    MESH holds particle counts, or a `delta`. The output stores the true mean count as `nbar`, and
+    keeps the redshift of MESH.
     """
     from daskrecon.analysis.fields import density
     from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.reductions import total
     from daskrecon.core.errors import InputError, warn
+    from daskrecon.io.given_power import data_redshift
     from daskrecon.io.mesh_files import check_mesh_output, read_meshes, write_meshes
 
     check_mesh_output(output, overwrite)
@@ -72,7 +74,8 @@ def command(
             )
         except InputError as error:
             raise InputError(f"cannot draw from {mesh}: {error}") from None
-        attrs = {**drawn.attrs, "source": str(mesh)}
+        epoch = {"redshift": data_redshift(source.attrs), "omega_m": source.attrs.get("omega_m")}
+        attrs = {**drawn.attrs, **epoch, "source": str(mesh)}
         write_meshes(output, drawn, attrs=attrs, overwrite=overwrite)
         count = total(read_meshes(output, chunks=chunks)["counts"])
     if not count:
