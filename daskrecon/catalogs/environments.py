@@ -10,10 +10,9 @@ from daskrecon.engine import runtime
 from daskrecon.flows.linear import COMPONENTS
 from daskrecon.flows.placing import place_rows
 from daskrecon.flows.rows import along, at_distance, rowwise
-from daskrecon.flows.velocity import warn_if_partial
 from daskrecon.gridding.readout import readout
 from daskrecon.gridding.strategy import check_scheme
-from daskrecon.io.attributes import sky_frame
+from daskrecon.io.attributes import sky_frame, warn_if_partial
 from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.sky.cmb import in_cmb_frame
 from daskrecon.sky.coordinates import flat_distances
@@ -43,7 +42,7 @@ def readout_catalog(
     in km/s and always interpolated. A real-space field is read at each row's real-space `distance`
     (Mpc/h), which is computed now: the mean of those that fit its redshift, weighted by the density
     there. `radial_velocity` is then the same mean. `groups` is as in `grid_survey`: by default the
-    field's own for the table that it was made from, and "none" for any other.
+    field's own for a table that it was made from, and "none" for any other.
 
     Raises InputError for meshes with no such field, or a sky catalogue and meshes of no survey.
     """

@@ -12,7 +12,7 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.flows.linear import COMPONENTS, Growth, linear_flow
 from daskrecon.fourier.convolution import gaussian_kernel
-from daskrecon.io.attributes import sky_frame
+from daskrecon.io.attributes import sky_frame, warn_if_partial
 from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.sky.box import DEFAULT_PADDING
 from daskrecon.sky.coordinates import DEFAULT_OMEGA_M
@@ -79,15 +79,6 @@ def growth_of(meshes: Meshes, rate: float | None = None) -> Growth:
         f"Ω_m = {omega_m:g}{assumed['omega_m']} at z = {redshift:.3g}{assumed['redshift']}"
     )
     return growth
-
-
-def warn_if_partial(meshes: Meshes) -> None:
-    """Warn if the solve, the chains or the move to real space behind a field stopped short."""
-    attrs, source = meshes.attrs, meshes.source
-    if not (attrs.get("converged", True) and attrs.get("real_space_converged", True)):
-        warn(f"{source} did not converge, so these values are those of a partial result")
-    if not attrs.get("mixed", True):
-        warn(f"the chains of {source} have not mixed, so do not trust these values yet")
 
 
 def _number(meshes: Meshes, name: str, default: float, low: float, high: float) -> float:

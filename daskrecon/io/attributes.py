@@ -1,6 +1,6 @@
 """What a mesh file's attributes say, whichever program wrote them."""
 
-from daskrecon.core.errors import InputError, positive
+from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.meshes import Meshes
 from daskrecon.sky.coordinates import FRAMES
 
@@ -21,3 +21,12 @@ def sky_frame(meshes: Meshes) -> str | None:
     """A survey's frame. None for a periodic box, whose own `frame` might be "comoving"."""
     frame = meshes.attrs.get("frame")
     return frame if isinstance(frame, str) and frame in FRAMES else None
+
+
+def warn_if_partial(meshes: Meshes) -> None:
+    """Warn if the solve, the chains or the move to real space behind a field stopped short."""
+    attrs, source = meshes.attrs, meshes.source
+    if not (attrs.get("converged", True) and attrs.get("real_space_converged", True)):
+        warn(f"{source} did not converge, so these values are those of a partial result")
+    if not attrs.get("mixed", True):
+        warn(f"the chains of {source} have not mixed, so do not trust these values yet")

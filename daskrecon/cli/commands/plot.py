@@ -85,9 +85,7 @@ def command(
         try:
             figure = plot(fields, kind, truth=true_field, smoothing=smoothing or None, **view)
         except InputError as error:
-            names = [str(path) for path in (*files, truth) if path]
-            if any(name in str(error) for name in names):
-                raise
-            raise InputError(f"cannot plot {', '.join(names)}: {error}") from None
+            names = ", ".join(str(path) for path in (*files, truth) if path)
+            raise InputError(f"cannot plot {names}: {error}") from None
         save_figure(figure, output, overwrite)
     click.echo(output)
