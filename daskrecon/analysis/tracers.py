@@ -100,7 +100,8 @@ def tracer(
         return Tracer(delta, scheme, shot_noise)
     # Σ weight² is the number of particles only where each weighs one, and nothing blurs them.
     particles = count if whole_numbers else meshes.attrs.get("particles", math.nan)
-    blurred = "smoothed_by" in meshes.attrs or ("coarsened_by" in meshes.attrs and scheme != "ngp")
+    spread = {"smoothed_by", "real_space", *["coarsened_by"] * (scheme != "ngp")}
+    blurred = bool(spread & meshes.attrs.keys())
     if "weight_unit" in meshes.attrs and not blurred:
         # The variance of a sum of weights.
         count = meshes.attrs["weight_unit"] * total(

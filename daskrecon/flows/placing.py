@@ -6,8 +6,8 @@ alone. So every distance is weighted by how well it fits the redshift and by the
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import PurePath
 
 import dask.array as da
 import numpy as np
@@ -19,6 +19,7 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.flows.linear import COMPONENTS, Flow
+from daskrecon.flows.own_table import mapped_rows
 from daskrecon.flows.real_space import Groups, group_centres
 from daskrecon.flows.rows import along, held, length, on_grid, rowwise
 from daskrecon.flows.tracers import Tracers
@@ -53,15 +54,16 @@ def place_rows(
 
     A velocity file gives the flow itself, and the mean `radial_velocity` too. For a density it is
     the flow of the stored counts, which is what moved them. `groups` is by default the map's own
-    for the table that it was made from, and otherwise "none". Computes, and holds the result.
+    for a table that it was made from, and otherwise "none". There, rows that the map left out join
+    no group. Computes, and holds the result.
     """
     attrs, grid, source = meshes.attrs, meshes.grid, meshes.source
+    (positions,) = held(rowwise(_if_inside, positions, grid, vector=True))
+    mapped = mapped_rows(attrs, catalog, positions)
     if groups is None:
-        own = PurePath(catalog.source).name == PurePath(str(attrs.get("source"))).name
-        groups = attrs.get("real_space_groups", "none") if own else "none"
+        groups = "none" if mapped is None else attrs.get("real_space_groups", "none")
     grouping = Groups.of(catalog, groups)
     _log.info(f"{source} is in real space, and so the rows are moved too, with --groups {groups}")
-    (positions,) = held(rowwise(_if_inside, positions, grid, vector=True))
 
     def tracers() -> Tracers:
         if "counts" not in meshes:
@@ -71,17 +73,32 @@ def place_rows(
     if "vx" in meshes:
         expansion = positive(attrs.get("expansion_rate"), f"{source}: expansion_rate")
         delta, *flow = held(overdensity(meshes), *(meshes[name] / expansion for name in COMPONENTS))
-        anchors = group_centres(positions, grouping, tracers)
+        anchors = _anchors(positions, mapped, grouping, tracers)
         distance, outflow = _means(anchors, _Map(delta, grid, tuple(flow), grid))
         return {"radial_velocity": outflow * expansion, "distance": distance}
     coarse = tracers()
     delta, *flow = held(overdensity(meshes), *coarse.flow(coarsen(meshes["counts"], coarse.factor)))
-    anchors = group_centres(positions, grouping, lambda: coarse)
+    anchors = _anchors(positions, mapped, grouping, lambda: coarse)
     return {"distance": _means(anchors, _Map(delta, grid, tuple(flow), coarse.grid))[0]}
 
 
+def _anchors(
+    positions: da.Array, mapped: da.Array | None, groups: Groups, tracers: Callable[[], Tracers]
+) -> da.Array:
+    if mapped is None or groups.name == "none":
+        return group_centres(positions, groups, tracers)
+    (mapped,) = held(mapped)
+    members = rowwise(_either, mapped, positions, np.nan, vector=True)
+    centres = group_centres(members, groups, tracers)
+    return held(rowwise(_either, mapped, centres, positions, vector=True))[0]
+
+
+def _either(chosen: np.ndarray, these: np.ndarray, others: np.ndarray | float) -> np.ndarray:
+    return np.where(chosen[:, None], these, others)
+
+
 def _if_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
-    return np.where(is_inside(positions, grid)[:, None], positions, np.nan)
+    return _either(is_inside(positions, grid), positions, np.nan)
 
 
 def _means(anchors: da.Array, known: _Map) -> tuple[da.Array, da.Array]:

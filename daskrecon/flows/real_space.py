@@ -65,11 +65,12 @@ def _labels(values: np.ndarray, name: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Plan:
-    """How to undo velocities. `bias` is that of large scales."""
+    """How to undo velocities. `bias` is that of large scales; `tables` are named if several."""
 
     groups: Groups
     bias: float
     growth_rate: float | None
+    tables: tuple[str, ...]
 
 
 def plan_real_space(
@@ -79,7 +80,8 @@ def plan_real_space(
     if real_space:
         check_growth_rate(growth_rate)
         grouping = Groups.of(catalog, "find" if groups is None else groups)
-        return Plan(grouping, large_scale_bias(bias), growth_rate)
+        tables = tuple(name for name, _ in catalog.files)
+        return Plan(grouping, large_scale_bias(bias), growth_rate, tables)
     for name, value in (("groups", groups), ("bias", bias), ("growth_rate", growth_rate)):
         if value is not None:
             flag = name.replace("_", "-")
@@ -123,7 +125,7 @@ def to_real_space(survey: Meshes, rows: KeptRows, plan: Plan) -> Meshes:
     moved = replace(
         survey,
         arrays=arrays,
-        attrs={**survey.attrs, **_attributes(growth_rate, plan.bias, groups, settled)},
+        attrs={**survey.attrs, **_attributes(growth_rate, plan, settled)},
     )
     if not settled.converged:
         raise NotConvergedError(
@@ -158,15 +160,14 @@ def _within(towards: np.ndarray, distance: np.ndarray, near: float, far: float) 
     return at_distance(towards, np.clip(distance, near, far))
 
 
-def _attributes(
-    growth_rate: float, bias: float, groups: Groups, settled: Settling
-) -> dict[str, object]:
+def _attributes(growth_rate: float, plan: Plan, settled: Settling) -> dict[str, object]:
     return {
         "real_space": True,
-        "real_space_groups": groups.name,
+        "real_space_groups": plan.groups.name,
+        **({"real_space_tables": "; ".join(plan.tables)} if plan.tables else {}),
         "growth_rate": growth_rate,
-        "real_space_beta": growth_rate / bias,
-        "real_space_bias": bias,
+        "real_space_beta": growth_rate / plan.bias,
+        "real_space_bias": plan.bias,
         "real_space_iterations": settled.iterations,
         "real_space_last_move": settled.rms,
         "real_space_largest_move": settled.largest,

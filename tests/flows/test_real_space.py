@@ -173,6 +173,29 @@ def test_three_commands_correct_a_table(tmp_path, cli):
     assert np.median(np.abs(left)) < 0.5
 
 
+def test_rows_are_grouped_as_the_map_grouped_them(tmp_path, monkeypatch):
+    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
+    table = with_finger()
+    table["flag"], table["w"] = np.zeros(len(table), int), 2.0
+    # Failed redshifts, which would drag their group 10 Mpc/h towards us.
+    table["flag"][:10], table["redshift"][:10] = 1, DISTANCES.redshift(10.0)
+    paths = [tmp_path / "first.csv", tmp_path / "second.csv"]
+    table[:1000].write(paths[0])
+    table[1000:].write(paths[1])
+    options = SURVEY | MOVED | {"full_sky": True, "groups": "group", "where": "flag == 0"}
+    for given, own in ((paths, paths[0]), (table, table)):
+        survey = dr.grid_survey(given, weights="w", one_cap=True, **options)
+        found = distances(survey, own)
+        assert np.ptp(found[10:40]) < 1e-6 and abs(found[10] - 50) < 3
+        assert found[:10].max() < 15
+    # Another table in memory has the same name, but not the map's groups.
+    for other in (table[10:40], table[10:40]["glon", "glat", "redshift"]):
+        assert np.ptp(distances(survey, other)) > 5
+    with pytest.warns(dr.DaskreconWarning, match="windowed|shot noise is unknown") as caught:
+        assert not dr.measure_power(survey).shot_noise.any()
+    assert "shot noise is unknown" in str(caught[-1].message)
+
+
 def test_several_distances_are_weighted_by_fit_and_density():
     """Infall on both sides of a wall at x = 40 folds 30 to 50 Mpc/h over itself."""
     grid = dr.Grid((400, 4, 4), (100, 8, 8), (0, -4, -4))
