@@ -29,7 +29,7 @@ from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.models.bias import Bias
 from daskrecon.sky import checks
 from daskrecon.sky.box import DEFAULT_PADDING, check_resolution, fit_grid
-from daskrecon.sky.caps import Cap, weight_unit
+from daskrecon.sky.caps import Cap, Reach, weight_unit
 from daskrecon.sky.census import Census
 from daskrecon.sky.cmb import in_cmb_frame
 from daskrecon.sky.completeness import SurveyAverager
@@ -160,7 +160,7 @@ def grid_survey(
     if catalog.weights is not None:
         arrays["relative_weight"] = relative
     meshes = Meshes(grid, arrays, attrs, catalog.source)
-    return meshes if plan is None else to_real_space(meshes, rows, plan)
+    return meshes if plan is None else to_real_space(meshes, rows, Reach(caps), plan)
 
 
 def _completeness(

@@ -67,6 +67,28 @@ class Cap:
         return np.quantile(angular, 0.99) * radial.max(), scaled
 
 
+class Reach:
+    """The range of distance that a survey covers, which is each cap's own. `edges` are its ends."""
+
+    def __init__(self, caps: Sequence[Cap]) -> None:
+        ranges = [(float(cap.selection.near), float(cap.selection.far)) for cap in caps]
+        self.edges = sorted({edge for pair in ranges for edge in pair})
+        self._narrower = [
+            (Footprint(cap.footprint.frame, region=cap.footprint.region), pair)
+            for cap, pair in zip(caps, ranges, strict=True)
+            if pair != (self.edges[0], self.edges[-1])
+        ]
+
+    def __call__(self, towards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest distance, in Mpc/h, along each of (n, 3) vectors."""
+        near, far = (np.full(len(towards), self.edges[end], towards.dtype) for end in (0, -1))
+        for region, pair in self._narrower:
+            directions = np.where(towards.any(axis=1, keepdims=True), towards, 1).astype(np.float64)
+            inside = region(directions / np.linalg.norm(directions, axis=1, keepdims=True)) > 0
+            near[inside], far[inside] = pair
+        return near, far
+
+
 def weight_unit(caps: Sequence[Cap]) -> float:
     """The weight that counts as one galaxy where the survey is most complete."""
     plain, scaled = np.max([cap.peaks() for cap in caps], axis=0)

@@ -27,7 +27,7 @@ class Footprint:
         region: SkyMap | None = None,
     ) -> None:
         self.frame = frame
-        self.sky_map = sky_map
+        self.sky_map, self.region = sky_map, region
         self.maps = [(one, rotation(frame, one.frame)) for one in (sky_map, region) if one]
         self.min_latitude = math.radians(min_latitude)
         self.pole = rotation("galactic", frame)[2] if min_latitude else np.zeros(3)

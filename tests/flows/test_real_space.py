@@ -7,6 +7,8 @@ import dask.array as da
 import numpy as np
 import pytest
 from astropy.table import Table
+from ducc0.healpix import Healpix_Base
+from sky_mocks import patch
 
 import daskrecon as dr
 from daskrecon.sky.coordinates import flat_distances, unit_vectors
@@ -85,6 +87,24 @@ def test_the_edge_is_neither_a_void_nor_a_wall(moved):
         counts[c].sum() / completeness[c].sum() for c in (away & (r > 77), away & (r < 70))
     )
     assert edge == pytest.approx(inside, rel=0.05)
+
+
+def test_each_cap_fades_at_its_own_edge():
+    rng = np.random.default_rng(5)
+    caps = [
+        patch(rng, 20_000, (0, 360), (48, 90), (0, 0.025)),
+        patch(rng, 40_000, (0, 360), (-90, -48), (0, 0.015)),
+    ]
+    sines = Healpix_Base(8, "RING").pix2vec(np.arange(768))[:, 2]
+    survey = dr.grid_survey(caps, mask=abs(sines) > 0.8, cell=4, groups="none", **MOVED)
+    counts, completeness = np.asarray(survey["counts"]), np.asarray(survey["completeness"])
+    x, y, z = np.meshgrid(*map(survey.grid.centres, range(3)), indexing="ij")
+    depth = DISTANCES(0.015) - np.sqrt(x**2 + y**2 + z**2)
+    outer, edge, inside = (
+        counts[(z < 0) & part].sum() / completeness[(z < 0) & part].sum()
+        for part in (depth < 1, (depth > 1) & (depth < 4), depth > 8)
+    )
+    assert (outer, edge) == pytest.approx((inside, inside), rel=0.04)
 
 
 def test_a_masked_flux_limited_survey_with_randoms_and_weights(galaxies):
