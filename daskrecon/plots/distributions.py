@@ -112,6 +112,8 @@ def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
         axes.text(0.04, 0.96, note, transform=axes.transAxes, va="top", fontsize=8, bbox=box)
         axes.set(xscale="log", yscale="log", aspect="equal")
         axes.set(xlim=edges[[0, -1]], ylim=edges[[0, -1]])
+        for axis in (axes.xaxis, axes.yaxis):
+            figures.plain_log_ticks(axis)
         figures.set_title(axes, label + ", observed cells" * (observed_cells(pair[0]) is not None))
     figures.label_outer(panels, "true 1 + δ", "recovered 1 + δ")
     figures.add_legend(panels[0], loc="lower right")
