@@ -181,7 +181,7 @@ def check_cells(
 def refuse_unfit(job: Plan, room: tuple[int, str] | None) -> None:
     """Raise InputError unless `job` fits its memory, and its spill the `room` if that is known."""
     resources, needed = job.resources, format_bytes(job.least_memory)
-    if _fits(job, room):
+    if fits(job, room):
         return
     mesh = f"a {' × '.join(map(str, job.layout.shape))} float{8 * job.itemsize} solve"
     limit, dtype = format_bytes(resources.memory), f"f{job.itemsize}"
@@ -214,7 +214,7 @@ def refuse_unfit(job: Plan, room: tuple[int, str] | None) -> None:
             )
     sides = [side for side in _SIDES if side**3 < math.prod(job.layout.shape)]
     smaller = (plan((n, n, n), dtype, None, resources, job.method) for n in reversed(sides))
-    fitting = (other.layout.z_size for other in smaller if _fits(other, room))
+    fitting = (other.layout.z_size for other in smaller if fits(other, room))
     if side := next(fitting, None):
         advice += f". As it is, {side}³ would fit"
     raise InputError(f"{cause}; {advice}")
@@ -236,7 +236,8 @@ def imagined(workers: int, threads: int | None, memory: int | None) -> Resources
     return replace(here, workers=workers, threads=threads, memory=memory, distributed=True)
 
 
-def _fits(job: Plan, room: tuple[int, str] | None) -> bool:
+def fits(job: Plan, room: tuple[int, str] | None) -> bool:
+    """Whether `refuse_unfit` would let the job pass."""
     return job.least_memory <= job.resources.memory and (room is None or job.spill <= room[0])
 
 

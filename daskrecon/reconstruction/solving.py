@@ -118,8 +118,9 @@ def solve(
     if outcome is None or (outcome.failure is Failure.RUNAWAY and stopping.may_confine):
         assert isinstance(likelihood, ConvolvedLikelihood)
         warn(
-            "with this b(k) the posterior has no peak, as unobserved cells grow without end to "
-            "shift the counts of observed ones; so b(k) takes them to be at the mean density"
+            "with this b(k) the solver finds no peak of the posterior, as happens when unobserved "
+            "cells grow without end to shift their neighbours' counts; it starts again, with b(k) "
+            "taking such cells to be at the mean density"
         )
         space.confined, outcome = True, None
         outcome = attempt(likelihood.confined())
@@ -146,10 +147,12 @@ def _start(
     assert isinstance(prior, GaussianPrior) and isinstance(likelihood, LocalLikelihood)
     sweeps = Sweeps(newton, prior, likelihood, space.tiling, states.store_sweep, space.count)
     x, anchor, history = sweeps.run(state)
-    if not history[-1].gradient < 1:
-        # Where L is far from convex, tiles can end further from the answer than they began.
-        return replace(newton.first_state(guess), history=(history[0],))
-    return newton.checked(x, anchor, state.first_gradient, history)
+    # Where L is far from convex, tiles can end further from the answer than they began.
+    astray = not history[-1].gradient < 1
+    reached = None if astray else newton.checked(x, anchor, state.first_gradient, history)
+    if not (isinstance(reached, Outcome) or space.fits_without_sweeps()):
+        return Outcome(anchor, history, Failure.NO_ROOM)
+    return reached or replace(newton.first_state(), history=(history[0],))
 
 
 def finish(
@@ -186,6 +189,8 @@ def finish(
     cause, advice = failure.value.format(limit=outcome.limit), "check the bias, nbar and P(k)"
     if failure is Failure.LIMIT:
         advice = "raise --max-convolutions (max_convolutions=)"
+    elif failure is Failure.NO_ROOM:
+        advice = "`daskrecon plan --tiles off` says what that needs; a checkpoint resumes there"
     elif space.confined:
         advice = "flatten b(k), or use --bias-exponent (PowerLawBias)"
     elif failure is Failure.ROUNDING:

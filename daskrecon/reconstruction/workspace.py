@@ -14,7 +14,7 @@ from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Region, Split, as_pencils, regions, working_layout
 from daskrecon.engine.graph import Field
 from daskrecon.engine.methods import Method, Tiles
-from daskrecon.engine.planning import plan, refuse_unfit, spill_room
+from daskrecon.engine.planning import fits, plan, refuse_unfit, spill_room
 from daskrecon.fourier.convolution import Kernel, kernel_field, multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 
@@ -59,6 +59,10 @@ class Workspace:
     def check_fit(self) -> None:
         """Raise InputError, with what would fit, if the run cannot fit on its scheduler."""
         refuse_unfit(self.plan, spill_room())
+
+    def fits_without_sweeps(self) -> bool:
+        """Whether there is room for the global solver to take over."""
+        return fits(replace(self.plan, method=Method.NEWTON), spill_room())
 
     def field(self, mesh: Any, name: str) -> Field:
         """A user's mesh, or one number for all cells, in these chunks and this precision. Lazy."""

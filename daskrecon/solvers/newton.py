@@ -34,7 +34,7 @@ _REFRESH = 0.005
 # Steps with no clearly lower gradient before anchors give way to the line search.
 _PATIENCE = 10
 # Convolutions spent going downhill, with no clearly lower gradient, before a minimum is doubted.
-_RUNAWAY = 800
+_RUNAWAY = 500
 # How far above the tolerance a gradient that is nothing but rounding may be.
 _ROUNDING_ALLOWANCE = 10.0
 
@@ -64,6 +64,7 @@ class Failure(Enum):
     LIMIT = "it reached the limit of {limit} convolutions"
     ROUNDING = "rounding error hides any further progress"
     RUNAWAY = "the energy falls without end"
+    NO_ROOM = "sweeps could not finish it, and there is no room for the global solver"
     OVERFLOW = "the numbers overflowed"
     UNSETTLED = "the variance of the posterior does not settle"
 
@@ -221,7 +222,7 @@ class Newton:
 
         step, residual = conjugate_gradients(
             each(combine, pull, expansion.gradient, -1.0, -1.0),
-            preconditioner(self.prior, expansion, *point.moments),
+            preconditioner(self.prior, expansion, *point.moments, progress),
             _QUADRATIC_REDUCTION if self.likelihood.quadratic else _REDUCTION,
             0.7 * target,
             go_on,
@@ -291,13 +292,15 @@ class Newton:
 
 
 def _running_away(history: tuple[Step, ...], moved: bool) -> bool:
-    since = history[-1].convolutions - _RUNAWAY
-    earlier = min(
-        (step.gradient for step in history if step.convolutions < since), default=math.inf
-    )
-    best = min(step.gradient for step in history)
-    stuck = not (moved and math.isfinite(history[-1].gradient)) or best > 0.7 * earlier
-    return stuck and best > 0.1 * _LATE
+    now = history[-1].convolutions
+    recent = [step.gradient for step in history if step.convolutions >= now - _RUNAWAY]
+    before = [
+        step.gradient for step in history if _RUNAWAY < now - step.convolutions <= 2 * _RUNAWAY
+    ]
+    long_enough = now - history[0].convolutions > 2 * _RUNAWAY
+    slow = long_enough and min(recent) > 0.7 * min(before, default=math.inf)
+    stuck = slow or not (moved and math.isfinite(history[-1].gradient))
+    return stuck and min(step.gradient for step in history) > 0.1 * _LATE
 
 
 def _stalled(history: tuple[Step, ...]) -> bool:

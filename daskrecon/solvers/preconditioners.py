@@ -10,16 +10,22 @@ from daskrecon.solvers.cg import Search
 from daskrecon.solvers.problem import Expansion, Prior
 
 Preconditioner = Callable[[Field], Search]
+_NEAR = 0.1
 
 
 def preconditioner(
-    prior: Prior, expansion: Expansion, mean: float, mean_square: float
+    prior: Prior, expansion: Expansion, mean: float, mean_square: float, progress: float = 0.0
 ) -> Preconditioner:
-    """The one that should take fewer convolutions, given two moments of the curvature D."""
+    """The one that should take fewer convolutions, given two moments of the curvature D.
+
+    `progress` is the gradient as a share of the first.
+    """
     if not mean > 0:
         return shifted(prior, expansion, prior.stiffness or 1.0)
     # Peaks that are stiffer than the prior leave a tail of large eigenvalues under any one shift.
-    if mean_square / mean - mean > 2 * prior.stiffness:
+    stiff_peaks = mean_square / mean - mean > 2 * prior.stiffness
+    # Where L links cells, its early steps are cut short by the line search however good they are.
+    if stiff_peaks and (expansion.coupling is None or progress < _NEAR):
         return _scaled(prior, expansion, mean, 0.5 * prior.stiffness)
     # The mean suits an even D. Where a few peaks dominate it, most cells lie far below. The form is
     # a fit to mocks and surveys, on which a factor of two either way costs up to a third more.

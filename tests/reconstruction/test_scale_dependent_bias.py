@@ -22,12 +22,12 @@ def test_dense_data_in_a_hard_mask_converge():
     assert dr.reconstruct(*dense_data_in_a_hard_mask(32), bias=bias).convolutions < 2500
 
 
-@pytest.mark.filterwarnings("ignore:.*has no peak")
+@pytest.mark.filterwarnings("ignore:.*finds no peak")
 def test_a_bias_that_leaves_no_peak_is_confined_to_the_observed_cells(tmp_path):
     bias = dr.ScaleDependentBias([0.01, 1], [1.5, 2.0])
     counts, grid, _, mask, nbar = given = dense_data_in_a_hard_mask(24)
     options = {"bias": bias, "checkpoint": tmp_path, "tol": 1e-3}
-    with pytest.warns(dr.DaskreconWarning, match="has no peak"):
+    with pytest.warns(dr.DaskreconWarning, match="finds no peak"):
         result = dr.reconstruct(*given, **options)
     assert dr.reconstruct(*given, **options).attrs["bias_confined"]
     # The counts of dense data are fitted to within their noise, by NumPy's own convolution.

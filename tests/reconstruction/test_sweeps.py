@@ -7,7 +7,7 @@ import small_job
 
 import daskrecon as dr
 from daskrecon.engine import tiling
-from daskrecon.reconstruction import sweeps
+from daskrecon.reconstruction import sweeps, workspace
 
 GRID = dr.Grid((45, 38, 27), (135, 114, 81))
 # The middle chunks are narrower than their halos.
@@ -123,6 +123,12 @@ def test_sweeps_that_go_astray_are_given_up():
 def test_sweeps_heed_the_limit_on_convolutions():
     with pytest.raises(dr.NotConvergedError, match="limit of 3"):
         dr.reconstruct(**survey(), tiles="on", chunks=(2, 1), max_convolutions=3)
+
+
+def test_sweeps_do_not_hand_over_to_a_solver_that_cannot_fit(monkeypatch):
+    monkeypatch.setattr(workspace, "fits", lambda *_: False)
+    with pytest.raises(dr.NotConvergedError, match="no room for the global solver"):
+        dr.reconstruct(**small_job.problem(), tiles="on", chunks=(2, 1), tol=1e-9)
 
 
 def test_a_long_sweep_says_how_far_it_is(scheduler, monkeypatch, caplog):
