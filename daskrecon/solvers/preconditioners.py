@@ -23,7 +23,8 @@ def preconditioner(
     if not mean > 0:
         return shifted(prior, expansion, prior.stiffness or 1.0)
     # Peaks that are stiffer than the prior leave a tail of large eigenvalues under any one shift.
-    stiff_peaks = mean_square / mean - mean > 2 * prior.stiffness
+    # With no prior, scaling would lose the solution of least norm.
+    stiff_peaks = mean_square / mean - mean > 2 * prior.stiffness > 0
     # Where L links cells, its early steps are cut short by the line search however good they are.
     if stiff_peaks and (expansion.coupling is None or progress < _NEAR):
         return _scaled(prior, expansion, mean, 0.5 * prior.stiffness)

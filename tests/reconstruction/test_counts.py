@@ -242,7 +242,7 @@ def test_command_filters_a_measured_field(cli, files, name):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("reconstruct", "counts.h5"), "--power"),
+        (("reconstruct", "counts.h5", "--power", "absent.txt"), "absent.txt"),
         (("reconstruct", "absent.h5", "--power", "pk.txt"), "absent.h5"),
         ((*RUN, "--bias", 1, "--bias-exponent", 1), "not both"),
         ((*RUN, "--beam", 3), "--beam"),
