@@ -105,18 +105,15 @@ def cell_to_cell(
     span both fields, down to 0.01 at the lowest. Raises InputError as `compare` does.
     """
     fields = paired(delta, truth)
-    edges = density_edges(paired_ranges(fields, ("the field", "the truth")), bins)
-    scored = int(total(fields[2])) if fields[2:] else fields[0].size
+    names = ("the field", "the truth")
+    ranges = [value_range(mesh, name, -1) for mesh, name in zip(fields, names, strict=True)]
+    edges = density_edges(ranges, bins)
     sums = sum_over(_pair_sums, fields, edges)
     counts, (cells, own, true) = sums[:-3].T.astype(np.int64), sums[-3:]
     with np.errstate(invalid="ignore"):
-        return CellToCell(edges, counts, int(scored - counts.sum()), own / cells, true / cells)
-
-
-def paired_ranges(fields: list[Mesh], names: tuple[str, str]) -> list[tuple[float, float]]:
-    """The range of δ above −1 in both fields that `paired` gives. Computes."""
-    shown = (da.where(fields[2], mesh, -1) if fields[2:] else mesh for mesh in fields[:2])
-    return [value_range(mesh, name, -1) for mesh, name in zip(shown, names, strict=True)]
+        return CellToCell(
+            edges, counts, int(fields[0].size - counts.sum()), own / cells, true / cells
+        )
 
 
 def density_edges(ranges: list[tuple[float, float]], bins: ArrayLike) -> np.ndarray:
@@ -138,11 +135,8 @@ def _log_density_sums(_: Region, delta: np.ndarray, edges: np.ndarray, middle: f
     return np.array([s.sum(), square.sum(), (square * s).sum(), (square * square).sum(), *counts])
 
 
-def _pair_sums(_: Region, *arguments: np.ndarray) -> np.ndarray:
+def _pair_sums(_: Region, delta: np.ndarray, truth: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Rows of counts [field's bin, truth's bin], then by the truth's bin: cells and both sums."""
-    delta, truth, *observed, edges = arguments
-    if observed:
-        delta, truth = delta[observed[0] > 0], truth[observed[0] > 0]
     own, true, side = 1 + delta.ravel(), 1 + truth.ravel(), edges.size + 1
     row, column = (np.searchsorted(edges, values, side="right") for values in (own, true))
     counts = np.bincount(row * side + column, minlength=side**2).reshape(side, side)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.analysis import fields
-from daskrecon.analysis.fields import coarsen_to, observed_cells, overdensity, overdensity_on
+from daskrecon.analysis.fields import coarsen_to, overdensity, overdensity_on
 from daskrecon.analysis.reductions import check_mesh, not_finite, sum_over
 from daskrecon.analysis.shells import distance_edges, shell_sums
 from daskrecon.core.errors import warn
@@ -44,8 +44,7 @@ def compare(delta: MeshesLike | Mesh, truth: MeshesLike | Mesh) -> Scores:
 
     Each is a 3-D NumPy or dask array of δ, or a result or `Meshes`, which stand for their `delta`,
     their `delta_mean`, or counts/mean − 1. A truth that is finer by a whole factor is averaged onto
-    the cells of `delta`. Of a survey's meshes only the observed cells count.
-    Raises InputError for meshes that do not match or are not finite.
+    the cells of `delta`. Raises InputError for meshes that do not match or are not finite.
     """
     r, d_euc = _scores(sum_over(_sums, paired(delta, truth)))
     return Scores(float(r), float(d_euc))
@@ -69,42 +68,35 @@ def compare_by_distance(
     if grid is None and isinstance(delta, Meshes):
         grid, observer = delta.grid, fields.observer(delta) if observer is None else observer
     grid = check_grid(grid)
-    meshes = paired(delta, truth)
-    check_shape(meshes[0], grid, "the field")
+    delta, truth = paired(delta, truth)
+    check_shape(delta, grid, "the field")
     place, edges = distance_edges(grid, bins, observer)
-    sums = shell_sums(_terms, meshes, grid, place, edges)[1:]
+    sums = shell_sums(_terms, [delta, truth], grid, place, edges)
     return ScoresByDistance(edges, sums[0].astype(np.int64), *_scores(sums))
 
 
 def paired(delta: Any, truth: Any) -> list[Any]:
-    """The two arguments of `compare` as δ on one mesh; then, of a survey, its observed cells."""
-    delta, truth, observed = as_meshes(delta), as_meshes(truth), None
+    """The two arguments of `compare` as overdensities of one shape."""
+    delta, truth = as_meshes(delta), as_meshes(truth)
     if isinstance(truth, Meshes):
         truth = overdensity_on(truth, delta) if isinstance(delta, Meshes) else overdensity(truth)
     if isinstance(delta, Meshes):
-        delta, observed = overdensity(delta), observed_cells(delta)
+        delta = overdensity(delta)
     check_mesh(delta, "the field")
     check_mesh(truth, "the truth")
     for name, mesh in (("the field", delta), ("the truth", truth)):
         if mesh.dtype.kind != "f":
             warn(f"{name} holds integers, but is taken as δ; for counts, give counts/mean − 1")
-    truth = coarsen_to(truth, delta.shape, "the truth", "the field")
-    return [delta, truth] if observed is None else [delta, truth, observed]
+    return [delta, coarsen_to(truth, delta.shape, "the truth", "the field")]
 
 
-def _terms(
-    delta: np.ndarray, truth: np.ndarray, observed: np.ndarray | None = None
-) -> list[np.ndarray]:
-    if observed is None:
-        observed = np.broadcast_to(1.0, delta.shape)
-    else:
-        delta, truth = (np.where(observed, mesh, 0) for mesh in (delta, truth))
+def _terms(delta: np.ndarray, truth: np.ndarray) -> list[np.ndarray]:
     # The error has a sum of its own: from the other three it would cancel for close fields.
-    return [observed, delta**2, truth**2, delta * truth, (delta - truth) ** 2]
+    return [delta**2, truth**2, delta * truth, (delta - truth) ** 2]
 
 
-def _sums(_: Region, *pieces: np.ndarray) -> list[float]:
-    return [term.sum() for term in _terms(*pieces)]
+def _sums(_: Region, delta: np.ndarray, truth: np.ndarray) -> list[float]:
+    return [delta.size, *(term.sum() for term in _terms(delta, truth))]
 
 
 def _scores(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

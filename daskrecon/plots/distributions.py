@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from daskrecon.analysis import histograms as analysis
 from daskrecon.analysis.fields import observed_cells, overdensity, overdensity_on
-from daskrecon.analysis.scores import compare, paired
+from daskrecon.analysis.reductions import value_range
+from daskrecon.analysis.scores import compare
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.fourier.convolution import smooth
@@ -86,11 +87,11 @@ def _draw_histogram(
 
 def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
     """For each field, the cells by true and recovered 1 + δ, and the mean at each true value."""
-    pairs = {label: (meshes, overdensity_on(truth, meshes)) for label, meshes in fields.items()}
+    pairs = {label: (overdensity(m), overdensity_on(truth, m)) for label, m in fields.items()}
     ranges = [
-        span
-        for meshes, true in pairs.values()
-        for span in analysis.paired_ranges(paired(meshes, true), (meshes.source, truth.source))
+        value_range(mesh, source.source, above=-1)
+        for label, pair in pairs.items()
+        for mesh, source in zip(pair, (fields[label], truth), strict=True)
     ]
     edges = analysis.density_edges(ranges, _PAIR_BINS)
     found = [analysis.cell_to_cell(*pair, bins=edges) for pair in pairs.values()]
@@ -106,15 +107,14 @@ def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
         scores = compare(*pair)
         note = f"r = {scores.r:.3f}\n$D_\\mathrm{{Euc}}$ = {scores.d_euc:.3g}"
         if each.excluded:
-            share = each.excluded / (each.excluded + each.counts.sum())
-            note += f"\n{_share(share)} of cells off the scale"
+            note += f"\n{_share(each.excluded / pair[0].size)} of cells off the scale"
         box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 2}
         axes.text(0.04, 0.96, note, transform=axes.transAxes, va="top", fontsize=8, bbox=box)
         axes.set(xscale="log", yscale="log", aspect="equal")
         axes.set(xlim=edges[[0, -1]], ylim=edges[[0, -1]])
         for axis in (axes.xaxis, axes.yaxis):
             figures.plain_log_ticks(axis)
-        figures.set_title(axes, label + ", observed cells" * (observed_cells(pair[0]) is not None))
+        figures.set_title(axes, label)
     figures.label_outer(panels, "true 1 + δ", "recovered 1 + δ")
     figures.add_legend(panels[0], loc="lower right")
     figures.add_colour_bar(figure, drawn, panels, "cells")

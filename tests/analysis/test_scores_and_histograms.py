@@ -124,23 +124,3 @@ def test_the_compare_command(cli, tmp_path, fields):
     ran = cli("compare", result, "--truth", moved)
     assert (ran.status, ran.out) == (2, "")
     assert "different boxes" in ran.err
-
-
-def test_a_surveys_padding_is_not_scored(cli, tmp_path, fields):
-    seen = np.random.default_rng(3).random(GRID.shape) < 0.4
-    seen[:5] = False
-    delta, truth = np.where(seen, fields[0], 1e4), fields[1]
-    survey, true = tmp_path / "survey.h5", tmp_path / "truth.h5"
-    dr.write_meshes(survey, GRID, {"delta": delta, "completeness": seen / 2}, {"frame": "galactic"})
-    dr.write_meshes(true, GRID, {"delta": truth})
-    r, d_euc = scores(delta[seen], truth[seen])
-
-    ran = cli("compare", survey, "--truth", true, "--json", "--shells", 1, "--chunks", 3, 2)
-    whole = json.loads(ran.out)
-    [shell] = whole["shells"]
-    assert shell["cells"] == seen.sum()
-    for found in (whole, shell):
-        assert (found["r"], found["d_euc"]) == pytest.approx((r, d_euc))
-    pairs = dr.cell_to_cell(survey, true)
-    assert pairs.counts.sum() + pairs.excluded == seen.sum() and pairs.edges[-1] < 100
-    assert f"r = {r:.3f}" in dr.plot(survey, "cell-to-cell", truth=true).axes[0].texts[0].get_text()
