@@ -52,11 +52,14 @@ def test_files_with_checksums(name):
     test_inputs_and_geometry(SUMMED / name)
 
 
-@pytest.mark.parametrize("stored", [V1, SUMMED], ids=lambda folder: folder.name)
-def test_a_stopped_solve_resumes(tmp_path, caplog, stored):
+@pytest.mark.parametrize("tiles", ["off", "on"])
+@pytest.mark.parametrize(
+    "stored", ["v1/checkpoint", "v1-checksums/checkpoint", "v1-checksums/sweep-checkpoint"]
+)
+def test_a_stopped_solve_resumes(tmp_path, caplog, stored, tiles):
     caplog.set_level(logging.INFO, "daskrecon")
-    checkpoint = shutil.copytree(stored / "checkpoint", tmp_path / "c")
-    result = dr.reconstruct(*PROBLEM, checkpoint=checkpoint)
+    checkpoint = shutil.copytree(V1.parent / stored, tmp_path / "c")
+    result = dr.reconstruct(*PROBLEM, checkpoint=checkpoint, tiles=tiles)
     assert "resuming" in caplog.text
     np.testing.assert_allclose(result.delta.compute().ravel(), optimum(), atol=1e-3)
 
