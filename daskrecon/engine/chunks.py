@@ -30,6 +30,8 @@ _CHUNKS_PER_THREAD_MEMORY = 36
 _MOST_SLABS, _MOST_SLABS_ON_WORKERS = 64, 16
 # The bytes of mesh that one core iterates over in the time that the scheduler spends on a task.
 _BYTES_PER_TASK_TIME = 2**17
+# The same for a whole solve in sweeps, and all the tasks of one chunk.
+_BYTES_PER_CHUNK_TIME = 2**18
 # An iteration on P chunks is the fewer of 4·P^1.5 tasks and, by P2P, this many for each chunk.
 _P2P_TASKS = 13
 # Room for a solve's meshes below the spill mark.
@@ -123,8 +125,8 @@ def _best_split(
     mesh_bytes, threads = math.prod(shape) * itemsize, resources.workers * resources.threads
     count = _chunk_count(mesh_bytes, resources)
     if tiled:
-        # A tile is so much work that the scheduler keeps up with one for every thread.
-        count = max(count, min(threads, shape[0] * shape[1] // _NARROWEST_TILED**2))
+        balanced = max(math.isqrt(mesh_bytes // _BYTES_PER_CHUNK_TIME), _MOST_SLABS_ON_WORKERS)
+        count = max(count, min(threads, balanced, shape[0] * shape[1] // _NARROWEST_TILED**2))
     # Whole rounds, so that no thread or worker is left with a last chunk while the others wait.
     at_once = threads if count > threads else resources.workers
     if count > at_once:

@@ -18,7 +18,7 @@ from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Layout, Shape, Split, plan_layout
 from daskrecon.engine.methods import Exchange, Method, Tiles
 from daskrecon.engine.runtime import PAUSE, PROCESS_BYTES, SPILL, Resources
-from daskrecon.engine.tiling import Tiling
+from daskrecon.engine.tiling import MESHES_IN_A_TILE, Tiling
 
 # The largest task reads seven chunks and writes two.
 _CHUNKS_IN_A_TASK = 9
@@ -68,14 +68,13 @@ class Plan:
     def least_memory(self) -> int:
         """The smallest memory limit under which one process can do its part."""
         if not self.resources.distributed:
-            return PROCESS_BYTES + self.working_set
-        busy = min(self.resources.threads, self._chunks_per_worker)
-        return int((PROCESS_BYTES + busy * _CHUNKS_IN_A_TASK * self.chunk_bytes) / PAUSE)
+            return self._fixed + self.working_set
+        return int((PROCESS_BYTES + self._busy * _CHUNKS_IN_A_TASK * self.chunk_bytes) / PAUSE)
 
     @property
     def memory(self) -> int:
         """The peak resident size of the busiest process."""
-        unlimited = PROCESS_BYTES + self._share
+        unlimited = self._fixed + self._share
         return min(unlimited, int(PAUSE * self.resources.memory)) if self.spill else unlimited
 
     @property
@@ -83,7 +82,7 @@ class Plan:
         """The most that the busiest worker has on its disk."""
         if not self.resources.distributed:
             return 0
-        return max(self._share - max(int(SPILL * self.resources.memory) - PROCESS_BYTES, 0), 0)
+        return max(self._share - max(int(SPILL * self.resources.memory) - self._fixed, 0), 0)
 
     @property
     def checkpoint_bytes(self) -> int:
@@ -121,6 +120,17 @@ class Plan:
             for lines in (homes, homes.T)
         )
         return int(2 * spectrum * away)
+
+    @property
+    def _busy(self) -> int:
+        """The threads of a process that have a chunk to work on."""
+        return min(self.resources.threads, self._chunks_per_worker)
+
+    @property
+    def _fixed(self) -> int:
+        """What a process cannot spill: itself, and the tiles that it is solving."""
+        tile = MESHES_IN_A_TILE * self.tiling.largest * self.itemsize if self.method.sweeps else 0
+        return PROCESS_BYTES + self._busy * tile
 
     @property
     def _pieces(self) -> int:
