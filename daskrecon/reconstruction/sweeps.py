@@ -103,7 +103,7 @@ class Sweeps:
                 x = self.store(Swept(x, first, history)).x
                 assert x is not None
             else:
-                shift = self._shift(*evaluate(self.likelihood.expand(x).sums))
+                _, shift = self._work_and_shift(self._tallies(x, 0.0))
                 # A sweep that is resumed may well have been the last.
                 final = len(history) > 1
             last, x = self._smooth(table, x, shift, target, final), None
@@ -133,15 +133,21 @@ class Sweeps:
         given = (job, table, observed, weight, *(last[:3] if last else ()))
         x, work = unzip(each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given), 2)
         buffers.release()
-        moments = likelihood.expand(x).sums
-        hold_in_sight(work, _telling(len(work)), x, moments)
-        done, sums = evaluate(total(work), moments)
+        tallies = self._tallies(x, work)
+        hold_in_sight(tallies, _telling(len(tallies)), x)
+        done, shift = self._work_and_shift(tallies)
         buffers.release()
-        self.count(float(done))
-        return x, self._shift(sums)
+        self.count(done)
+        return x, shift
 
-    def _shift(self, sums: tuple[float, float]) -> float:
-        return float(sums[1] / sums[0] if sums[0] > 0 else 0) + _SHIFT * self.prior.stiffness
+    def _tallies(self, x: Field, work: Field | float) -> Field:
+        # One task needs both of a chunk's outputs. Else dask leaves `work` for last, and with it
+        # a second copy of x.
+        return each(_tally, x, work, self.likelihood.cell, *self.likelihood.data)
+
+    def _work_and_shift(self, tallies: Field) -> tuple[float, float]:
+        work, first, second = map(float, *evaluate(total(tallies)))
+        return work, (second / first if first > 0 else 0) + _SHIFT * self.prior.stiffness
 
     def _smooth(self, table: Node, x: Field, shift: float, target: float, final: bool) -> _Smoothed:
         layout, model = self.tiling.layout, (shift, self.likelihood.cell, *self.likelihood.data)
@@ -176,6 +182,17 @@ def _telling(chunks: int) -> Callable[[int], None]:
 
 Cells = np.ndarray
 Weight = np.ndarray | float
+
+
+def _tally(x: Cells, work: float, *model: object) -> tuple[float, ...]:
+    return work, *cellwise(_curvature_sums, x, *model)
+
+
+def _curvature_sums(
+    x: Cells, cell: CellEnergy, n: Cells, w: Weight, scale: float
+) -> tuple[float, float]:
+    curvature = np.maximum(cell.derivatives(x, n, scale * w)[1], 0)
+    return float(curvature.sum()), dot(curvature, curvature)
 
 
 def _source(x: Cells, shift: float, cell: CellEnergy, n: Cells, w: Weight, scale: float) -> Cells:
