@@ -12,7 +12,7 @@ import numpy as np
 from daskrecon.engine import runtime
 from daskrecon.engine.buffers import empty
 from daskrecon.engine.chunks import Layout, Region, Shape, regions
-from daskrecon.engine.graph import Field, Node
+from daskrecon.engine.graph import Field, Node, hold_in_sight
 
 
 class _Run(NamedTuple):
@@ -41,16 +41,22 @@ class Surroundings:
         return out
 
 
-def each_with_halo(func: Callable[..., Any], layout: Layout, halo: int, *args: Any) -> Field:
+def each_with_halo(
+    func: Callable[..., Any], layout: Layout, halo: int, *args: Any, slow: bool = False
+) -> Field:
     """`func(region, *args)` on every chunk, where `region` is the chunk's part of the mesh. Lazy.
 
     In place of a Field, `func` gets its Surroundings, which reach `halo` cells past the region.
+    If `func` is `slow`, a cluster cuts the halos now: one that queued behind `func` on its own
+    worker would leave the worker that needs it idle.
     """
     fields = [arg for arg in args if isinstance(arg, Field)]
     places = regions(layout.chunks)
     needs = [list(_needs(region, layout, halo)) for region in places]
     # On a cluster only the rim of a neighbour should travel.
     rims = _rims(needs, fields) if runtime.current_client() is not None else {}
+    if slow and rims:
+        hold_in_sight(Field(rims.values()), lambda _: None)
     slots = [i for i, arg in enumerate(args) if isinstance(arg, Field)]
     shared = [None if isinstance(arg, Field) else arg for arg in args]
     nodes = []

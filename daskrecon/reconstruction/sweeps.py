@@ -131,9 +131,12 @@ class Sweeps:
             shift,
         )
         given = (job, table, observed, weight, *(last[:3] if last else ()))
-        x, work = unzip(each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given), 2)
-        buffers.release()
+        solved = each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given, slow=True)
+        x, work = unzip(solved, 2)
         tallies = self._tallies(x, work)
+        # These would keep every halo to the end of the sweep.
+        del solved, work
+        buffers.release()
         hold_in_sight(tallies, _telling(len(tallies)), x)
         done, shift = self._work_and_shift(tallies)
         buffers.release()

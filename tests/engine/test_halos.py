@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from dask.utils import key_split
+from distributed import get_task_stream
 
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import as_pencils, plan_layout, regions
@@ -32,3 +34,13 @@ def test_windows_are_those_of_the_wrapped_mesh(split, halo):
 @pytest.mark.parametrize("halo", [3, 11])
 def test_rims_travel_between_workers(client, halo):
     check(((1, 2, 9, 1), (8, 1)), halo)
+
+
+def test_no_slow_task_begins_before_all_rims_are_cut(client):
+    layout = plan_layout((12, 12, 4), split=(4, 3))
+    mesh = graph.from_dask(as_pencils(np.ones(layout.shape), layout))
+    with get_task_stream(client) as stream:
+        graph.evaluate(*each_with_halo(padded, layout, 1, mesh, 1, mesh, slow=True))
+    names = [key_split(task["key"]) for task in stream.data]
+    assert names.count("getitem") == 12 * 8
+    assert names[-12:] == ["with_halo"] * 12
