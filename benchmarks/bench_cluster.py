@@ -41,7 +41,6 @@ def out_of_core(quick: bool) -> Iterator[Row]:
             solved = solve(survey, checkpoint=Path(folder, "checkpoint"), progress=seen.mark)
             solved.save(result)
             elapsed = time.perf_counter() - started
-        yield Row(f"{name}: time", elapsed, "s")
         yield Row(f"{name}: global convolutions", solved.convolutions)
         yield Row(f"{name}: convolutions inside tiles", solved.tile_convolutions)
         yield Row(f"{name}: workers killed", seen.deaths, at_most=0)

@@ -28,9 +28,9 @@ class Method(Enum):
     """For counts with a completeness. A checkpoint has two states while one replaces another."""
 
     NEWTON = Needs(14.5, 14.5, 7.25, 135)
-    SWEEPS = Needs(7.0, 8.0, 3.25, 6, 110)
+    SWEEPS = Needs(7.0, 6.0, 3.25, 6, 110)
     MEAN = Needs(18.5, 18.5, 9.25, 180)
-    MEAN_IN_SWEEPS = Needs(10.0, 11.0, 5.25, 12, 135)
+    MEAN_IN_SWEEPS = Needs(10.0, 10.0, 5.25, 12, 135)
     # Newton's method under a b(k) or a beam.
     COUPLED = Needs(20.0, 20.0, 5.25, 650)
     SAMPLE = Needs(20.0, 20.0, 20, 10_000)

@@ -9,6 +9,8 @@ from daskrecon.engine.planning import Plan
 _CONVOLUTION, _OVERHEAD = 4.7e-9, 30e-9
 # On a worker, pieces are also copied and sent.
 _ON_WORKERS = 1.7
+# A tile is also cut out, given its own prior, and started afresh in each sweep.
+_IN_TILES = 1.25
 _SCHEDULER_SECONDS_A_TASK = 0.8e-3
 # Bytes a second for each worker. The network's is an assumption.
 _NETWORK, _DISK = 1e9, 0.35e9
@@ -31,5 +33,5 @@ def estimated_seconds(job: Plan) -> float:
         spilled = job.spill * resources.workers / job.working_set * _SPILLED_MESHES * job.mesh_bytes
         waiting = (job.bytes_moved / _NETWORK + spilled / _DISK) / resources.workers
         convolution = _ON_WORKERS * convolution + waiting + _SCHEDULER_SECONDS_A_TASK * tasks
-    tiles = needs.tile_convolutions * job.tiling.overlap * _CONVOLUTION * work
+    tiles = needs.tile_convolutions * job.tiling.overlap * _IN_TILES * _CONVOLUTION * work
     return _OVERHEAD * work + needs.convolutions * convolution + tiles
