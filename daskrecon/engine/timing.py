@@ -2,6 +2,7 @@
 
 import math
 
+from daskrecon.engine.methods import Exchange
 from daskrecon.engine.planning import Plan
 
 # Seconds on one thread, for each byte of mesh: a solver's convolution with its arithmetic, and
@@ -11,13 +12,14 @@ _CONVOLUTION, _OVERHEAD = 4.7e-9, 30e-9
 _ON_WORKERS = 1.7
 # A tile is also cut out, given its own prior, and started afresh in each sweep.
 _IN_TILES = 1.25
-_SCHEDULER_SECONDS_A_TASK = 0.8e-3
+# The seconds of client and scheduler.
+_TASK, _P2P_TASK = 0.8e-3, 1.2e-3
 # Bytes a second for each worker. The network's is an assumption.
 _NETWORK, _DISK = 1e9, 0.35e9
 # The meshes that a global convolution sends through a spilling worker's disk.
 _SPILLED_MESHES = 12
 # Besides its convolution a sweep cuts halos, solves tiles, stores x and finds the long modes.
-_SWEEP_TASKS_A_CHUNK = 30
+_SWEEP_TASKS_A_CHUNK = 20
 
 
 def estimated_seconds(job: Plan) -> float:
@@ -29,9 +31,10 @@ def estimated_seconds(job: Plan) -> float:
     work = job.mesh_bytes / job.chunks * math.ceil(job.chunks / threads) / (threads if alone else 1)
     convolution = _CONVOLUTION * work
     if resources.distributed:
-        tasks = job.tasks + _SWEEP_TASKS_A_CHUNK * job.chunks * job.method.sweeps
+        scheduling = job.tasks * (_TASK if job.exchange is Exchange.TASKS else _P2P_TASK)
+        scheduling += _SWEEP_TASKS_A_CHUNK * job.chunks * job.method.sweeps * _TASK
         spilled = job.spill * resources.workers / job.working_set * _SPILLED_MESHES * job.mesh_bytes
         waiting = (job.bytes_moved / _NETWORK + spilled / _DISK) / resources.workers
-        convolution = _ON_WORKERS * convolution + waiting + _SCHEDULER_SECONDS_A_TASK * tasks
+        convolution = _ON_WORKERS * convolution + waiting + scheduling
     tiles = needs.tile_convolutions * job.tiling.overlap * _IN_TILES * _CONVOLUTION * work
     return _OVERHEAD * work + needs.convolutions * convolution + tiles
