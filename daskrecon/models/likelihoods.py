@@ -155,7 +155,8 @@ def _pair(*values: float) -> tuple[float, ...]:
     return values
 
 
-def _moments(diagonal: np.ndarray) -> tuple[float, float]:
+def moments(diagonal: np.ndarray) -> tuple[float, float]:
+    """Σ d and Σ d² of a flat run of curvatures d."""
     return float(np.einsum("i->", diagonal)), dot(diagonal, diagonal)
 
 
@@ -174,7 +175,7 @@ def _expand(
     # Overstating a concave cell's curvature slows the steps there, but keeps them downhill.
     curvature = curvature if isinstance(cell, ExponentialPoisson) else np.maximum(curvature, 0)
     gradient = slope if anchor is None else slope + curvature * (x - anchor)
-    return gradient, curvature, *_moments(curvature), *[anchor] * follow
+    return gradient, curvature, *moments(curvature), *[anchor] * follow
 
 
 def _gradient(
@@ -217,4 +218,4 @@ def _chain_rule(x: Any, first: Any, second: Any, cell: CellEnergy, source: Any) 
     slope, bend = np.broadcast_to(slope * (source > 0), x.shape), bend * (source > 0)
     curvature = np.maximum(first * bend, 0)
     diagonal = curvature + second * slope * slope
-    return first * slope, curvature, slope, diagonal, *_moments(diagonal)
+    return first * slope, curvature, slope, diagonal, *moments(diagonal)

@@ -32,7 +32,7 @@ from daskrecon.engine.halos import each_with_halo
 from daskrecon.engine.linalg import cellwise, dot
 from daskrecon.engine.tiling import Tiling
 from daskrecon.models.cells import CellEnergy
-from daskrecon.models.likelihoods import LocalLikelihood
+from daskrecon.models.likelihoods import LocalLikelihood, moments
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction import long_modes
 from daskrecon.reconstruction.tiles import Job, solve_tiles
@@ -194,8 +194,7 @@ def _tally(x: Cells, work: float, *model: object) -> tuple[float, ...]:
 def _curvature_sums(
     x: Cells, cell: CellEnergy, n: Cells, w: Weight, scale: float
 ) -> tuple[float, float]:
-    curvature = np.maximum(cell.derivatives(x, n, scale * w)[1], 0)
-    return float(curvature.sum()), dot(curvature, curvature)
+    return moments(np.maximum(cell.derivatives(x, n, scale * w)[1], 0))
 
 
 def _source(x: Cells, shift: float, cell: CellEnergy, n: Cells, w: Weight, scale: float) -> Cells:
