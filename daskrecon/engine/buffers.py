@@ -15,6 +15,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskrecon.engine.allocator import keep_temporaries
+
 _SMALLEST_RECYCLED = 2**18
 _STEPS = 16
 _idle: dict[int, list[np.ndarray]] = defaultdict(list)
@@ -41,15 +43,19 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Reuse freed chunks within this process. For workers, see `plugins`."""
+    """Reuse freed chunks and temporaries within this process. For workers, see `plugins`."""
     global _users
     with _lock:
         _users += 1
+        if _users == 1:
+            keep_temporaries(True)
     try:
         yield
     finally:
         with _lock:
             _users -= 1
+            if _users == 0:
+                keep_temporaries(False)
         release()
 
 

@@ -1,0 +1,47 @@
+"""Keeping glibc's allocator from handing each small temporary back to the system.
+
+dask starts workers with MALLOC_TRIM_THRESHOLD_ at 64 KiB, so that spilled chunks really leave. That
+also stops glibc from adapting: every array over 128 KiB is then mapped, cleared and unmapped, which
+took a third of a solve's time on workers.
+"""
+
+import ctypes
+import functools
+import platform
+
+import psutil
+
+# The numbers of mallopt's settings, from malloc.h.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_DEFAULT_MMAP_BYTES = 2**17
+# Above the temporaries of `linalg.cellwise`, and below any chunk that is worth spilling.
+_LARGEST_KEPT_BYTES = 2**21
+_IDLE_BYTES = 2**25
+
+
+def keep_temporaries(keep: bool) -> None:
+    """Reuse freed arrays of up to 2 MiB, or go back to the settings that the process began with."""
+    if (trim := _trim_threshold_at_start()) is None:
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_TRIM_THRESHOLD, _IDLE_BYTES if keep else trim)
+    libc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES if keep else _DEFAULT_MMAP_BYTES)
+    if not keep:
+        libc.malloc_trim(0)
+
+
+@functools.cache
+def _trim_threshold_at_start() -> int | None:
+    """None unless that is low and all that was set: glibc cannot tell us what else to restore."""
+    if platform.libc_ver()[0] != "glibc":
+        return None
+    try:
+        # Not os.environ, which dask also changes in the process that starts the workers.
+        began_with = psutil.Process().environ()
+    except (psutil.Error, OSError):
+        return None
+    trim = began_with.get("MALLOC_TRIM_THRESHOLD_", "")
+    tuned = "MALLOC_MMAP_THRESHOLD_" in began_with or "malloc" in began_with.get(
+        "GLIBC_TUNABLES", ""
+    )
+    return int(trim) if trim.isdecimal() and int(trim) < _IDLE_BYTES and not tuned else None
