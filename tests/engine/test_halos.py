@@ -42,5 +42,6 @@ def test_no_slow_task_begins_before_all_rims_are_cut(client):
     with get_task_stream(client) as stream:
         graph.evaluate(*each_with_halo(padded, layout, 1, mesh, 1, mesh, slow=True))
     names = [key_split(task["key"]) for task in stream.data]
-    assert names.count("getitem") == 12 * 8
-    assert names[-12:] == ["with_halo"] * 12
+    # The mesh is not held, so its own tasks run again, in any order among the slow ones.
+    order = [name for name in names if name in ("getitem", "with_halo")]
+    assert order == ["getitem"] * 12 * 8 + ["with_halo"] * 12
