@@ -22,10 +22,10 @@ from .gridding.coarsen import coarsen as coarsen
 from .gridding.paint import paint as paint
 from .gridding.readout import readout as readout
 from .io.catalog_files import read_catalog as read_catalog
-from .io.demo import demo_data as demo_data
-from .io.mesh_files import read_meshes as read_meshes
-from .io.mesh_files import write_meshes as write_meshes
-from .io.power_reading import read_power as read_power
+from .io.inputs.demo import demo_data as demo_data
+from .io.inputs.power_reading import read_power as read_power
+from .io.stores.mesh_files import read_meshes as read_meshes
+from .io.stores.mesh_files import write_meshes as write_meshes
 from .models.bias import LocalBias as LocalBias
 from .models.bias import PowerLawBias as PowerLawBias
 from .models.bias import ScaleDependentBias as ScaleDependentBias

@@ -62,7 +62,7 @@ def run_until(signal_name, moment, arguments):
 
 def _main(signal_name, moment, *arguments):
     from daskrecon.cli.main import main
-    from daskrecon.io import zarr_store
+    from daskrecon.io.stores import zarr_store
     from daskrecon.solvers import cg
 
     write, iteration, states = zarr_store.write, cg.iteration, []

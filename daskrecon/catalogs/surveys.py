@@ -22,9 +22,9 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
 from daskrecon.flows.real_space import plan_real_space, to_real_space
 from daskrecon.gridding.paint import paint
-from daskrecon.io.locations import PathLike, locate
-from daskrecon.io.masks import read_mask
-from daskrecon.io.selections import read_selection
+from daskrecon.io.inputs.masks import read_mask
+from daskrecon.io.inputs.selections import read_selection
+from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.models.bias import Bias
 from daskrecon.sky import checks

@@ -12,7 +12,7 @@ import click
 
 from daskrecon.cli.options import grouped
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location, locate
+from daskrecon.io.locations.paths import Location, locate
 
 _SECONDS_TO_WAIT = 15.0
 _PEM = click.Path(exists=True, dir_okay=False)
@@ -129,7 +129,7 @@ def cluster_options(func: Callable[..., Any]) -> Callable[..., Any]:
     def connected(cluster: Cluster, **arguments: Any) -> Any:
         with cluster.running() as client:
             if client is not None:
-                from daskrecon.io.atomic import check_visible
+                from daskrecon.io.locations.atomic import check_visible
 
                 check_visible(*_read_by_workers(click.get_current_context()))
             return func(**arguments)

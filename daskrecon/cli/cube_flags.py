@@ -45,7 +45,7 @@ cube_options = grouped(
 
 def open_fields(paths: Sequence[Path], cube: Cube, chunks: "Split") -> list["Meshes"]:
     """Mesh files and bare cubes, in order. The flags are for the cubes, or for a file alone."""
-    from daskrecon.io.mesh_files import is_bare_cube, read_meshes
+    from daskrecon.io.stores.mesh_files import is_bare_cube, read_meshes
 
     bare = [path for path in paths if is_bare_cube(path)] or paths[: len(paths) == 1]
     if cube.used and not bare:

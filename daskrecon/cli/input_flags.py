@@ -139,7 +139,7 @@ def load_meshes(inputs: Inputs, chunks: "Split", bias: "Bias" = None) -> "Meshes
     A periodic box is painted here and now if its mesh fits in memory, and is lazy otherwise.
     `bias` is for --real-space.
     """
-    from daskrecon.io.mesh_files import is_mesh_file
+    from daskrecon.io.stores.mesh_files import is_mesh_file
 
     if mesh_files := [path for path in inputs.paths[:2] if inputs.as_ or is_mesh_file(path)]:
         return _open_mesh_file(mesh_files[0], inputs, chunks)
@@ -150,7 +150,7 @@ def load_meshes(inputs: Inputs, chunks: "Split", bias: "Bias" = None) -> "Meshes
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
-    from daskrecon.io.mesh_files import is_bare_cube, read_meshes
+    from daskrecon.io.stores.mesh_files import is_bare_cube, read_meshes
 
     if len(inputs.paths) > 1:
         raise InputError(f"{path} is a mesh file, which must be the only input")

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from daskrecon.io.locations import locate
+from daskrecon.io.locations.paths import locate
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

@@ -90,7 +90,7 @@ def load_power(
             owner = "--power" if spectrum.power is None else "--cosmology, not with a table"
             raise InputError(f"{flag} applies only with {owner}; leave {flag} out")
     if spectrum.power is not None:
-        from daskrecon.io.power_reading import read_power
+        from daskrecon.io.inputs.power_reading import read_power
 
         table = read_power(
             spectrum.power,

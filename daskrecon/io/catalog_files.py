@@ -13,7 +13,7 @@ from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, triple
 from daskrecon.core.units import parse_length_unit
-from daskrecon.io.locations import Location, locate
+from daskrecon.io.locations.paths import Location, locate
 from daskrecon.io.snapshots.catalog import find_snapshot, snapshot_catalog
 from daskrecon.io.snapshots.lengths import Given
 from daskrecon.io.snapshots.piece import Header
@@ -105,9 +105,9 @@ def _read_tables(
     choice: _Choice,
 ) -> Catalog:
     from daskrecon.io.foreign import refuse_foreign
-    from daskrecon.io.table_boxes import place_table, stated_header
     from daskrecon.io.tables.catalog import expanded, read_table_catalog
-    from daskrecon.io.text_heads import TextHead
+    from daskrecon.io.tables.table_boxes import place_table, stated_header
+    from daskrecon.io.tables.text_heads import TextHead
 
     files = expanded(files)
     empty = [file for file in files if files[1:] and TextHead.read(file).has_no_rows]

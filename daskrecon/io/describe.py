@@ -10,12 +10,12 @@ from daskrecon.core.errors import InputError
 from daskrecon.io.foreign import refuse_foreign
 from daskrecon.io.haloes.catalog import find_haloes, open_piece
 from daskrecon.io.haloes.piece import HaloPiece
-from daskrecon.io.locations import Location, PathLike, locate
-from daskrecon.io.mesh_files import is_bare_cube, is_mesh_file, read_description, read_meshes
+from daskrecon.io.locations.paths import Location, PathLike, locate
 from daskrecon.io.snapshots.catalog import find_snapshot
 from daskrecon.io.snapshots.lengths import Given, require_box, settle_unit
 from daskrecon.io.snapshots.piece import Header, Piece
 from daskrecon.io.snapshots.sets import totals_of
+from daskrecon.io.stores.mesh_files import is_bare_cube, is_mesh_file, read_description, read_meshes
 from daskrecon.io.tables.formats import open_table, table_files
 from daskrecon.io.tables.positions import choose_positions
 from daskrecon.io.tables.table import Table
@@ -136,7 +136,7 @@ def _is_spectrum(table: Table) -> bool:
 
 
 def _spectrum(path: Location) -> Facts:
-    from daskrecon.io.power_reading import read_power
+    from daskrecon.io.inputs.power_reading import read_power
     from daskrecon.io.tables.small import read_small_table
     from daskrecon.spectra.amplitude import sigma8_of
 

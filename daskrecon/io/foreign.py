@@ -4,8 +4,8 @@ import re
 from contextlib import suppress
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.hdf5_files import is_hdf5, open_hdf5
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots.gadget_binary import starts_as_gadget
 from daskrecon.io.snapshots.tipsy import starts_as_tipsy
 from daskrecon.io.tables.source import is_compressed, open_bytes

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import warn
-from daskrecon.io.atomic import PathLike
-from daskrecon.io.power_reading import read_power
+from daskrecon.io.inputs.power_reading import read_power
+from daskrecon.io.locations.atomic import PathLike
 from daskrecon.spectra.boltzmann import camb_power
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum

@@ -11,8 +11,8 @@ import dask.array as da
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import Split
-from daskrecon.io.atomic import PathLike
-from daskrecon.io.mesh_files import read_meshes, write_meshes
+from daskrecon.io.locations.atomic import PathLike
+from daskrecon.io.stores.mesh_files import read_meshes, write_meshes
 
 if TYPE_CHECKING:
     import xarray

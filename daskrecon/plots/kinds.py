@@ -12,8 +12,8 @@ from daskrecon.analysis.fields import same_box
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import Split
-from daskrecon.io.mesh_files import is_mesh_file, read_meshes
 from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.io.stores.mesh_files import is_mesh_file, read_meshes
 from daskrecon.plots import curves, distributions, slices, survey_views
 from daskrecon.plots.arrows import arrows
 from daskrecon.plots.overview import overview
@@ -132,7 +132,7 @@ def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, An
 def _as_field(field: Any, tables: bool, chunks: Split = None) -> Any:
     if isinstance(field, str | os.PathLike):
         if tables and not is_mesh_file(field):
-            from daskrecon.io.power_reading import read_power
+            from daskrecon.io.inputs.power_reading import read_power
 
             return read_power(field)
         return read_meshes(field, chunks=chunks)

@@ -18,10 +18,10 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.flows.bias import doubt_bias
 from daskrecon.fourier.convolution import gaussian_kernel
-from daskrecon.io.atomic import PathLike
-from daskrecon.io.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
 from daskrecon.io.given_power import PowerLike, prior_power
+from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.results import MeshesLike
+from daskrecon.io.stores.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, LocalLikelihood, likelihood_of

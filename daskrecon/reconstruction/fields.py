@@ -13,10 +13,10 @@ from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
-from daskrecon.io.atomic import PathLike
-from daskrecon.io.checkpoints import open_checkpoint, releasing_checkpoints
 from daskrecon.io.given_power import PowerLike, prior_power
+from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.results import MeshesLike
+from daskrecon.io.stores.checkpoints import open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
 from daskrecon.models.cells import cell_energy
 from daskrecon.models.likelihoods import Data, likelihood_of

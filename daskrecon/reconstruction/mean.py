@@ -19,7 +19,7 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.engine import runtime
 from daskrecon.engine.graph import Field, each, evaluate
 from daskrecon.engine.linalg import cellwise, filled
-from daskrecon.io.checkpoints import Checkpoint
+from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, split_bias
 from daskrecon.models.likelihoods import LocalLikelihood
 from daskrecon.models.priors import GaussianPrior

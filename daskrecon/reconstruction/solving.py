@@ -14,7 +14,7 @@ from daskrecon.core.errors import InputError, NotConvergedError, positive, warn
 from daskrecon.engine import buffers, graph, runtime
 from daskrecon.engine.graph import Field
 from daskrecon.fourier.convolution import gaussian_kernel
-from daskrecon.io.checkpoints import Checkpoint
+from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction

@@ -14,10 +14,10 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.methods import Method
-from daskrecon.io.atomic import PathLike
-from daskrecon.io.checkpoints import releasing_checkpoints
 from daskrecon.io.given_power import PowerLike, prior_power
+from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.results import MeshesLike
+from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import Assumptions, counts_model
 from daskrecon.reconstruction.observed import observed_counts

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from daskrecon.engine.graph import Field, evaluate
-from daskrecon.io.checkpoints import Checkpoint
+from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.solvers.hmc_pace import Pace
 
 

@@ -9,8 +9,8 @@ from astropy.table import Table
 from ducc0.healpix import Healpix_Base
 
 import daskrecon as dr
-from daskrecon.io.locations import locate
-from daskrecon.io.selections import read_selection
+from daskrecon.io.inputs.selections import read_selection
+from daskrecon.io.locations.paths import locate
 from daskrecon.sky.coordinates import flat_distances
 
 C = 299_792.458

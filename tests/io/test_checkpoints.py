@@ -14,8 +14,9 @@ from small_job import assert_same_answer, problem, uninterrupted
 import daskrecon as dr
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import as_pencils, plan_layout
-from daskrecon.io import leases, zarr_store
-from daskrecon.io.checkpoints import Checkpoint, releasing_checkpoints
+from daskrecon.io.locations import leases
+from daskrecon.io.stores import zarr_store
+from daskrecon.io.stores.checkpoints import Checkpoint, releasing_checkpoints
 
 
 def stopped_after(steps, directory, **options):

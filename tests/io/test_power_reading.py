@@ -10,7 +10,7 @@ from sky_mocks import patch
 
 import daskrecon as dr
 from daskrecon.cli.power_flags import load_power, power_options
-from daskrecon.io.bias import read_bias
+from daskrecon.io.inputs.bias import read_bias
 from daskrecon.spectra.amplitude import sigma8_of
 
 K = np.geomspace(1e-4, 50, 300)

@@ -22,8 +22,8 @@ from astropy.table import Table
 from snapshot_files import write_set
 
 import daskrecon as dr
-from daskrecon.io import atomic
-from daskrecon.io.locations import Url, locate, matches
+from daskrecon.io.locations import atomic
+from daskrecon.io.locations.paths import Url, locate, matches
 from daskrecon.plots.figures import check_figure_output
 
 GRID = dr.Grid((6, 5, 4), 50.0)

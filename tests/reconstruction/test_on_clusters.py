@@ -15,7 +15,7 @@ from small_job import assert_same_answer, problem, uninterrupted
 import daskrecon as dr
 from benchmarks.cluster_probe import observe
 from daskrecon.engine import graph, planning, runtime
-from daskrecon.io import checkpoints
+from daskrecon.io.stores import checkpoints
 
 SIDE = 48
 MESH_BYTES = 4 * SIDE**3

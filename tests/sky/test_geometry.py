@@ -8,7 +8,7 @@ from ducc0.healpix import Healpix_Base
 from scipy.integrate import quad
 
 from daskrecon import Grid, InputError
-from daskrecon.io.masks import read_mask
+from daskrecon.io.inputs.masks import read_mask
 from daskrecon.sky import radial
 from daskrecon.sky.box import fit_grid
 from daskrecon.sky.completeness import CellAverager

@@ -33,10 +33,10 @@ def command(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> No
     from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.scores import compare
     from daskrecon.cli.solving import solve_progress
-    from daskrecon.io.atomic import explain_os_errors
-    from daskrecon.io.demo import demo_data
-    from daskrecon.io.mesh_files import check_mesh_output, read_meshes
-    from daskrecon.io.power_reading import read_power
+    from daskrecon.io.inputs.demo import demo_data
+    from daskrecon.io.inputs.power_reading import read_power
+    from daskrecon.io.locations.atomic import explain_os_errors
+    from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes
     from daskrecon.plots.figures import check_figure_output, save_figure
     from daskrecon.plots.overview import overview
     from daskrecon.reconstruction.counts import reconstruct

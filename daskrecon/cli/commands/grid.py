@@ -50,7 +50,7 @@ def command(
     from daskrecon.analysis.resampling import coarsen_meshes, smooth_meshes
     from daskrecon.fourier.convolution import gaussian_kernel
     from daskrecon.gridding.coarsen import check_factor
-    from daskrecon.io.mesh_files import check_mesh_output, write_meshes
+    from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
 
     check_mesh_output(output, overwrite)
     if coarsen and inputs.mesh:

@@ -57,7 +57,7 @@ def command(
     from daskrecon.analysis.reductions import total
     from daskrecon.core.errors import InputError, warn
     from daskrecon.io.given_power import data_redshift
-    from daskrecon.io.mesh_files import check_mesh_output, read_meshes, write_meshes
+    from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes, write_meshes
 
     check_mesh_output(output, overwrite)
     [source] = open_fields([mesh], cube, chunks)

@@ -63,7 +63,7 @@ def command(
     """
     from daskrecon.core.grid import Grid
     from daskrecon.engine import planning, runtime
-    from daskrecon.io.mesh_files import read_meshes
+    from daskrecon.io.stores.mesh_files import read_meshes
 
     if (file is None) == (not mesh) or (mesh and len(mesh) not in (1, 3)):
         raise InputError("name the mesh in one way: a mesh file, --mesh N or --mesh NX NY NZ")

@@ -66,7 +66,7 @@ def command(
 ) -> None:
     """Draw a figure of one or more mesh files."""
     from daskrecon.core.errors import InputError
-    from daskrecon.io.mesh_files import is_mesh_file
+    from daskrecon.io.stores.mesh_files import is_mesh_file
     from daskrecon.plots.figures import check_figure_output, save_figure
     from daskrecon.plots.kinds import labelled, plot
 

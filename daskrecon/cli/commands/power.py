@@ -66,8 +66,8 @@ def command(
     from daskrecon.analysis.fields import field_name
     from daskrecon.analysis.power import measure_power
     from daskrecon.analysis.tracers import WINDOWED, is_windowed, tracers_of
-    from daskrecon.io.atomic import check_output
-    from daskrecon.io.power_writing import write_table
+    from daskrecon.io.inputs.power_writing import write_table
+    from daskrecon.io.locations.atomic import check_output
 
     if output:
         if output.suffix.lower() in (".h5", ".hdf5", ".zarr", ".fits"):
@@ -107,7 +107,7 @@ def command(
 
 
 def _table(found: "MeasuredPower", notes: list[str]) -> str:
-    from daskrecon.io.power_writing import format_table
+    from daskrecon.io.inputs.power_writing import format_table
 
     columns = {"k [h/Mpc]": found.k, f"P {_UNIT}": found.power, "modes": found.modes}
     if found.autos and found.correlation is not None:

@@ -16,7 +16,7 @@ from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import local_bias, model_options, solve_and_save, tiles_option
 from daskrecon.core.errors import InputError, NotConvergedError, positive
-from daskrecon.io.locations import lies_in, locate
+from daskrecon.io.locations.paths import lies_in, locate
 
 if TYPE_CHECKING:
     from daskrecon.models.bias import Bias
@@ -97,7 +97,7 @@ def command(
     """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
     from daskrecon.engine.methods import method_for
     from daskrecon.engine.planning import check_cells
-    from daskrecon.io.mesh_files import check_mesh_output
+    from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
     from daskrecon.reconstruction.fields import reconstruct_field
     from daskrecon.reconstruction.mean import check_estimate
@@ -154,7 +154,7 @@ def _check_flags(
 ) -> None:
     """What the filter would refuse only after a catalogue has been painted."""
     from daskrecon.fourier.convolution import gaussian_kernel
-    from daskrecon.io.mesh_files import is_mesh_file
+    from daskrecon.io.stores.mesh_files import is_mesh_file
     from daskrecon.reconstruction.solving import Stopping
 
     name, first = options["filter"], inputs.paths[0]
@@ -177,8 +177,8 @@ def _bias(
     local: "Bias", table: str | None, tracer_power: str | None
 ) -> "Callable[[PowerSpectrum | None], Bias]":
     """Read any table now. What comes back gives the bias, once the matter spectrum is known."""
-    from daskrecon.io.bias import read_bias
-    from daskrecon.io.power_reading import PowerOptionError, read_power
+    from daskrecon.io.inputs.bias import read_bias
+    from daskrecon.io.inputs.power_reading import PowerOptionError, read_power
     from daskrecon.models.bias import ScaleDependentBias
 
     if sum(given is not None for given in (local, table, tracer_power)) > 1:
@@ -204,7 +204,7 @@ def _bias(
 
 
 def _draw(result: Path, picture: Path, overwrite: bool) -> None:
-    from daskrecon.io.mesh_files import read_meshes
+    from daskrecon.io.stores.mesh_files import read_meshes
     from daskrecon.plots.figures import save_figure
     from daskrecon.plots.overview import overview
 

@@ -57,7 +57,7 @@ def command(
     from daskrecon.engine.methods import Method
     from daskrecon.engine.planning import check_cells
     from daskrecon.engine.random_draws import check_seed
-    from daskrecon.io.mesh_files import check_mesh_output
+    from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.sampling.sample import sample
 
     check_mesh_output(output, overwrite)

@@ -75,7 +75,7 @@ def command(
     The score is the Poisson log-likelihood per held-out galaxy, above that of a uniform field.
     """
     from daskrecon.engine.planning import check_cells
-    from daskrecon.io.mesh_files import check_mesh_output
+    from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.tuning.search import tune
 
     if output is not None:

@@ -44,7 +44,7 @@ def command(
     the flow at each row of a table, and `plot` draws it.
     """
     from daskrecon.flows.velocity import velocity
-    from daskrecon.io.mesh_files import check_mesh_output, write_meshes
+    from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
 
     check_mesh_output(output, overwrite)
     with stage("finding the flow"):

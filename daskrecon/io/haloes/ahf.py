@@ -8,8 +8,8 @@ import re
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.haloes.piece import HaloPiece, Population
-from daskrecon.io.locations import Location
-from daskrecon.io.text_heads import TextHead
+from daskrecon.io.locations.paths import Location
+from daskrecon.io.tables.text_heads import TextHead
 
 _NAMES = re.compile(r"^#.*\sXc\(\d+\)\s+Yc\(\d+\)\s+Zc\(\d+\).*", re.M)
 _EPOCH = re.compile(r"\.z(\d+\.\d+)\.AHF_halos", re.I)

@@ -9,7 +9,7 @@ from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.io.haloes import ahf, rockstar, soap, subfind, velociraptor
 from daskrecon.io.haloes.piece import HaloPiece
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots.lengths import Given, in_mpc_h, settle_unit
 from daskrecon.io.snapshots.piece import explain_damage
 from daskrecon.io.snapshots.sets import (
@@ -27,7 +27,7 @@ from daskrecon.io.tables.formats import open_table
 from daskrecon.io.tables.names import is_familiar
 from daskrecon.io.tables.positions import choose_positions
 from daskrecon.io.tables.table import Table
-from daskrecon.io.text_heads import TextHead
+from daskrecon.io.tables.text_heads import TextHead
 
 HDF5_FORMATS: tuple[Format[HaloPiece], ...] = (subfind, soap, velociraptor)
 # These also have `whole_set(piece)`, since text does not state its number of pieces.

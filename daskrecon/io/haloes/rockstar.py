@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.units import MPC_H
 from daskrecon.io.haloes.piece import HaloPiece, Population
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots.piece import box_of, positive, redshift_at
-from daskrecon.io.text_heads import NUMBER, TextHead
+from daskrecon.io.tables.text_heads import NUMBER, TextHead
 
 _NAMES = re.compile(
     r"^# *(?:id\s+(?:descid|num_p)\s|(?P<hlist>scale\(0\)\s+id\(1\))).*", re.I | re.M

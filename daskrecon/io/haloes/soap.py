@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from daskrecon.io.haloes.piece import HaloPiece, Population
-from daskrecon.io.hdf5_files import is_hdf5, open_hdf5
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots.hdf5_header import number, read_header
 
 _CENTRES = "InputHalos/HaloCentre"

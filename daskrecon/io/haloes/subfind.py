@@ -5,8 +5,8 @@ from dataclasses import replace
 import h5py
 
 from daskrecon.io.haloes.piece import HaloPiece, Population
-from daskrecon.io.hdf5_files import is_hdf5, open_hdf5
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots.hdf5_header import as_number, number, read_header
 
 _USUAL = (Population("subhaloes", "Subhalo/SubhaloPos"), Population("groups", "Group/GroupPos"))

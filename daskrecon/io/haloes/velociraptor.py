@@ -7,8 +7,8 @@ import h5py
 
 from daskrecon.core.units import LengthUnit
 from daskrecon.io.haloes.piece import HaloPiece, Population
-from daskrecon.io.hdf5_files import is_hdf5, open_hdf5
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots.hdf5_header import as_number
 from daskrecon.io.snapshots.piece import box_of, positive, redshift_at
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_H, unit_from_cm
-from daskrecon.io.locations import Location, StorageError
+from daskrecon.io.locations.paths import Location, StorageError
 from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive, read_values, redshift_at
 
 _TYPES, _DARK_MATTER = range(6), 1

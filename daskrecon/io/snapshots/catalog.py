@@ -14,7 +14,7 @@ from daskrecon.core.catalog import PARTITION_ROWS, Catalog
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.units import LengthUnit
 from daskrecon.gridding.checks import check_finite, check_weights
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots import bigfile, gadget_binary, gadget_hdf5, tipsy
 from daskrecon.io.snapshots.lengths import Given, in_mpc_h, require_box, settle_unit
 from daskrecon.io.snapshots.piece import Piece, explain_damage

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location, read_range
+from daskrecon.io.locations.paths import Location, read_range
 from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive, read_values
 
 _LABEL_BYTES, _CLASSIC_HEADER_BYTES = 8, 256

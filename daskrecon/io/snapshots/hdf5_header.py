@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_IN_CM, LengthUnit, parse_length_unit, unit_from_cm
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots.piece import Header, box_of, finite, positive
 
 # Writers differ in where they keep each fact, and in what they call it.

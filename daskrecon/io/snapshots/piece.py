@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Triple
 from daskrecon.core.units import LengthUnit
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 
 
 @dataclass(frozen=True, kw_only=True)

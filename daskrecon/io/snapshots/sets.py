@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.io.locations import Location, matches
+from daskrecon.io.locations.paths import Location, matches
 from daskrecon.io.snapshots.piece import Header, explain_damage
 
 _NUMBERED = re.compile(r"(?P<base>.+)\.(?P<number>[0-9]+)(?P<suffix>\.hdf5|\.h5|)")

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location, read_range
+from daskrecon.io.locations.paths import Location, read_range
 from daskrecon.io.snapshots.piece import Piece, finite, read_values, redshift_at
 
 _HEADER_BYTES = 28

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 
 NewColumn: TypeAlias = da.Array | np.ndarray
 

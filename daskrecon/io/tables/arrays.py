@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.io.locations import Location, read_range
+from daskrecon.io.locations.paths import Location, read_range
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
 
 # An array's path in the file, and the field of its records if it has any.
@@ -125,7 +125,7 @@ class Hdf5Table(ArrayTable):
     format = "HDF5"
 
     def open(self) -> AbstractContextManager[Any]:
-        from daskrecon.io.hdf5_files import open_hdf5
+        from daskrecon.io.locations.hdf5_files import open_hdf5
 
         return open_hdf5(self.path)
 
@@ -137,7 +137,7 @@ class Hdf5Table(ArrayTable):
                 yield name, root[name]
 
     def check_whole(self, columns: Sequence[Column]) -> None:
-        from daskrecon.io.hdf5_gaps import check_whole
+        from daskrecon.io.locations.hdf5_gaps import check_whole
 
         with reading(self.path, self.format), self.open() as root:
             for name in {column.key[0] for column in columns}:
@@ -151,7 +151,7 @@ class ZarrTable(ArrayTable):
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        from daskrecon.io.zarr_files import open_zarr
+        from daskrecon.io.locations.zarr_files import open_zarr
 
         yield open_zarr(self.path)
 

@@ -19,7 +19,7 @@ from dask.task_spec import Task
 
 from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError, warn
-from daskrecon.io.locations import Location, locate, matches
+from daskrecon.io.locations.paths import Location, locate, matches
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.io.tables.formats import open_table, table_files
 from daskrecon.io.tables.formulas import bind

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.tables.additions import Additions
 from daskrecon.io.tables.arrays import ArrayTable
 from daskrecon.io.tables.cells import split_line

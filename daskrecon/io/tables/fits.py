@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location, read_range
+from daskrecon.io.locations.paths import Location, read_range
 from daskrecon.io.tables.names import VECTORS, is_familiar, plain
 from daskrecon.io.tables.source import is_compressed, open_bytes
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts

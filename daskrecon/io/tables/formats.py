@@ -3,7 +3,7 @@
 import re
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.tables.source import is_compressed, open_bytes
 from daskrecon.io.tables.table import Table
 

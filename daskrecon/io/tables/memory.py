@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.tables.source import open_bytes
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
 

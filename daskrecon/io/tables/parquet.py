@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.tables import table
 from daskrecon.io.tables.names import VECTORS, plain
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.io.locations import PathLike, locate
+from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.names import is_familiar, split_label
 from daskrecon.io.tables.text import TextTable
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 20

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.tables.names import split_label
 
 PART_ROWS = 1 << 21

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.tables.cells import (
     BadLine,
     Rows,

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from daskrecon.core.errors import ColumnTakenError, InputError
-from daskrecon.io.atomic import PathLike, atomic_output, check_output
-from daskrecon.io.locations import Location, locate
+from daskrecon.io.locations.atomic import PathLike, atomic_output, check_output
+from daskrecon.io.locations.paths import Location, locate
 from daskrecon.io.tables.additions import Additions, NewColumn
 from daskrecon.io.tables.batches import Batches, column_names
 from daskrecon.io.tables.columns import ColumnNames

@@ -8,7 +8,7 @@ from astropy.table import MaskedColumn, QTable, Table
 from table_files import BOX, ROWS, SKY, SUFFIXES, WEIGHTS, save
 
 import daskrecon as dr
-from daskrecon.io.locations import locate
+from daskrecon.io.locations.paths import locate
 from daskrecon.io.tables import read_table_catalog, table, write_with_columns
 
 KINDS = np.array([b"GALAXY", b"QSO", b"GALAXY"] * ROWS)[:ROWS]

@@ -8,7 +8,7 @@ import unicodedata
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.io.locations import PathLike, locate
+from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.small import SmallTable, read_small_table
 from daskrecon.spectra.amplitude import sigma8_of
 from daskrecon.spectra.power import PowerSpectrum

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import PathLike, locate
+from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.small import read_small_table
 
 _log = logging.getLogger(__name__)

@@ -29,10 +29,16 @@ from daskrecon.core.grid import Grid
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Layout
 from daskrecon.engine.graph import Field
-from daskrecon.io import atomic, zarr_store
-from daskrecon.io.leases import Lease
-from daskrecon.io.locations import Location, PathLike, Url, locate
-from daskrecon.io.mesh_files import check_mesh_output, read_description, read_field, root_attributes
+from daskrecon.io.locations import atomic
+from daskrecon.io.locations.leases import Lease
+from daskrecon.io.locations.paths import Location, PathLike, Url, locate
+from daskrecon.io.stores import zarr_store
+from daskrecon.io.stores.mesh_files import (
+    check_mesh_output,
+    read_description,
+    read_field,
+    root_attributes,
+)
 
 CHECKPOINT_VERSION = 1
 _SECONDS_BETWEEN_CUTS = 10.0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location, PathLike, locate
+from daskrecon.io.locations.paths import Location, PathLike, locate
 from daskrecon.io.tables.source import open_bytes
 from daskrecon.sky.skymap import SkyMap, from_healpix
 

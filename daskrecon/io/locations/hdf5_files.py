@@ -9,7 +9,7 @@ from pathlib import Path
 
 import h5py
 
-from daskrecon.io.locations import Location, StorageError
+from daskrecon.io.locations.paths import Location, StorageError
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _one_at_a_time = threading.RLock()

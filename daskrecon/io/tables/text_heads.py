@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import LengthUnit, parse_length_unit
-from daskrecon.io.locations import Location, StorageError
+from daskrecon.io.locations.paths import Location, StorageError
 from daskrecon.io.snapshots.piece import finite, positive
 from daskrecon.io.tables.source import TextSource, unix_lines
 

@@ -16,16 +16,16 @@ from daskrecon.core.version import __version__
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, Split, as_pencils, plan_layout, regions
 from daskrecon.engine.graph import Field
-from daskrecon.io import cubes, fits_store, hdf5_store, npy_store, zarr_store
-from daskrecon.io.atomic import (
+from daskrecon.io.locations.atomic import (
     atomic_output,
     check_output,
     check_shared,
     check_visible,
     staged_output,
 )
-from daskrecon.io.locations import Location, PathLike, locate, without_secrets
-from daskrecon.io.stored_arrays import AXES, INPUT_NAMES, KNOWN_NAMES, Header, StoredArray
+from daskrecon.io.locations.paths import Location, PathLike, locate, without_secrets
+from daskrecon.io.stores import cubes, fits_store, hdf5_store, npy_store, zarr_store
+from daskrecon.io.stores.stored_arrays import AXES, INPUT_NAMES, KNOWN_NAMES, Header, StoredArray
 
 FORMAT_VERSION = 1
 _SUFFIXES = (".h5", ".hdf5", ".zarr", ".fits")

@@ -16,5 +16,5 @@ def demo_data() -> DemoData:
 
     The field is a particle-mesh N-body run at z = 0: 128³ cells in a 250 Mpc/h box.
     """
-    folder = Path(__file__).resolve().parents[1] / "data"
+    folder = Path(__file__).resolve().parents[2] / "data"
     return DemoData(folder / "nbody_250_128.h5", folder / "pk_halofit.txt")

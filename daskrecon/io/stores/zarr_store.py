@@ -16,9 +16,15 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region, regions
-from daskrecon.io.atomic import flush_folder, is_store
-from daskrecon.io.locations import Location
-from daskrecon.io.stored_arrays import AXES, WRITE_ID, Header, common_thickness, stored_chunks
+from daskrecon.io.locations.atomic import flush_folder, is_store
+from daskrecon.io.locations.paths import Location
+from daskrecon.io.stores.stored_arrays import (
+    AXES,
+    WRITE_ID,
+    Header,
+    common_thickness,
+    stored_chunks,
+)
 
 if TYPE_CHECKING:
     import zarr
@@ -32,7 +38,7 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
     """The root attributes, and the header of each array at the root."""
     import zarr
 
-    from daskrecon.io.zarr_files import open_zarr
+    from daskrecon.io.locations.zarr_files import open_zarr
 
     root = open_zarr(path)
     if not isinstance(root, zarr.Group):
@@ -47,7 +53,7 @@ def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[n
     """
     import zarr
 
-    from daskrecon.io.zarr_files import LocationStore
+    from daskrecon.io.locations.zarr_files import LocationStore
 
     store = LocationStore(path / name, read_only=True, whole=True)
     try:
@@ -77,7 +83,7 @@ def write(
     """
     import zarr
 
-    from daskrecon.io.zarr_files import LocationStore
+    from daskrecon.io.locations.zarr_files import LocationStore
 
     codecs = [zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")] if compress else []
     path.mkdir()
@@ -129,7 +135,7 @@ def _unlikely(dtype: np.dtype) -> float:
 
 def _has_every_chunk(path: Location, array: "zarr.Array") -> bool:
     """Whether we wrote this array. A copy keeps our attributes, but leaves out chunks of fill."""
-    from daskrecon.io.zarr_files import open_zarr
+    from daskrecon.io.locations.zarr_files import open_zarr
 
     attrs, codecs = array.attrs, [type(codec).__name__ for codec in array.compressors]
     if not attrs.get("all_chunks_written") or "_FillValue" in attrs or array.shards:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from daskrecon.engine.chunks import Region
-from daskrecon.io.cubes import BARE
-from daskrecon.io.locations import Location, read_range
+from daskrecon.io.locations.paths import Location, read_range
 from daskrecon.io.snapshots.piece import read_values
-from daskrecon.io.stored_arrays import AXES, Header
+from daskrecon.io.stores.cubes import BARE
+from daskrecon.io.stores.stored_arrays import AXES, Header
 
 
 def recognises(path: Location) -> bool:

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
-from daskrecon.io.locations import Location, StorageError, Url, locate
-from daskrecon.io.locations import PathLike as PathLike
+from daskrecon.io.locations.paths import Location, StorageError, Url, locate
+from daskrecon.io.locations.paths import PathLike as PathLike
 
 _ROOTS = ("zarr.json", ".zgroup")
 _METADATA = (*_ROOTS, ".zarray", ".zmetadata")

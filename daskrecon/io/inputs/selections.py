@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import PathLike, locate
+from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.names import plain, role_of
 from daskrecon.io.tables.small import SmallTable, read_small_table
 from daskrecon.sky.coordinates import LARGEST_REDSHIFT, SPEED_OF_LIGHT, Distances

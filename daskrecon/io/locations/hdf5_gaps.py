@@ -7,8 +7,8 @@ from pathlib import Path
 import h5py
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.hdf5_files import open_hdf5
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.hdf5_files import open_hdf5
+from daskrecon.io.locations.paths import Location
 
 
 def check_whole(dataset: h5py.Dataset, path: Location) -> None:

@@ -7,16 +7,16 @@ import numpy as np
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.units import MPC_H, LengthUnit, parse_length_unit
-from daskrecon.io.fits_boxes import stated_box
-from daskrecon.io.hdf5_files import open_hdf5
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.hdf5_files import open_hdf5
+from daskrecon.io.locations.paths import Location
 from daskrecon.io.snapshots import hdf5_header
 from daskrecon.io.snapshots.lengths import Given, in_mpc_h
 from daskrecon.io.snapshots.piece import Header, box_of
 from daskrecon.io.tables.columns import ColumnNames
+from daskrecon.io.tables.fits_boxes import stated_box
 from daskrecon.io.tables.formats import open_table
 from daskrecon.io.tables.positions import choose_positions
-from daskrecon.io.text_heads import TextHead
+from daskrecon.io.tables.text_heads import TextHead
 
 # Columns of Gadget-4's, SubLink's and LHaloTree's merger trees.
 _OF_A_TREE = {"TreeDescendant", "DescendantID", "Descendant"}

@@ -19,7 +19,7 @@ from pathlib import Path
 import psutil
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations import Location
+from daskrecon.io.locations.paths import Location
 
 _SECONDS_BETWEEN_BEATS = 2.0
 _SECONDS_UNTIL_DEAD = 20.0

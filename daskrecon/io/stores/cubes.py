@@ -14,8 +14,8 @@ from daskrecon.core.grid import Grid, triple
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import float_type
-from daskrecon.io.locations import Location
-from daskrecon.io.stored_arrays import KNOWN_NAMES
+from daskrecon.io.locations.paths import Location
+from daskrecon.io.stores.stored_arrays import KNOWN_NAMES
 
 MEANINGS = ("counts", "density", "delta")
 # The name of an array that has none of its own.

@@ -20,12 +20,12 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_H
 from daskrecon.engine.chunks import Region
-from daskrecon.io import fits_checksums
-from daskrecon.io.block_writing import write_blocks
-from daskrecon.io.cubes import BARE
-from daskrecon.io.fits_boxes import stated_box
-from daskrecon.io.locations import Location, read_range
-from daskrecon.io.stored_arrays import Header
+from daskrecon.io.locations.paths import Location, read_range
+from daskrecon.io.stores import fits_checksums
+from daskrecon.io.stores.block_writing import write_blocks
+from daskrecon.io.stores.cubes import BARE
+from daskrecon.io.stores.stored_arrays import Header
+from daskrecon.io.tables.fits_boxes import stated_box
 
 if TYPE_CHECKING:
     from astropy.io import fits

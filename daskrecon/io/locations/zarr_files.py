@@ -9,8 +9,8 @@ import zarr
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from daskrecon.io.atomic import flush
-from daskrecon.io.locations import Location, read_range
+from daskrecon.io.locations.atomic import flush
+from daskrecon.io.locations.paths import Location, read_range
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 

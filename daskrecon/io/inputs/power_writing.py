@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from daskrecon.io.atomic import PathLike, atomic_output
+from daskrecon.io.locations.atomic import PathLike, atomic_output
 
 
 def format_table(columns: Mapping[str, np.ndarray], notes: Sequence[str]) -> str:

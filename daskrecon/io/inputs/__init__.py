@@ -1,0 +1,1 @@
+"""Small inputs that are read whole: masks, spectra, selections and biases."""

@@ -1,0 +1,1 @@
+"""Mesh files and checkpoints, in HDF5, Zarr, FITS and .npy."""
