@@ -6,9 +6,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon.analysis.reductions import check_mesh, not_finite, total
+from daskrecon.analysis.reductions import centre, check_mesh, not_finite, total
 from daskrecon.core.errors import InputError
-from daskrecon.core.grid import Grid, Triple
+from daskrecon.core.grid import Triple
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import as_pencils, float_type, layout_of
 from daskrecon.gridding.coarsen import coarsen
@@ -29,16 +29,12 @@ def field_name(meshes: Meshes) -> str:
 
 
 def overdensity(meshes: Meshes) -> da.Array:
-    """δ: a file's `delta` or `delta_mean`, or else `count_overdensity`. The result is lazy."""
-    name = field_name(meshes)
-    return count_overdensity(meshes) if name == "counts" else meshes[name]
+    """δ: a file's `delta` or `delta_mean`, or else N/(n̄·w) − 1, which is 0 where w = 0.
 
-
-def count_overdensity(meshes: Meshes) -> da.Array:
-    """counts/mean − 1, or under a selection N/(n̄·w) − 1, which is 0 where w = 0.
-
-    Sums the counts now; the result is lazy. Raises InputError if there are none.
+    Sums any counts now; the result is lazy. Raises InputError if there are none.
     """
+    if (name := field_name(meshes)) != "counts":
+        return meshes[name]
     layout = layout_of(meshes["counts"])
     counts = as_pencils(meshes["counts"], layout).astype(float_type(meshes["counts"].dtype))
     nbar = mean_count(meshes)
@@ -83,12 +79,6 @@ def observed_cells(meshes: Meshes) -> da.Array | None:
 def observer(meshes: Meshes) -> Triple:
     """Where distances are measured from: (0, 0, 0) in a survey, and otherwise the box's centre."""
     return (0.0, 0.0, 0.0) if sky_frame(meshes) else centre(meshes.grid)
-
-
-def centre(grid: Grid) -> Triple:
-    """The middle of the box, in Mpc/h."""
-    x, y, z = (start + length / 2 for start, length in zip(grid.origin, grid.box, strict=True))
-    return x, y, z
 
 
 def overdensity_on(meshes: Meshes, like: Meshes) -> da.Array:

@@ -8,9 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.analysis.fields import observed_cells, overdensity
-from daskrecon.analysis.reductions import check_mesh, sum_over, total, value_range
+from daskrecon.analysis.reductions import (
+    bin_edges,
+    bin_sums,
+    check_mesh,
+    sum_over,
+    total,
+    value_range,
+)
 from daskrecon.analysis.scores import paired
-from daskrecon.analysis.shells import bin_edges, bin_sums
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Region

@@ -2,27 +2,42 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.analysis import windows
-from daskrecon.analysis.reductions import not_finite, sum_over_chunks
-from daskrecon.analysis.shells import bin_edges, bin_sums
-from daskrecon.analysis.tracers import tracers_of
-from daskrecon.core.errors import InputError
+from daskrecon.analysis.fields import field_name, mean_count, observed_cells, same_box
+from daskrecon.analysis.reductions import bin_edges, bin_sums, not_finite, sum_over_chunks, total
+from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid, check_grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes
-from daskrecon.engine.chunks import Region, layout_of
+from daskrecon.engine.chunks import Region, float_type, layout_of
 from daskrecon.fourier.convolution import rfftn
 from daskrecon.fourier.modes import multiplicity, wavenumbers, wavevectors
 from daskrecon.gridding.strategy import check_scheme
+from daskrecon.io.attributes import sky_frame
 from daskrecon.io.results import MeshesLike, as_meshes
 
 # A prior continues a table along its last two rows, so those must not be noisy neighbours.
 _RELATIVE_WIDTH = 0.05
+_NAMES = ("the mesh", "the other mesh")
+WINDOWED = (
+    "this P(k) is windowed: the true one is convolved with that of the selection, or of the "
+    "observed region's shape, so it is blurred, and too low on scales near that region's size"
+)
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """A lazy overdensity, the scheme that painted it if any, and its shot noise in (Mpc/h)³."""
+
+    delta: Mesh
+    scheme: str | None = None
+    shot_noise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -73,24 +88,29 @@ def measure_power(
             raise InputError("with Meshes, give one scheme and one shot_noise, for the first")
         if grid not in (None, delta.grid):
             raise InputError(f"{delta.source} is on {delta.grid}, not {grid}; leave the grid out")
-        found = tracers_of([delta] if other is None else [delta, other], scheme, shot_noise)
-        grid, delta, other = delta.grid, found[0].delta, found[1].delta if other else None
-        scheme, shot_noise = [own.scheme for own in found], [own.shot_noise for own in found]
-    grid, shot_noise = check_grid(grid), 0.0 if shot_noise is None else shot_noise
-    meshes = {"the mesh": delta} | ({} if other is None else {"the other mesh": other})
-    for name, mesh in meshes.items():
-        check_shape(mesh, grid, name)
-    schemes, noises = _each(scheme, len(meshes), "scheme"), _each(shot_noise, len(meshes), "noise")
-    schemes = [own if own is None else check_scheme(own) for own in schemes]
-    for noise in noises:
-        if not 0 <= noise < math.inf:
-            raise InputError(f"the shot noise must be finite and not negative, got {noise}")
-    if dealias and (other is not None or schemes[0] is None):
+        files = [delta] if other is None else [delta, other]
+        return power_of(tracers_of(files, scheme, shot_noise), delta.grid, bins, dealias)
+    meshes: list[Any] = [delta] if other is None else [delta, other]
+    schemes = _each(scheme, len(meshes), "scheme")
+    noises = _each(0.0 if shot_noise is None else shot_noise, len(meshes), "noise")
+    return power_of(list(map(Tracer, meshes, schemes, noises)), check_grid(grid), bins, dealias)
+
+
+def power_of(
+    tracers: Sequence[Tracer], grid: Grid, bins: ArrayLike | None = None, dealias: bool = False
+) -> MeasuredPower:
+    """`measure_power` of one tracer, or of two."""
+    for own, name in zip(tracers, _NAMES, strict=False):
+        check_shape(own.delta, grid, name)
+        if not 0 <= own.shot_noise < math.inf:
+            raise InputError(f"the shot noise must be finite and not negative: {own.shot_noise}")
+    schemes: list[Any] = [own.scheme and check_scheme(own.scheme) for own in tracers]
+    if dealias and (len(tracers) > 1 or not schemes[0]):
         raise InputError("aliases can be removed only from the auto spectrum of a painted mesh")
 
     edges = _edges(grid, bins)
-    layout = layout_of(delta)
-    spectra = [rfftn(mesh, layout) for mesh in meshes.values()]
+    layout = layout_of(tracers[0].delta)
+    spectra = [rfftn(own.delta, layout) for own in tracers]
     sums = sum_over_chunks(_mode_sums, spectra, grid, edges, schemes)
     if not sums[0].any():
         raise InputError(f"no mode of this mesh has k from {edges[0]:g} to {edges[-1]:g} h/Mpc")
@@ -98,19 +118,105 @@ def measure_power(
     modes, (k, *means) = sums[0].astype(np.int64), sums[1:] / sums[0]
 
     autos = []
-    for i, name in enumerate(meshes):
-        measured, noise = means[2 * i], noises[i] * means[2 * i + 1]
+    for i, own in enumerate(tracers):
+        measured, noise = means[2 * i], own.shot_noise * means[2 * i + 1]
         if not np.isfinite(measured).all():
-            raise not_finite(name)
+            raise not_finite(_NAMES[i])
         power = measured - noise
         if dealias:
             power = windows.remove_aliases(k, power, schemes[i], grid)
         autos.append(MeasuredPower(k, power, modes, noise))
-    if other is None:
+    if len(autos) == 1:
         return autos[0]
     with np.errstate(invalid="ignore"):
         correlation = means[4] / np.sqrt(means[0] * means[2])
     return MeasuredPower(k, means[4], modes, np.zeros_like(k), (autos[0], autos[1]), correlation)
+
+
+def tracers_of(
+    files: Sequence[Meshes], scheme: str | None = None, shot_noise: float | None = None
+) -> list[Tracer]:
+    """The `tracer` of each. `scheme` (or "none") and `shot_noise` replace the first one's own.
+
+    Raises InputError unless they share a grid.
+    """
+    first, *others = files
+    for other in others:
+        same_box(first, other)
+        if other.grid.shape != first.grid.shape:
+            raise InputError(
+                f"{first.source} has {first.grid.shape} cells and {other.source} has "
+                f"{other.grid.shape}; grid both on one mesh"
+            )
+    for file in files:
+        if is_windowed(file):
+            warn(f"{file.source}: {WINDOWED}")
+    own = tracer(first, shot_noise)
+    if scheme:
+        own = replace(own, scheme=None if scheme == "none" else scheme)
+    # A truth that fills the box is seen through the survey's window.
+    return [own, *(tracer(other, window=observed_cells(first)) for other in others)]
+
+
+def is_windowed(meshes: Meshes) -> bool:
+    """Whether its spectrum is measured through a survey's edges or a selection."""
+    return "completeness" in meshes and (field_name(meshes) == "counts" or bool(sky_frame(meshes)))
+
+
+def through_window(delta: da.Array, observed: da.Array | None) -> da.Array:
+    """δ less its observed mean, 0 elsewhere, and scaled to the power of a full box. Sums now."""
+    if observed is None:
+        return delta
+    if not (cells := total(observed)):
+        raise InputError("the completeness is 0 everywhere, so there is no spectrum to measure")
+    mean = total(da.where(observed, delta, 0)) / cells
+    return da.where(observed, delta - mean, 0) * math.sqrt(delta.size / cells)
+
+
+def tracer(
+    meshes: Meshes, shot_noise: float | None = None, window: da.Array | None = None
+) -> Tracer:
+    """A file's field as `measure_power` should take it. Sums the counts now.
+
+    A `delta` was not painted, and has no shot noise. Counts under a selection become
+    (N − n̄·w) / (n̄·√⟨w²⟩), whose spectrum is the galaxies' own, blurred by the selection's window.
+    Any other field is 0 outside a survey's observed cells, or else outside the `window`.
+    `shot_noise`, if given, replaces the file's own.
+    """
+    name, own = field_name(meshes), observed_cells(meshes)
+    window = window if own is None else own
+    if name != "counts":
+        return Tracer(through_window(meshes[name], window), None, shot_noise or 0.0)
+    stored, grid = meshes["counts"], meshes.grid
+    counts = stored.astype(float_type(stored.dtype))
+    whole_numbers = stored.dtype.kind != "f"
+    scheme = meshes.attrs.get("scheme", "ngp" if whole_numbers else None)
+
+    nbar, count = mean_count(meshes), total(stored)
+    if "completeness" in meshes:
+        selection = meshes["completeness"]
+        scale = nbar * math.sqrt(total(selection.astype(np.float64) ** 2) / grid.size)
+        delta = (counts - nbar * selection) / scale
+    else:
+        scale, delta = nbar, through_window(counts / nbar - 1, window)
+
+    if shot_noise is not None:
+        return Tracer(delta, scheme, shot_noise)
+    # Σ weight² is the number of particles only where each weighs one, and nothing blurs them.
+    particles = count if whole_numbers else meshes.attrs.get("particles", math.nan)
+    blurred = "smoothed_by" in meshes.attrs or "real_space" in meshes.attrs
+    blurred |= "coarsened_by" in meshes.attrs and scheme != "ngp"
+    if "weight_unit" in meshes.attrs and not blurred:
+        # The variance of a sum of weights.
+        relative_weight = meshes.arrays.get("relative_weight", 1)
+        count = meshes.attrs["weight_unit"] * total(counts * relative_weight)
+    elif blurred or "weights" in meshes.attrs or not math.isclose(particles, count, rel_tol=1e-4):
+        warn(
+            f"the counts of {meshes.source} are weighted, blurred or of unknown origin, so their "
+            "shot noise is unknown; it is left in, unless you give it with --shot-noise"
+        )
+        return Tracer(delta, scheme)
+    return Tracer(delta, scheme, grid.cell_volume * count / grid.size / scale**2)
 
 
 def _each(value: Any, count: int, name: str) -> list[Any]:

@@ -9,8 +9,13 @@ from numpy.typing import ArrayLike
 
 from daskrecon.analysis import fields
 from daskrecon.analysis.fields import coarsen_to, overdensity, overdensity_on
-from daskrecon.analysis.reductions import check_mesh, not_finite, sum_over
-from daskrecon.analysis.shells import distance_edges, shell_sums
+from daskrecon.analysis.reductions import (
+    check_mesh,
+    distance_edges,
+    not_finite,
+    shell_sums,
+    sum_over,
+)
 from daskrecon.core.errors import warn
 from daskrecon.core.grid import Grid, check_grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes

@@ -1,20 +1,20 @@
 """Curves against distance, wavenumber and the solver's work."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from daskrecon.analysis import fields as analysis
-from daskrecon.analysis.power import measure_power
+from daskrecon.analysis.power import Tracer, power_of, through_window, tracer
+from daskrecon.analysis.reductions import distance_edges, shell_sums
 from daskrecon.analysis.scores import compare_by_distance
-from daskrecon.analysis.shells import distance_edges, shell_sums
-from daskrecon.analysis.tracers import through_window, tracer
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.plots import figures
-from daskrecon.plots.redshifts import add_redshift_axis
+from daskrecon.plots.survey_views import add_redshift_axis
 from daskrecon.sky.extent import observed_extent
 from daskrecon.spectra.power import PowerSpectrum
 
@@ -40,7 +40,7 @@ def selection(fields: Mapping[str, Meshes]) -> Figure:
         # A survey's shells are mostly padding, which is left out.
         cells, galaxies, observed = sums[[3 if surveyed else 0, 1, 2]]
         filled = cells > 0
-        distance, cells = _middles(edges)[filled], cells[filled]
+        distance, cells = figures.middles(edges)[filled], cells[filled]
         (line,) = axes.plot(distance, observed[filled] / cells, label=label)
         found = galaxies[filled] / cells / analysis.mean_count(meshes)
         axes.plot(distance, found, "o", color=line.get_color(), markersize=2.5)
@@ -55,9 +55,9 @@ def scores_by_distance(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
     """r and D_Euc in shells about the observer. Computes."""
     figure, (left, right) = figures.new_figure(1, 2, panel=_PANEL, margin=_MARGIN)
     for label, meshes in fields.items():
-        scores = compare_by_distance(meshes, truth, meshes.grid, observer=analysis.observer(meshes))
-        left.plot(_middles(scores.edges), scores.r, ".-", label=label)
-        right.plot(_middles(scores.edges), scores.d_euc, ".-")
+        scores = compare_by_distance(meshes, truth)
+        left.plot(figures.middles(scores.edges), scores.r, ".-", label=label)
+        right.plot(figures.middles(scores.edges), scores.d_euc, ".-")
     left.set(xlabel=_DISTANCE_LABEL, ylabel="correlation with the truth, r")
     right.set(xlabel=_DISTANCE_LABEL, ylabel=r"rms error, $D_\mathrm{Euc}$")
     if right.dataLim.ymax > 20 * right.dataLim.ymin > 0:
@@ -73,7 +73,7 @@ def spectra(fields: Mapping[str, Meshes | PowerSpectrum], truth: Meshes | None) 
     Meshes are shown as gridded, less their shot noise, so that equal fields give equal curves.
     """
     crossed = truth is not None and any(isinstance(field, Meshes) for field in fields.values())
-    figure, panels = figures.new_figure(1, 1 + crossed, panel=_PANEL, margin=_MARGIN)
+    figure, panels = figures.new_figure(1, 2 if crossed else 1, panel=_PANEL, margin=_MARGIN)
     axes, spans = panels[0], []
 
     def draw(k: np.ndarray, power: np.ndarray, **style: Any) -> Any:
@@ -83,17 +83,19 @@ def spectra(fields: Mapping[str, Meshes | PowerSpectrum], truth: Meshes | None) 
         like = next((f for f in fields.values() if isinstance(f, Meshes)), truth)
         alike = like.grid.shape == truth.grid.shape
         own = tracer(truth, window=analysis.observed_cells(like) if alike else None)
-        found = measure_power(own.delta, truth.grid, shot_noise=own.shot_noise)
+        found = power_of([replace(own, scheme=None)], truth.grid)
         draw(found.k, found.power, label="truth", color="black")
         spans.append(found.k)
     for label, meshes in fields.items():
         if isinstance(meshes, Meshes):
-            own = tracer(meshes)
-            other, observed = None, analysis.observed_cells(meshes)
+            observed = analysis.observed_cells(meshes)
+            tracers = [replace(tracer(meshes), scheme=None)]
             if truth is not None:
-                other = through_window(analysis.overdensity_on(truth, meshes), observed)
-            label += " (windowed)" * (observed is not None)
-            found = measure_power(own.delta, meshes.grid, other=other, shot_noise=own.shot_noise)
+                true_delta = analysis.overdensity_on(truth, meshes)
+                tracers.append(Tracer(through_window(true_delta, observed)))
+            if observed is not None:
+                label += " (windowed)"
+            found = power_of(tracers, meshes.grid)
             colour = draw(found.k, (found.autos or [found])[0].power, label=label)
             spans.append(found.k)
             if found.correlation is not None:
@@ -139,7 +141,3 @@ def _selection_terms(
 ) -> list[np.ndarray]:
     completeness = np.ones_like(counts) if completeness is None else completeness
     return [counts, completeness, completeness > 0]
-
-
-def _middles(edges: np.ndarray) -> np.ndarray:
-    return (edges[:-1] + edges[1:]) / 2

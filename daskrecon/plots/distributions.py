@@ -33,9 +33,7 @@ def histograms(
     if truth is not None:
         like = next(iter(fields.values()))
         shown.insert(0, ("truth", overdensity_on(truth, like), like, "black"))
-    part = ", observed cells" * any(
-        observed_cells(meshes) is not None for meshes in fields.values()
-    )
+    surveyed = any(observed_cells(meshes) is not None for meshes in fields.values())
     figure, panels = figures.new_figure(1, len(radii), panel=(4.2, 3.6), margin=(0.3, 0.1))
     for axes, radius in zip(panels, radii, strict=True):
         for label, delta, like, colour in shown:
@@ -45,7 +43,7 @@ def histograms(
             found = analysis.histogram_within(delta, observed)
             _draw_histogram(axes, found, label, colour)
         title = f"smoothed on {radius:g} Mpc/h" if radius else "unsmoothed"
-        figures.set_title(axes, title + part)
+        figures.set_title(axes, f"{title}, observed cells" if surveyed else title)
         axes.set(xlabel="ln(1 + δ)", yscale="log" if axes.dataLim.ymax > 0 else "linear")
         axes.set_xlim(left=max(axes.get_xlim()[0], _LOWEST_LOGARITHM))
         figures.add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.22))
@@ -58,9 +56,8 @@ def _smoothed(delta: da.Array, observed: da.Array | None, grid: Grid, radius: fl
     if observed is None:
         return smooth(delta, grid, radius)
     weight = observed.astype(delta.dtype)
-    return smooth(delta * weight, grid, radius) / da.where(
-        observed, smooth(weight, grid, radius), 1
-    )
+    share = da.where(observed, smooth(weight, grid, radius), 1)
+    return smooth(delta * weight, grid, radius) / share
 
 
 def _draw_histogram(
@@ -68,13 +65,14 @@ def _draw_histogram(
 ) -> None:
     cells = found.counts.sum() + found.excluded
     scale, filled = 1 / (cells * np.diff(found.edges)[0]), found.counts > 0
-    s, counts = (found.edges[:-1] + found.edges[1:])[filled] / 2, found.counts[filled]
-    notes = [f"skewness {found.skewness:.2f}, kurtosis {found.kurtosis:.2f}"] * (found.std > 0)
+    s, counts = figures.middles(found.edges)[filled], found.counts[filled]
+    notes = []
+    if found.std > 0:
+        notes.append(f"skewness {found.skewness:.2f}, kurtosis {found.kurtosis:.2f}")
     if found.excluded:
         notes.append(f"{_share(found.excluded / cells)} at δ ≤ −1")
-    label += f": {'; '.join(notes)}" * bool(notes)
     (line,) = axes.plot(s, counts * scale, ".-", linewidth=1, markersize=3, color=colour)
-    line.set_label(label)
+    line.set_label(f"{label}: {'; '.join(notes)}" if notes else label)
     low, high = ((counts + side * np.sqrt(counts)) * scale for side in (-1, 1))
     axes.vlines(s, np.maximum(low, scale / 3), high, colors=line.get_color(), linewidth=0.7)
     if colour is not None and found.std > 0:

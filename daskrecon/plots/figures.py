@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -139,6 +140,11 @@ def mark_if_partial(figure: Figure, attrs: Mapping[str, Any], label: str | None 
     line = "Not converged: " + ("a partial result" if mixed else "the chains have not mixed")
     lines = [*figure.get_suptitle().splitlines(), line if label is None else f"{line} ({label})"]
     plain(figure.suptitle("\n".join(lines), color=LINE_COLOURS[1]))
+
+
+def middles(edges: np.ndarray) -> np.ndarray:
+    """The middle of each bin."""
+    return (edges[:-1] + edges[1:]) / 2
 
 
 def length(value: float) -> str:

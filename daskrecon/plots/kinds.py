@@ -8,37 +8,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from daskrecon.analysis.fields import same_box
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import Split
+from daskrecon.io.attributes import sky_frame
 from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.io.stores.mesh_files import is_mesh_file, read_meshes
-from daskrecon.plots import curves, distributions, slices, survey_views
-from daskrecon.plots.arrows import arrows
-from daskrecon.plots.overview import overview
+from daskrecon.plots import KINDS, curves, distributions, figures, slices, survey_views
 from daskrecon.spectra.power import PowerSpectrum
 
 Drawable = MeshesLike | PowerSpectrum
-
-_SLAB = ("axis", "position", "thickness")
-# What each kind takes besides its fields.
-_OPTIONS = {
-    "overview": ("truth", *_SLAB),
-    "slices": ("truth", *_SLAB),
-    "uncertainty": _SLAB,
-    "velocity": _SLAB,
-    "cell-to-cell": ("truth",),
-    "histograms": ("truth", "smoothing"),
-    "spectra": ("truth",),
-    "scores": ("truth",),
-    "selection": (),
-    "convergence": (),
-    "sky-slice": ("distance", "thickness"),
-    "wedge": ("latitude", "thickness"),
-}
-_NEED_TRUTH = ("cell-to-cell", "scores")
-_ONE_FIELD = ("overview", "uncertainty", "velocity", "sky-slice", "wedge")
 
 
 def plot(
@@ -67,18 +46,14 @@ def plot(
     Lengths are Mpc/h. Computes, without gathering a mesh, and leaves pyplot alone. Raises
     InputError for an option that the kind does not take, or a field that lacks what it shows.
     """
-    options: dict[str, object] = {
-        "truth": truth,
-        "axis": axis,
-        "position": position,
-        "thickness": thickness,
-    }
-    options |= {"smoothing": smoothing, "distance": distance, "latitude": latitude}
-    given = [name for name, value in options.items() if value is not None]
+    view = {"axis": axis, "position": position, "thickness": thickness}
+    options = {"truth": truth, "smoothing": smoothing, "distance": distance, "latitude": latitude}
+    given = {name: value for name, value in {**options, **view}.items() if value is not None}
     named = labelled(fields, tables=kind == "spectra")
-    _check_request(kind, given, len(named))
+    _check_request(kind, list(given), len(named))
     first = next(iter(named.values()))
     true_field: Any = None if truth is None else _as_field(truth, tables=False)
+    shown = list(named.items())
 
     match kind:
         case "cell-to-cell":
@@ -95,20 +70,25 @@ def plot(
         case "convergence":
             return curves.convergence(named)
         case "sky-slice":
-            return survey_views.sky_slice(first, distance=distance, thickness=thickness)
+            figure = survey_views.sky_slice(first, distance=distance, thickness=thickness)
         case "wedge":
-            return survey_views.wedge(first, latitude=latitude, thickness=thickness)
-    slab = slices.Slab.through(first, axis or "z", position, thickness)
-    if kind == "velocity" or (kind == "overview" and "vx" in first and true_field is None):
-        return arrows(first, slab)
-    if kind == "overview":
-        return overview(first, true_field, slab if given else None)
-    if kind == "uncertainty":
-        return slices.uncertainty(first, slab)
-    shown = [*([] if true_field is None else [("truth", true_field)]), *named.items()]
-    for _, meshes in shown:
-        same_box(meshes, first)
-    return slices.slices(shown, slab)
+            figure = survey_views.wedge(first, latitude=latitude, thickness=thickness)
+        case "overview" if sky_frame(first) and "vx" not in first and not given:
+            figure = survey_views.survey_overview(first)
+        case _:
+            slab = slices.Slab.through(first, axis or "z", position, thickness)
+            if kind == "velocity" or (kind == "overview" and "vx" in first and truth is None):
+                figure = slices.arrows(first, slab)
+            elif kind == "overview":
+                figure = slices.overview(first, true_field, slab)
+            elif kind == "uncertainty":
+                figure = slices.uncertainty(first, slab)
+            else:
+                shown = shown if truth is None else [("truth", true_field), *shown]
+                figure = slices.slices(shown, slab)
+    for label, meshes in shown:
+        figures.mark_if_partial(figure, meshes.attrs, label if len(shown) > 1 else None)
+    return figure
 
 
 def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, Any]:
@@ -146,15 +126,15 @@ def _as_field(field: Any, tables: bool, chunks: Split = None) -> Any:
 
 
 def _check_request(kind: str, given: list[str], count: int) -> None:
-    if kind not in _OPTIONS:
-        raise InputError(f"the kind of plot must be one of {', '.join(_OPTIONS)}, got {kind!r}")
+    if kind not in KINDS:
+        raise InputError(f"the kind of plot must be one of {', '.join(KINDS)}, got {kind!r}")
     for name in given:
-        if name not in _OPTIONS[kind]:
-            takers = ", ".join(other for other, names in _OPTIONS.items() if name in names)
+        if name not in KINDS[kind].options:
+            takers = ", ".join(other for other in KINDS if name in KINDS[other].options)
             raise InputError(f"a {kind} plot takes no {name}; that is for {takers}")
-    if kind in _NEED_TRUTH and "truth" not in given:
+    if kind in ("cell-to-cell", "scores") and "truth" not in given:
         raise InputError(f"a {kind} plot needs the true field; give --truth (truth=)")
     if count == 0:
         raise InputError("there is no field to plot; give at least one")
-    if kind in _ONE_FIELD and count > 1:
+    if count > 1 and not KINDS[kind].several:
         raise InputError(f"the {kind} shows one field, and got {count}; slices shows several")

@@ -14,17 +14,28 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
-from daskrecon.analysis.fields import observed_cells, observer, overdensity
+from daskrecon.analysis.fields import (
+    field_name,
+    mean_count,
+    observed_cells,
+    observer,
+    overdensity,
+    overdensity_on,
+    same_box,
+)
 from daskrecon.analysis.reductions import not_finite
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
+from daskrecon.flows.linear import COMPONENTS
 from daskrecon.plots import figures
 
 _AXES = "xyz"
 _SHARE_OF_BOX = 0.04
 _NEGATIVE_COLOUR = "#56B4E9"
+_ARROWS_A_SIDE = 30
+_ARROW_FIGURE_INCHES = 7.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +88,7 @@ class Slab:
 
     def average(self, mesh: da.Array, grid: Grid, name: str) -> np.ndarray:
         """The 2-D mean of `mesh` through the slab. Computes. Raises InputError if not finite."""
-        part = mesh[(*(slice(None),) * self.axis, self.cells(grid))]
+        part = mesh[tuple(self.cells(grid) if a == self.axis else slice(None) for a in range(3))]
         (image,) = runtime.compute(part.mean(axis=self.axis, dtype=np.float64))
         if not np.isfinite(image).all():
             raise not_finite(name)
@@ -92,6 +103,12 @@ class Slab:
         )
         return np.where(share >= 0.5, part / np.maximum(share, 0.5), np.nan)
 
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The axes that run across and up a picture of the slab."""
+        across, up = (axis for axis in range(3) if axis != self.axis)
+        return across, up
+
     def __str__(self) -> str:
         low, high = (self.position + side * self.thickness / 2 for side in (-1, 1))
         return f"{low:.4g} < {_AXES[self.axis]} < {high:.4g} Mpc/h"
@@ -99,6 +116,8 @@ class Slab:
 
 def slices(fields: Sequence[tuple[str, Meshes]], slab: Slab) -> Figure:
     """Each labelled field's 1 + δ, averaged through the slab. Computes."""
+    for _, meshes in fields:
+        same_box(meshes, fields[-1][1])
     coarsest = min((meshes.grid for _, meshes in fields), key=lambda grid: grid.shape[slab.axis])
     slab = slab.snapped(coarsest)
     images = [
@@ -106,8 +125,6 @@ def slices(fields: Sequence[tuple[str, Meshes]], slab: Slab) -> Figure:
     ]
     figure, panels = slab_figure(len(fields), coarsest, slab)
     draw_densities(figure, panels, images, coarsest, slab, guide=images[0][1])
-    for label, meshes in fields:
-        figures.mark_if_partial(figure, meshes.attrs, label if len(fields) > 1 else None)
     return figure
 
 
@@ -132,13 +149,59 @@ def uncertainty(meshes: Meshes, slab: Slab) -> Figure:
         drawn = _draw(axes, image, grid, slab, norm=norm, cmap=figures.UNCERTAINTY_COLOURS)
         figures.set_title(axes, title)
         figures.add_colour_bar(figure, drawn, [axes], label)
-    figures.mark_if_partial(figure, meshes.attrs)
+    return figure
+
+
+def overview(meshes: Meshes, truth: Meshes | None, slab: Slab) -> Figure:
+    """The truth if given, the counts over n̄, and the field, on one colour scale. Computes."""
+    grid, name, slab = meshes.grid, field_name(meshes), slab.snapped(meshes.grid)
+    images = {}
+    if truth is not None:
+        images["truth"] = 1 + slab.average(overdensity_on(truth, meshes), grid, truth.source)
+    if "counts" in meshes:
+        counts = slab.observed_average(meshes["counts"], meshes)
+        images["galaxies, N / n̄" if name != "counts" else "counts"] = counts / mean_count(meshes)
+    if name != "counts":
+        is_mean = name == "delta_mean" or meshes.attrs.get("estimate") == "mean"
+        title = "posterior mean" if is_mean else "reconstruction"
+        if name == "delta" and "filter" in meshes.attrs:
+            title += f" ({meshes.attrs['filter']})"
+        images[title] = 1 + slab.observed_average(meshes[name], meshes)
+    figure, panels = slab_figure(len(images), grid, slab)
+    # Sparse counts are all spikes, so a field sets the scale.
+    guide = list(images.values())[-1 if truth is None else 0]
+    draw_densities(figure, panels, list(images.items()), grid, slab, guide)
+    return figure
+
+
+def arrows(meshes: Meshes, slab: Slab) -> Figure:
+    """The two components in the slab's plane, averaged through it. Computes."""
+    if "vx" not in meshes:
+        raise InputError(f"{meshes.source} has no vx, vy and vz; `daskrecon velocity` makes them")
+    grid, slab = meshes.grid, slab.snapped(meshes.grid)
+    plane = slab.plane
+    gap = max(grid.box[axis] for axis in plane) / _ARROWS_A_SIDE
+    steps = [min(max(round(gap / grid.cell_size[a]), 1), grid.shape[a]) for a in plane]
+    every = tuple(slice(step // 2, None, step) for step in steps)
+    x, y = (grid.centres(axis)[chosen] for axis, chosen in zip(plane, every, strict=True))
+    u, v = (slab.average(meshes[COMPONENTS[a]], grid, meshes.source)[every].T for a in plane)
+
+    figure = slices([("", meshes)], slab)
+    figure.set_size_inches(figure.get_size_inches() * _ARROW_FIGURE_INCHES / figure.get_figwidth())
+    axes, fast = figure.axes[0], float(np.percentile(np.hypot(u, v), 95)) or 1.0
+    spacing = max(step * grid.cell_size[a] for a, step in zip(plane, steps, strict=True))
+    scale = fast / spacing / 1.2
+    drawn = axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=scale, width=0.003)
+    drawn.set(facecolor="white", edgecolor="black", linewidth=0.3)
+    key = round(fast, -math.floor(math.log10(fast)))
+    axes.set_title(" ")  # Room for the key.
+    axes.quiverkey(drawn, 0.95, 1.025, key, f"{key:g} km/s", labelpos="W", color="black")
     return figure
 
 
 def slab_figure(count: int, grid: Grid, slab: Slab, bars: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure with `count` labelled panels in the slab's proportions, and room for colour bars."""
-    across, up = (axis for axis in range(3) if axis != slab.axis)
+    across, up = slab.plane
     aspect = float(np.clip(grid.box[up] / grid.box[across], 0.3, 1.6))
     panel = (figures.PANEL_INCHES, figures.PANEL_INCHES * aspect + 0.2)
     figure, panels = figures.new_panels(count, panel=panel, margin=(0.7 + 0.8 * bars, 0.4))
@@ -164,7 +227,9 @@ def draw_densities(
         negative = image < -1e-6
         shown = np.ma.masked_where(negative, np.fmax(image, low))
         drawn = _draw(axes, shown, grid, slab, norm=norm, cmap=colours)
-        _grey_unobserved(axes, image, grid, slab)
+        if (unobserved := np.isnan(image)).any():
+            grey = ListedColormap([figures.UNOBSERVED])
+            _draw(axes, np.ma.masked_equal(unobserved, False), grid, slab, cmap=grey)
         figures.set_title(axes, title)
         if negative.any():
             key = Patch(color=_NEGATIVE_COLOUR, label="1 + δ < 0")
@@ -172,14 +237,8 @@ def draw_densities(
     figures.add_colour_bar(figure, drawn, panels, f"{figures.DENSITY_LABEL},  {slab}")
 
 
-def _grey_unobserved(axes: Axes, image: np.ndarray, grid: Grid, slab: Slab) -> None:
-    if (unobserved := np.isnan(image)).any():
-        grey = ListedColormap([figures.UNOBSERVED])
-        _draw(axes, np.ma.masked_equal(unobserved, False), grid, slab, cmap=grey)
-
-
 def _draw(axes: Axes, image: np.ndarray, grid: Grid, slab: Slab, **colouring: Any) -> AxesImage:
-    across, up = (axis for axis in range(3) if axis != slab.axis)
+    across, up = slab.plane
     left, bottom = grid.origin[across], grid.origin[up]
     extent = (left, left + grid.box[across], bottom, bottom + grid.box[up])
     # Meshes are indexed [x, y] and pictures [row, column].

@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from daskrecon.analysis.fields import field_name
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
+from daskrecon.io.attributes import sky_frame
 from daskrecon.plots import figures
-from daskrecon.plots.redshifts import add_redshift_rings, distances_of
-from daskrecon.sky.coordinates import rotation, unit_vectors
+from daskrecon.sky.coordinates import Distances, flat_distances, rotation, unit_vectors
 from daskrecon.sky.extent import Extent, observed_extent
 from daskrecon.sky.lookup import read_inside
 
@@ -28,50 +29,74 @@ _ANGLES = {"galactic": ("galactic longitude", "b"), "equatorial": ("RA", "Dec")}
 
 
 def sky_slice(
-    meshes: Meshes,
-    name: str | None = None,
-    *,
-    distance: float | None = None,
-    thickness: float | None = None,
+    meshes: Meshes, *, distance: float | None = None, thickness: float | None = None
 ) -> Figure:
-    """The mean of one array over a shell, `thickness` Mpc/h thick, at `distance` Mpc/h.
+    """The mean field over a shell, `thickness` Mpc/h thick, at `distance` Mpc/h.
 
-    By default that is δ, where half of the galaxies are expected to lie nearer. Computes, without
-    gathering the mesh. Raises InputError for meshes that are no survey's, or an unobserved shell.
+    By default half of the galaxies are expected to lie nearer. Computes, without gathering the
+    mesh. Raises InputError for meshes that are no survey's, or an unobserved shell.
     """
-    view = _View.of(meshes, name)
+    view = _View.of(meshes)
     figure, (axes,) = figures.new_figure(panel=(7.0, 3.8))
     view.add_colour_bar(figure, *_draw_slice(view, axes, distance, thickness))
-    figures.mark_if_partial(figure, meshes.attrs)
     return figure
 
 
 def wedge(
-    meshes: Meshes,
-    name: str | None = None,
-    *,
-    latitude: float | None = None,
-    thickness: float | None = None,
+    meshes: Meshes, *, latitude: float | None = None, thickness: float | None = None
 ) -> Figure:
-    """The mean of one array over a fan, `thickness` Mpc/h thick, at `latitude` degrees.
+    """The mean field over a fan, `thickness` Mpc/h thick, at `latitude` degrees.
 
-    By default that is δ, at the best observed latitude. Computes and raises as `sky_slice` does.
+    By default that is the best observed latitude. Computes and raises as `sky_slice` does.
     """
-    view = _View.of(meshes, name)
+    view = _View.of(meshes)
     figure, (axes,) = figures.new_figure(panel=(6.0, 5.6))
     view.add_colour_bar(figure, *_draw_wedge(view, axes, latitude, thickness))
-    figures.mark_if_partial(figure, meshes.attrs)
     return figure
 
 
-def survey_overview(meshes: Meshes, name: str | None = None) -> Figure:
+def survey_overview(meshes: Meshes) -> Figure:
     """The default `sky_slice` and `wedge`, side by side on one colour scale."""
-    view = _View.of(meshes, name)
+    view = _View.of(meshes)
     figure, (left, right) = figures.new_figure(1, 2, panel=(5.2, 3.9), width_ratios=(4, 3))
     _, first = _draw_slice(view, left, None, None)
     _, second = _draw_wedge(view, right, None, None)
     view.add_colour_bar(figure, right, first, second)
     return figure
+
+
+def distances_of(meshes: Meshes) -> Distances | None:
+    """What turns a survey's redshifts into distances; None for a box."""
+    known = sky_frame(meshes) and "omega_m" in meshes.attrs
+    return flat_distances(meshes.attrs["omega_m"]) if known else None
+
+
+def add_redshift_axis(axes: Axes, meshes: Meshes) -> None:
+    """Redshifts along the top of a survey's plot against distance."""
+    if distances := distances_of(meshes):
+        top = axes.secondary_xaxis("top", functions=(distances.redshift, distances))
+        top.set_xlabel("redshift")
+        top.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
+        top.tick_params(labelsize=9)
+
+
+def _add_redshift_rings(axes: Axes, meshes: Meshes, turns: tuple[float, float]) -> None:
+    """Dotted arcs at round redshifts. They span `turns`, in degrees anticlockwise from up."""
+    distances, span = distances_of(meshes), meshes.attrs.get("redshift_range")
+    if distances is None or span is None:
+        return
+    arc = np.radians(np.linspace(*turns, 181))
+    box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
+    redshifts = MaxNLocator(4, steps=[1, 2, 5]).tick_values(*span)
+    shown = [z for z in redshifts if z > 0 and span[0] * 0.999 <= z <= span[1] * 1.001]
+    for index, z in enumerate(shown):
+        x, y = distances(z) * np.array([-np.sin(arc), np.cos(arc)])
+        axes.plot(x, y, ":", color="white", linewidth=0.7, scalex=False, scaley=False)
+        # The arcs of a thin shell lie too close for their labels to stand in one line.
+        spot = 123 if index % 2 and span[0] > span[1] / 2 else 168
+        upright = (np.degrees(arc[spot]) + 90) % 180 - 90
+        style = {"ha": "center", "va": "center", "size": 7, "rotation": upright, "bbox": box}
+        axes.text(x[spot], y[spot], f"z = {z:g}", **style)
 
 
 @dataclass(frozen=True)
@@ -80,26 +105,20 @@ class _View:
 
     meshes: Meshes
     name: str
+    is_density: bool
+    angles: tuple[str, str]
     extent: Extent
 
     @classmethod
-    def of(cls, meshes: Meshes, name: str | None) -> "_View":
+    def of(cls, meshes: Meshes) -> "_View":
         if meshes.attrs.get("frame") not in _ANGLES:
             raise InputError(
                 f"{meshes.source} was not made from a sky catalogue, so it has no observer; "
                 "plot a slice of the box instead, or give reconstruct all that grid_survey returns"
             )
-        name = name or next((n for n in ("delta", "delta_mean") if n in meshes), "counts")
-        meshes[name]
-        return cls(meshes, name, observed_extent(meshes["completeness"], meshes.grid))
-
-    @property
-    def angles(self) -> tuple[str, str]:
-        return _ANGLES[self.meshes.attrs["frame"]]
-
-    @property
-    def is_density(self) -> bool:
-        return self.name in ("delta", "delta_mean")
+        name = field_name(meshes)
+        extent = observed_extent(meshes["completeness"], meshes.grid)
+        return cls(meshes, name, name != "counts", _ANGLES[meshes.attrs["frame"]], extent)
 
     def layers(self, thickness: float) -> np.ndarray:
         """Offsets in Mpc/h that sample a slab about twice a cell."""
@@ -126,7 +145,7 @@ class _View:
         if not shown.any():
             raise InputError(f"{self.meshes.source}: nothing was observed {where}; {self.extent}")
         mean = np.where(seen, values, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-        return np.where(shown, mean + self.is_density, np.nan)
+        return np.where(shown, 1 + mean if self.is_density else mean, np.nan)
 
     def add_colour_bar(self, figure: Figure, axes: Axes, *images: ScalarMappable) -> None:
         arrays: list[Any] = [np.ma.asarray(image.get_array()) for image in images]
@@ -137,14 +156,13 @@ class _View:
             norm: Normalize = LogNorm(low, max(high, 2), clip=True)
         else:
             norm = Normalize(0, high or 1)
-        uncertain = self.name == "delta_std"
-        colours = figures.UNCERTAINTY_COLOURS if uncertain else figures.DENSITY_COLOURS
+        colours = matplotlib.colormaps[figures.DENSITY_COLOURS]
         for image, array in zip(images, arrays, strict=True):
             if self.is_density:
                 # A log scale would grey out the negative densities of a linear filter.
                 image.set_array(np.ma.maximum(array, low))
             image.set_norm(norm)
-            image.set_cmap(matplotlib.colormaps[colours].with_extremes(bad=figures.UNOBSERVED))
+            image.set_cmap(colours.with_extremes(bad=figures.UNOBSERVED))
         bar = figure.colorbar(images[0], ax=axes, shrink=0.7, pad=0.02)
         bar.set_label(figures.DENSITY_LABEL if self.is_density else self.name, parse_math=False)
         if self.is_density:
@@ -164,7 +182,7 @@ def _draw_slice(
     if whole_sky:
         west, east, south, north = 0, 360, -90, 90
     lon_edges, lat_edges = np.linspace(west, east, _PIXELS), np.linspace(south, north, _PIXELS // 2)
-    directions = unit_vectors(_middles(lon_edges), _middles(lat_edges)[:, None])
+    directions = unit_vectors(figures.middles(lon_edges), figures.middles(lat_edges)[:, None])
     radii = np.maximum(distance + view.layers(thickness), 0)
     values = view.mean(radii[:, None, None, None] * directions, f"at {distance:g} Mpc/h")
     if whole_sky:
@@ -213,8 +231,8 @@ def _draw_wedge(
     arc = np.linspace(west, east, 181)
     outline = np.concatenate([place(arc, extent.near), place(arc, 1.14 * extent.far)], axis=1)
     (left, bottom), (right, top) = outline.min(axis=1), outline.max(axis=1)
-    x = _middles(np.linspace(left, right, _PIXELS))
-    y = _middles(np.linspace(bottom, top, _PIXELS))[:, None]
+    x = figures.middles(np.linspace(left, right, _PIXELS))
+    y = figures.middles(np.linspace(bottom, top, _PIXELS))[:, None]
     longitudes = up + np.degrees(np.arctan2(-x, y))
     along, across = (unit_vectors(longitudes, latitude + turn) for turn in (0, 90))
     offsets = view.layers(thickness)[:, None, None, None]
@@ -228,20 +246,14 @@ def _draw_wedge(
         # A pencil beam would be a mere line.
         aspect="equal" if east - west > 15 else "auto",
     )
-    ticks = MaxNLocator(8 if east - west > 60 else 4, steps=[1, 1.5, 3, 4.5, 6, 10]).tick_values(
-        west, east
-    )
-    for tick in (tick for tick in ticks if west <= tick < east):
+    locator = MaxNLocator(8 if east - west > 60 else 4, steps=[1, 1.5, 3, 4.5, 6, 10])
+    for tick in (tick for tick in locator.tick_values(west, east) if west <= tick < east):
         spot = place(tick, 1.07 * extent.far)
         turn = (tick - up + 90) % 180 - 90
         axes.text(*spot, f"{tick % 360:g}°", ha="center", va="center", size=8, rotation=turn)
-    add_redshift_rings(axes, view.meshes, (west - up, east - up))
+    _add_redshift_rings(axes, view.meshes, (west - up, east - up))
     axes.set(xlabel=figures.LENGTH_UNIT, ylabel=figures.LENGTH_UNIT)
     longitude_name, latitude_name = view.angles
     title = f"{longitude_name} at {latitude_name} = {latitude:.3g}°"
     figures.set_title(axes, f"{title}, {figures.length(thickness)} Mpc/h thick")
     return axes, image
-
-
-def _middles(edges: np.ndarray) -> np.ndarray:
-    return (edges[1:] + edges[:-1]) / 2

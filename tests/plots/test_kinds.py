@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.cli.commands.plot import KINDS
-from daskrecon.plots import kinds
+from daskrecon.plots import KINDS
 
 GRID = dr.Grid((12, 10, 8), (24, 30, 16), origin=(-12, 0, 100))
 RNG = np.random.default_rng(0)
@@ -34,16 +33,12 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_the_command_offers_every_kind():
-    assert list(KINDS) == list(kinds._OPTIONS)
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_is_written_with_labelled_axes(cli, folder, kind):
     before = dict(matplotlib.rcParams.copy())
     own = {"sky-slice": "survey.h5", "wedge": "survey.h5", "velocity": "flow.h5"}
     file = folder / own.get(kind, "field.h5")
-    truth = ["--truth", folder / "truth.h5"] * ("truth" in kinds._OPTIONS[kind])
+    truth = ["--truth", folder / "truth.h5"] * ("truth" in KINDS[kind].options)
     ran = cli("plot", file, "--kind", kind, *truth, "-o", folder / f"{kind}.svg")
     assert ran.status == 0, ran.err
     labels = {"cell-to-cell": "true 1 + δ", "histograms": "ln(1 + δ)", "spectra": "k [h/Mpc]"}

@@ -44,24 +44,20 @@ def command(
     r is the correlation of the two overdensities, and D_Euc their rms difference. A file stands
     for its `delta`, its `delta_mean`, or counts/mean − 1.
     """
-    from daskrecon.analysis.fields import observer, overdensity, overdensity_on
     from daskrecon.analysis.scores import compare, compare_by_distance
-    from daskrecon.core.errors import InputError, warn
+    from daskrecon.core.errors import InputError
+    from daskrecon.io.attributes import warn_if_partial
 
     ours, theirs = open_fields([result, truth], cube, chunks)
-    if not ours.attrs.get("converged", True):
-        warn(f"{result} did not converge, so these are the scores of a partial result")
-    if not ours.attrs.get("mixed", True):
-        warn(f"the chains of {result} have not mixed, so these scores may change with more samples")
+    warn_if_partial(ours)
     with stage("comparing"):
-        fields = overdensity(ours), overdensity_on(theirs, ours)
         try:
-            scores = compare(*fields)
+            scores = compare(ours, theirs)
         except InputError as error:
             raise InputError(f"cannot compare {result} with {truth}: {error}") from None
         rows = []
         if shells:
-            by = compare_by_distance(*fields, ours.grid, bins=shells, observer=observer(ours))
+            by = compare_by_distance(ours, theirs, bins=shells)
             columns = (by.edges[:-1], by.edges[1:], by.cells, by.r, by.d_euc)
             rows = list(zip(*(column.tolist() for column in columns), strict=True))
 

@@ -38,7 +38,7 @@ def command(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> No
     from daskrecon.io.locations.atomic import explain_os_errors
     from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes
     from daskrecon.plots.figures import check_figure_output, save_figure
-    from daskrecon.plots.overview import overview
+    from daskrecon.plots.kinds import plot
     from daskrecon.reconstruction.counts import reconstruct
 
     with explain_os_errors(output):
@@ -58,7 +58,7 @@ def command(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> No
         result.save(field_path, overwrite=overwrite)
         field = read_meshes(field_path, chunks=chunks)
         scores, raw = compare(field, truth), compare(galaxies, truth)
-        save_figure(overview(field, truth), picture_path, overwrite)
+        save_figure(plot(field, truth=truth), picture_path, overwrite)
     click.echo(f"lognormal filter:  r = {scores.r:.3f}  D_Euc = {scores.d_euc:.2f}")
     click.echo(f"galaxies alone:    r = {raw.r:.3f}  D_Euc = {raw.d_euc:.2f}")
     click.echo(f"wrote {field_path} and {picture_path}")

@@ -9,22 +9,9 @@ from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
+from daskrecon.plots import KINDS
 
-KINDS = {
-    "overview": "the counts and the field side by side; a survey on the sky",
-    "slices": "a slab of each file, on one colour scale",
-    "uncertainty": "the mean and standard deviation, from --estimate mean or `sample`",
-    "velocity": "arrows over a slab, for a file from `velocity`",
-    "cell-to-cell": "each file against --truth",
-    "histograms": "of ln(1+δ), with skewness and kurtosis",
-    "spectra": "P(k) of meshes and tables; with --truth, the correlation by k",
-    "scores": "r and D_Euc against --truth, by distance from the observer",
-    "selection": "completeness and counts by distance from the observer",
-    "convergence": "the gradient against the convolutions spent",
-    "sky-slice": "a shell of a survey, at --distance",
-    "wedge": "a fan of a survey, at --latitude",
-}
-_KINDS_HELP = "\b\nKinds:\n" + "\n".join(f"  {kind:14}{what}" for kind, what in KINDS.items())
+_KINDS_HELP = "\b\nKinds:\n" + "\n".join(f"  {name:14}{kind.shows}" for name, kind in KINDS.items())
 
 
 @click.command("plot", epilog=_KINDS_HELP)

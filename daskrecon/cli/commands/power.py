@@ -64,8 +64,7 @@ def command(
     is, in a survey's observed cells. The table of an auto spectrum can be given to --power.
     """
     from daskrecon.analysis.fields import field_name
-    from daskrecon.analysis.power import measure_power
-    from daskrecon.analysis.tracers import WINDOWED, is_windowed, tracers_of
+    from daskrecon.analysis.power import WINDOWED, is_windowed, power_of, tracers_of
     from daskrecon.io.inputs.power_writing import write_table
     from daskrecon.io.locations.atomic import check_output
 
@@ -74,28 +73,19 @@ def command(
             raise InputError(f"{output}: the spectrum is a text table; name it as in pk.txt")
         check_output(output, overwrite)
     files = open_fields([path for path in (mesh, other) if path], cube, chunks)
-    grid = files[0].grid
     with stage("measuring P(k)"):
         tracers = tracers_of(files, scheme, shot_noise)
         notes = []
         for file, own in zip(files, tracers, strict=True):
-            name = field_name(file)
             notes.append(
-                f"{name} of {file.source}: window {own.scheme or 'none'}, "
+                f"{field_name(file)} of {file.source}: window {own.scheme or 'none'}, "
                 f"shot noise {own.shot_noise:.6g}" + (", aliases removed" if dealias else "")
             )
             say(notes[-1])
-        notes += [WINDOWED] * any(map(is_windowed, files))
+        if any(map(is_windowed, files)):
+            notes.append(WINDOWED)
         try:
-            found = measure_power(
-                tracers[0].delta,
-                grid,
-                other=tracers[1].delta if other else None,
-                bins=bins,
-                scheme=[own.scheme for own in tracers],
-                shot_noise=[own.shot_noise for own in tracers],
-                dealias=dealias,
-            )
+            found = power_of(tracers, files[0].grid, bins, dealias)
         except InputError as error:
             raise InputError(f"{' and '.join(file.source for file in files)}: {error}") from None
     table = _table(found, notes)
@@ -115,6 +105,6 @@ def _table(found: "MeasuredPower", notes: list[str]) -> str:
         columns["correlation"] = found.correlation
         return format_table(columns, ["Cross spectrum, measured by daskrecon", *notes])
     columns[f"noise {_UNIT}"] = found.shot_noise
-    if drowned := (found.power <= 0).sum():
-        warn(f"{drowned} of {found.k.size} bins have no power above the shot noise")
+    if below_noise := (found.power <= 0).sum():
+        warn(f"{below_noise} of {found.k.size} bins have no power above the shot noise")
     return format_table(columns, ["Auto spectrum, measured by daskrecon", *notes])

@@ -206,8 +206,8 @@ def _bias(
 def _draw(result: Path, picture: Path, overwrite: bool) -> None:
     from daskrecon.io.stores.mesh_files import read_meshes
     from daskrecon.plots.figures import save_figure
-    from daskrecon.plots.overview import overview
+    from daskrecon.plots.kinds import plot as draw
 
     with stage("drawing"):
-        save_figure(overview(read_meshes(result)), picture, overwrite)
+        save_figure(draw(read_meshes(result)), picture, overwrite)
     click.echo(f"{picture}: its picture")
