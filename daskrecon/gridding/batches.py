@@ -88,6 +88,11 @@ def make_batches(catalog: Catalog, runs: Sequence[slice]) -> list[tuple[Batch, l
     return batches
 
 
+def after(value: Any, *_awaited: Any) -> Any:
+    """`value`. As a task, it waits for the others."""
+    return value
+
+
 def _references(task: Any) -> set[Any]:
     """The keys that a task refers to outright. `get_dependencies` leaves out those of futures."""
     if isinstance(task, GraphNode):

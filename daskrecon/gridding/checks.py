@@ -41,8 +41,8 @@ def measure(
 
     Raises InputError for a position that is not finite, or is far outside the box.
     """
-    low, high, poison = scale * _bounds(positions.reshape(-1)).reshape(3, -1, 3).astype(np.float64)
-    if np.isnan(poison).any():
+    low, high, nans = scale * _bounds(positions.reshape(-1)).reshape(3, -1, 3).astype(np.float64)
+    if np.isnan(nans).any():
         check_finite(positions, source, first_row)
     extent = Extent(len(positions), tuple(low.min(0).tolist()), tuple(high.max(0).tolist()))
     start, end = _as_fractions(extent, grid)
@@ -75,7 +75,7 @@ def check_weights(weights: np.ndarray, source: str, first_row: float) -> None:
         )
 
 
-def doubt_about(extent: Extent, grid: Grid, source: str) -> str | None:
+def box_warning(extent: Extent, grid: Grid, source: str) -> str | None:
     """A warning if a whole catalogue seems to belong to another box, or to have a wrong column."""
     if extent.rows < _ENOUGH_ROWS:
         return None
@@ -122,7 +122,7 @@ def _bounds(flat: Any) -> Any:
     """Minima, maxima and NaN flags in many columns, which vectorises where three would not."""
     width = 384
     bounds = np.zeros((3, width), flat.dtype)
-    low, high, poison = bounds[0], bounds[1], bounds[2]
+    low, high, nans = bounds[0], bounds[1], bounds[2]
     low[:], high[:] = np.inf, -np.inf
     for start in range(0, len(flat), width):
         run = flat[start : start + width]
@@ -130,5 +130,5 @@ def _bounds(flat: Any) -> Any:
             value = run[i]
             low[i] = value if value < low[i] else low[i]
             high[i] = value if value > high[i] else high[i]
-            poison[i] += value - value
+            nans[i] += value - value  # 0, but NaN for a value that is NaN or infinite.
     return bounds

@@ -3,6 +3,7 @@
 Positions must have passed `checks.measure`: the kernels index tables with them unchecked.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class Stencil:
 
     def __init__(self, grid: Grid, scheme: str, scale: float = 1.0) -> None:
         self.grid, self.order, self.scale = grid, SCHEMES[scheme], scale
+        self.whole = tuple(slice(0, n) for n in grid.shape)
 
     def scatter(self, block: np.ndarray, region: Any, positions: Any, weights: Any) -> None:
         """Add the particles' shares to `block`, in place.
@@ -57,12 +59,14 @@ class Stencil:
         _find_cells(cells, positions.reshape(-1), *self._setting(region))
         return cells
 
-    def rows_by_chunk(self, chunks: Any, positions: np.ndarray) -> list[np.ndarray]:
-        """For each pencil of `chunks`, in C order, the rows that touch it."""
+    def by_chunk(self, chunks: Any, positions: np.ndarray) -> Iterator[tuple[int, Any, Any]]:
+        """For each pencil of `chunks` that is touched: its number, those rows, their positions."""
         owners = [np.repeat(np.arange(len(sizes)), sizes) for sizes in chunks]
         p, q = len(chunks[0]), len(chunks[1])
         rows, ends = _sort_rows(positions.reshape(-1), p, q, *self._arguments(owners))
-        return np.split(rows, ends[:-1])
+        for chunk, own in enumerate(np.split(rows, ends[:-1])):
+            if len(own):
+                yield chunk, own, positions.take(own, axis=0)
 
     def _is_shuffled(self, positions: np.ndarray) -> bool:
         """Whether neighbouring rows are mostly far apart, so that each would miss the cache."""

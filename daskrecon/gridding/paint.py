@@ -12,11 +12,10 @@ from daskrecon.core.grid import MOST_CELLS, Grid, check_grid
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Split, plan_layout
 from daskrecon.gridding import checks
-from daskrecon.gridding.batches import make_batches
-from daskrecon.gridding.folding import paint_by_folding
+from daskrecon.gridding.batches import after, make_batches
+from daskrecon.gridding.deposit import paint_by_folding, paint_by_routing
 from daskrecon.gridding.kernels import Stencil
 from daskrecon.gridding.particles import Particles, as_cartesian, row_counts
-from daskrecon.gridding.routing import paint_by_routing
 from daskrecon.gridding.strategy import check_scheme, fits_cluster, plan_painting
 
 _UNEQUAL_MASSES = 1.05
@@ -44,7 +43,7 @@ def paint(
     catalog = as_cartesian(catalog, weights)
     mesh, extents, layout, dtype = _painting(catalog, grid, scheme, chunks)
     reviewed = graph.Node(_review, extents, grid, catalog.source)
-    return graph.to_dask(graph.each(_once_reviewed, mesh, reviewed), layout.chunks, dtype)
+    return graph.to_dask(graph.each(after, mesh, reviewed), layout.chunks, dtype)
 
 
 def paint_and_count(
@@ -53,13 +52,12 @@ def paint_and_count(
     """`paint`, and the number of rows. A mesh that fits in memory is computed now and kept."""
     catalog = as_cartesian(catalog)
     if not fits_cluster(grid):
-        return paint(catalog, grid, scheme=scheme, chunks=chunks), sum(
-            row_counts(catalog.positions)
-        )
+        lazy = paint(catalog, grid, scheme=scheme, chunks=chunks)
+        return lazy, sum(row_counts(catalog.positions))
     mesh, extents, layout, dtype = _painting(catalog, grid, scheme, chunks)
     (extent,) = graph.evaluate(graph.Node(checks.combine, extents), keep=[mesh])
-    if doubt := checks.doubt_about(extent, grid, catalog.source):
-        warn(doubt)
+    if warning := checks.box_warning(extent, grid, catalog.source):
+        warn(warning)
     return graph.to_dask(mesh, layout.chunks, dtype), extent.rows
 
 
@@ -90,14 +88,10 @@ def _painting(
 
 
 def _review(extents: list[checks.Extent], grid: Grid, source: str) -> bool:
-    if doubt := checks.doubt_about(checks.combine(extents), grid, source):
+    if warning := checks.box_warning(checks.combine(extents), grid, source):
         # On a worker, distributed's `warn` passes the warning on to the clients.
         if distributed := sys.modules.get("distributed"):
-            distributed.warn(doubt, DaskreconWarning)
+            distributed.warn(warning, DaskreconWarning)
         else:
-            warn(doubt)
+            warn(warning)
     return True
-
-
-def _once_reviewed(block: np.ndarray, _: bool) -> np.ndarray:
-    return block

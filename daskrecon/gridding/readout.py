@@ -31,10 +31,10 @@ def readout(mesh: Mesh, grid: Grid, positions: Particles, *, scheme: str = "ngp"
     catalog, scale = as_stored(catalog)
     stencil, layout = Stencil(grid, check_scheme(scheme), scale), layout_of(mesh)
     dtype = np.dtype(np.float32 if mesh.dtype == np.float32 else np.float64)
-    blocks = graph.from_dask(as_pencils(mesh, layout).astype(dtype))
+    mesh = as_pencils(mesh, layout).astype(dtype)
     plan = plan_readout(catalog, grid.size * dtype.itemsize)
-    places = regions(layout.chunks)
-    whole = graph.Node(_assemble, list(blocks), places, grid)
+    blocks, places = graph.from_dask(mesh), regions(layout.chunks)
+    [whole] = graph.each(np.ascontiguousarray, graph.from_dask(mesh.rechunk(-1, method="tasks")))
     values = []
     for batch, inputs in make_batches(catalog, plan.runs):
         if plan.routed:
@@ -50,20 +50,12 @@ def readout(mesh: Mesh, grid: Grid, positions: Particles, *, scheme: str = "ngp"
     return graph.to_dask(graph.Field(values), rows, dtype)
 
 
-def _assemble(blocks: list[np.ndarray], places: list[Region], grid: Grid) -> np.ndarray:
-    if len(blocks) == 1:
-        return np.ascontiguousarray(blocks[0])
-    whole = np.empty(grid.shape, blocks[0].dtype)
-    for block, region in zip(blocks, places, strict=True):
-        whole[region] = block
-    return whole
-
-
 def _read_whole(mesh: np.ndarray, batch: Batch, inputs: list[Any], stencil: Stencil) -> Any:
-    values, everywhere = {}, tuple(slice(0, n) for n in mesh.shape)
+    values = {}
 
     def read(index: int, positions: np.ndarray, _: Any) -> None:
-        values[index] = stencil.gather(mesh, everywhere, positions).astype(mesh.dtype, copy=False)
+        found = stencil.gather(mesh, stencil.whole, positions)
+        values[index] = found.astype(mesh.dtype, copy=False)
 
     batch.visit(inputs, stencil, read)
     return values
@@ -76,11 +68,8 @@ def _route(batch: Batch, inputs: list[Any], stencil: Stencil, layout: Layout) ->
 
     def sort(index: int, positions: np.ndarray, _: Any) -> None:
         lengths[index] = len(positions)
-        for piece, rows in zip(
-            pieces, stencil.rows_by_chunk(layout.chunks, positions), strict=True
-        ):
-            if len(rows):
-                piece.append((index, rows.copy(), positions.take(rows, axis=0)))
+        for chunk, rows, where in stencil.by_chunk(layout.chunks, positions):
+            pieces[chunk].append((index, rows.copy(), where))
 
     batch.visit(inputs, stencil, sort)
     return [*pieces, lengths]

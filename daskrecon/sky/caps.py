@@ -105,7 +105,7 @@ def separate_regions(skies: Sequence[np.ndarray], frame: str, *, adjoining: bool
     if len(files) < 2:
         return []
     order = min(SKY_ORDER, *(resolving_order(skies[index], SKY_ORDER) for index in files))
-    counts = np.array([_coarsened(skies[index], order) for index in files], np.float32)
+    counts = np.array([healpix.coarsened(skies[index], order) for index in files], np.float32)
     filled = counts > 0
     labels = _components(counts @ filled.T > _OVERLAP * counts.sum(axis=1, keepdims=True))
     if not adjoining or labels.max() >= _MOST_ADJOINING:
@@ -115,15 +115,11 @@ def separate_regions(skies: Sequence[np.ndarray], frame: str, *, adjoining: bool
     if not labels.any():
         return []
     groups = [np.array(files)[labels == label].tolist() for label in range(labels.max() + 1)]
-    owners = _owners([np.sum([skies[index] for index in group], axis=0) for group in groups])
+    owners = _owners(np.array([sum(skies[index] for index in group) for group in groups]))
     return [
         Region(group, from_pixels(SKY_ORDER, np.flatnonzero(owners == label), 1, frame).compacted())
         for label, group in enumerate(groups)
     ]
-
-
-def _coarsened(sky: np.ndarray, order: int) -> np.ndarray:
-    return sky.reshape(healpix.pixel_count(order), -1).sum(axis=1)
 
 
 def _components(linked: np.ndarray) -> np.ndarray:
@@ -132,11 +128,11 @@ def _components(linked: np.ndarray) -> np.ndarray:
     return connected_components(linked, directed=False)[1]
 
 
-def _owners(skies: list[np.ndarray]) -> np.ndarray:
+def _owners(skies: np.ndarray) -> np.ndarray:
     """For each pixel, the sky that has most rows in the smallest pixel around it that has any."""
     owners = np.zeros(healpix.pixel_count(SKY_ORDER), np.intp)
     for order in range(SKY_ORDER + 1):
-        counts = np.array([_coarsened(sky, order) for sky in skies])
+        counts = healpix.coarsened(skies, order)
         filled = counts.any(axis=0)
         owners.reshape(filled.size, -1)[filled] = counts.argmax(axis=0)[filled, None]
     return owners

@@ -4,7 +4,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError, warn
 from daskrecon.sky import healpix
-from daskrecon.sky.census import SKY_ORDER, Census
+from daskrecon.sky.census import Census
 from daskrecon.sky.coordinates import Distances
 from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.footprint import Footprint
@@ -67,7 +67,7 @@ def check_footprint(census: Census, footprint: Footprint, source: str) -> None:
         pixels = healpix.pixel_count(order)
         share = np.bincount(healpix.pixels_of(centres, order), completeness, pixels)
         share = share / max(share.sum(), 1e-30)
-        found = census.sky.reshape(pixels, 4 ** (SKY_ORDER - order)).sum(axis=1)
+        found = healpix.coarsened(census.sky, order)
         empty = share[(found == 0) & (share * census.total > _PLENTY)].sum()
         if empty > 0.1:
             warn(

@@ -59,7 +59,8 @@ class CellAverager:
         return block
 
     def _of_cells(self, centres: np.ndarray, occupied: np.ndarray) -> np.ndarray:
-        directions, radius = _split(centres)
+        radius = _length(centres)
+        directions = centres / radius[:, None]
         around_observer = radius <= self.reach
         angle = np.where(around_observer, np.pi, np.arcsin(np.minimum(self.reach / radius, 1)))
         directions[around_observer] = (0, 0, 1)
@@ -136,8 +137,3 @@ class SurveyAverager:
 
 def _length(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors)) + 1e-300
-
-
-def _split(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    length = _length(vectors)
-    return vectors / length[:, None], length

@@ -36,6 +36,11 @@ def neighbours(pixels: np.ndarray, order: int) -> np.ndarray:
     return np.where(around < 0, pixels[:, None], around)
 
 
+def coarsened(values: np.ndarray, order: int) -> np.ndarray:
+    """Full maps, along the last axis, summed into the larger pixels of `order`."""
+    return values.reshape(*values.shape[:-1], pixel_count(order), -1).sum(axis=-1)
+
+
 def ring_to_nested(pixels: np.ndarray, order: int) -> np.ndarray:
     return _nested(order).ring2nest(pixels)
 

@@ -1,7 +1,6 @@
 """Passes over a sky catalogue, block by block."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate, pairwise
 from typing import Any
 
 import dask.array as da
@@ -9,6 +8,8 @@ import numpy as np
 
 from daskrecon.core.catalog import Catalog
 from daskrecon.engine import graph
+from daskrecon.engine.chunks import spans
+from daskrecon.gridding.batches import after
 from daskrecon.sky import census as kernels
 from daskrecon.sky.census import SKY_ORDER, Census
 from daskrecon.sky.coordinates import frame_of
@@ -29,13 +30,14 @@ def take_census(catalog: Catalog, cuts: Cuts) -> Census:
 def file_censuses(catalog: Catalog, cuts: Cuts) -> list[Census]:
     """Read the catalogue once, for a census of each of its files."""
     blocks = _over_blocks(kernels.count_block, catalog, cuts)
-    files = [[blocks[index] for index in span] for span in _spans(catalog)]
+    files = [blocks[span] for span in spans([count for _, count in catalog.files])]
     return graph.evaluate(*(_reduced(kernels.add_censuses, file) for file in files))
 
 
 def of_files(catalog: Catalog, files: list[int]) -> Catalog:
     """The rows of some of a catalogue's files, by number. Lazy."""
-    blocks = [index for file in files for index in _spans(catalog)[file]]
+    owners = np.repeat(np.arange(len(catalog.files)), [count for _, count in catalog.files])
+    blocks = np.flatnonzero(np.isin(owners, files)).tolist()
     return Catalog(
         positions=catalog.positions.blocks[blocks],
         weights=None if catalog.weights is None else catalog.weights.blocks[blocks],
@@ -62,7 +64,8 @@ class KeptRows:
     """The rows of a catalogue that the cuts of any cap keep, `census` being theirs. Lazy."""
 
     def __init__(self, catalog: Catalog, caps: Sequence[Cuts], census: Census) -> None:
-        placed = graph.each(place_block, graph.from_dask(catalog.positions), _shared(tuple(caps)))
+        shared = graph.Node(after, tuple(caps))
+        placed = graph.each(place_block, graph.from_dask(catalog.positions), shared)
         self._indices, positions = graph.unzip(placed, 2)
         self._rows = census.kept
         self.catalog = Catalog(
@@ -77,25 +80,13 @@ class KeptRows:
         return graph.to_dask(blocks, (self._rows,), column.dtype)
 
 
-def _spans(catalog: Catalog) -> list[range]:
-    edges = accumulate((blocks for _, blocks in catalog.files), initial=0)
-    return [range(first, last) for first, last in pairwise(edges)]
-
-
 def _over_blocks(
     kernel: Callable[..., Any], catalog: Catalog, cuts: Cuts, *args: Any
 ) -> graph.Field:
     weights = None if catalog.weights is None else graph.from_dask(catalog.weights)
-    return graph.each(kernel, graph.from_dask(catalog.positions), weights, _shared(cuts), *args)
-
-
-def _shared(cuts: Cuts | tuple[Cuts, ...]) -> graph.Node:
-    """As a node of its own, a large mask is sent once and not with every task."""
-    return graph.Node(_itself, cuts)
-
-
-def _itself(value: object) -> object:
-    return value
+    # As a node of its own, a large mask is sent once and not with every task.
+    shared = graph.Node(after, cuts)
+    return graph.each(kernel, graph.from_dask(catalog.positions), weights, shared, *args)
 
 
 def _reduced(add: Callable[[list[Any]], Any], blocks: Sequence[graph.Node]) -> graph.Node:

@@ -142,14 +142,14 @@ def _poisson_regression(
 ) -> tuple[float, np.ndarray]:
     """Newton's method for counts with mean volumes·exp(basis @ coefficients); `basis` is sparse."""
     size = basis.shape[1]
-    bends = np.diff(np.eye(size), 2, axis=0)
-    stiffness = _STIFFNESS * np.einsum("ki,kj->ij", bends, bends)
+    second_differences = np.diff(np.eye(size), 2, axis=0)
+    stiffness = _STIFFNESS * np.einsum("ki,kj->ij", second_differences, second_differences)
     offset = np.log(volumes * observed.sum() / volumes.sum())
 
     def cost(coefficients: np.ndarray) -> float:
         log_mean = np.minimum(offset + basis @ coefficients, 500)
-        bending = coefficients @ stiffness @ coefficients / 2
-        return float(np.sum(np.exp(log_mean) - observed * log_mean) + bending)
+        roughness = coefficients @ stiffness @ coefficients / 2
+        return float(np.sum(np.exp(log_mean) - observed * log_mean) + roughness)
 
     coefficients = np.zeros(size)
     for _ in range(200):

@@ -136,8 +136,8 @@ def _pooled(total: np.ndarray, area: np.ndarray) -> np.ndarray:
     """The density of each pixel's region. If most regions share one, those get its joint value."""
     density = total / area
     typical = np.median(density)
-    pull = np.abs(density - typical) * np.sqrt(area / max(typical, 1e-12))
-    # Pure noise gives a median pull of 0.67. More means real gradients, which must be kept.
-    if np.median(pull) < 1:
-        density[pull < 3.5] = density[pull < 3.5].mean()
+    sigmas = np.abs(density - typical) * np.sqrt(area / max(typical, 1e-12))
+    # Pure noise gives a median of 0.67 σ. More means real gradients, which must be kept.
+    if np.median(sigmas) < 1:
+        density[sigmas < 3.5] = density[sigmas < 3.5].mean()
     return density

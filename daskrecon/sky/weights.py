@@ -67,7 +67,7 @@ def with_angular_part(scale: WeightScale, sums: np.ndarray, frame: str) -> Weigh
     """Each direction takes the finest pixel around it that holds enough rows."""
     values = np.full(sums.shape[1], sums[2].sum() / sums[1].sum())
     for order in range(SKY_ORDER + 1):
-        rows, weights, squares = sums.reshape(3, healpix.pixel_count(order), -1).sum(axis=2)
+        rows, weights, squares = healpix.coarsened(sums, order)
         enough = rows >= _ROWS_PER_PIXEL
         values.reshape(rows.size, -1)[enough] = (squares[enough] / weights[enough])[:, None]
     angular = from_pixels(SKY_ORDER, np.arange(values.size), values, frame).compacted()

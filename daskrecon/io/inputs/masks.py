@@ -50,8 +50,8 @@ def read_mask(path: PathLike, frame: str | None, fallback_frame: str) -> SkyMap:
     sky_map = from_healpix(
         values, stated or fallback_frame, str(path), nested=ordering != "RING", listed=listed
     )
-    doubt = "" if stated else " like the catalogue, as it has no COORDSYS (--mask-frame)"
-    _log.info(f"{path}: column {name}, {ordering}, {sky_map.frame}{doubt}")
+    guessed = "" if stated else " like the catalogue, as it has no COORDSYS (--mask-frame)"
+    _log.info(f"{path}: column {name}, {ordering}, {sky_map.frame}{guessed}")
     return sky_map
 
 
