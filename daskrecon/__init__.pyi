@@ -9,13 +9,13 @@ from .catalogs.boxes import grid_box as grid_box
 from .catalogs.environments import readout_catalog as readout_catalog
 from .catalogs.subsample import subsample as subsample
 from .catalogs.surveys import grid_survey as grid_survey
+from .catalogs.velocity import velocity as velocity
 from .core.catalog import Catalog as Catalog
 from .core.errors import DaskreconWarning as DaskreconWarning
 from .core.errors import InputError as InputError
 from .core.errors import NotConvergedError as NotConvergedError
 from .core.grid import Grid as Grid
 from .core.meshes import Meshes as Meshes
-from .flows.velocity import velocity as velocity
 from .fourier.convolution import convolve as convolve
 from .fourier.convolution import smooth as smooth
 from .gridding.coarsen import coarsen as coarsen

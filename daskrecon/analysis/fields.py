@@ -9,10 +9,10 @@ import numpy as np
 from daskrecon.analysis.reductions import centre, check_mesh, not_finite, total
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Triple
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Meshes, stored_nbar
 from daskrecon.engine.chunks import as_pencils, float_type, layout_of
 from daskrecon.gridding.coarsen import coarsen
-from daskrecon.io.attributes import sky_frame, stored_nbar
+from daskrecon.sky.survey import Survey
 
 _FIELDS = ("delta", "delta_mean", "counts")
 
@@ -73,12 +73,14 @@ def density(meshes: Meshes) -> da.Array:
 
 def observed_cells(meshes: Meshes) -> da.Array | None:
     """Where a survey was observed, lazily. None for a periodic box, all of which counts."""
-    return meshes["completeness"] > 0 if sky_frame(meshes) and "completeness" in meshes else None
+    return (
+        meshes["completeness"] > 0 if Survey.of(meshes.attrs) and "completeness" in meshes else None
+    )
 
 
 def observer(meshes: Meshes) -> Triple:
     """Where distances are measured from: (0, 0, 0) in a survey, and otherwise the box's centre."""
-    return (0.0, 0.0, 0.0) if sky_frame(meshes) else centre(meshes.grid)
+    return (0.0, 0.0, 0.0) if Survey.of(meshes.attrs) else centre(meshes.grid)
 
 
 def overdensity_on(meshes: Meshes, like: Meshes) -> da.Array:

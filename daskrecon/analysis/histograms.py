@@ -20,7 +20,7 @@ from daskrecon.analysis.scores import paired
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Region
-from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, as_meshes
 
 _MOST_BINS = 100_000
 # A linear filter comes as near to 1 + δ = 0 as it likes, which would stretch log bins for nothing.

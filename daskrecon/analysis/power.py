@@ -19,8 +19,8 @@ from daskrecon.engine.chunks import Region, float_type, layout_of
 from daskrecon.fourier.convolution import rfftn
 from daskrecon.fourier.modes import multiplicity, wavenumbers, wavevectors
 from daskrecon.gridding.strategy import check_scheme
-from daskrecon.io.attributes import sky_frame
-from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.sky.survey import Survey
 
 # A prior continues a table along its last two rows, so those must not be noisy neighbours.
 _RELATIVE_WIDTH = 0.05
@@ -160,7 +160,9 @@ def tracers_of(
 
 def is_windowed(meshes: Meshes) -> bool:
     """Whether its spectrum is measured through a survey's edges or a selection."""
-    return "completeness" in meshes and (field_name(meshes) == "counts" or bool(sky_frame(meshes)))
+    return "completeness" in meshes and (
+        field_name(meshes) == "counts" or bool(Survey.of(meshes.attrs))
+    )
 
 
 def through_window(delta: da.Array, observed: da.Array | None) -> da.Array:

@@ -6,10 +6,9 @@ import dask.array as da
 
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Meshes, stored_nbar
 from daskrecon.fourier.convolution import smooth
 from daskrecon.gridding.coarsen import check_factor, coarsen
-from daskrecon.io.attributes import stored_nbar
 
 # Standard deviations, which do not average as the fields that they belong to.
 _ERRORS = ("delta_std", "s_std", "noise")

@@ -20,7 +20,7 @@ from daskrecon.core.errors import warn
 from daskrecon.core.grid import Grid, check_grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Region
-from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, as_meshes
 
 
 @dataclass(frozen=True)

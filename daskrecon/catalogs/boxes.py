@@ -1,12 +1,13 @@
 """From a snapshot, or a table of x, y and z, to counts in its periodic box."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon.catalogs.given import CatalogLike, open_catalog, provenance
-from daskrecon.catalogs.weights import name_unused_weights, noise_attrs
+from daskrecon.catalogs.given import CatalogLike, name_unused_weights, open_catalog, provenance
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
+from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.gridding.paint import paint_and_count
 from daskrecon.gridding.particles import as_cartesian
@@ -49,5 +50,9 @@ def grid_box(
         raise InputError(f"{catalog.source}: there are no particles to grid; {advice}")
     attrs = {name: catalog.header[name] for name in _FROM_HEADER if name in catalog.header}
     attrs |= {"source": catalog.source, "scheme": scheme, "particles": particles}
-    attrs |= noise_attrs(catalog)
+    if catalog.weights is not None:
+        weights = catalog.weights.astype(np.float64)
+        total, squares = runtime.compute(weights.sum(), (weights**2).sum())
+        if total > 0:
+            attrs["weight_unit"] = float(squares / total)
     return Meshes(grid, {"counts": counts}, attrs | provenance(catalog), catalog.source)

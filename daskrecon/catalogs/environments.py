@@ -3,20 +3,19 @@
 import dask.array as da
 
 from daskrecon.catalogs.given import CatalogLike, open_catalog
+from daskrecon.catalogs.placing import place_rows
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Meshes, warn_if_partial
 from daskrecon.engine import runtime
 from daskrecon.flows.linear import COMPONENTS
-from daskrecon.flows.placing import place_rows
 from daskrecon.flows.rows import along, at_distance, rowwise
 from daskrecon.gridding.readout import readout
 from daskrecon.gridding.strategy import check_scheme
-from daskrecon.io.attributes import sky_frame, warn_if_partial
-from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, as_meshes
 from daskrecon.sky.cmb import in_cmb_frame
-from daskrecon.sky.coordinates import flat_distances
 from daskrecon.sky.lookup import comoving_positions, read_inside
+from daskrecon.sky.survey import Survey
 
 _FIELDS = ("delta", "delta_mean", "delta_std")
 
@@ -61,11 +60,12 @@ def readout_catalog(
     if "delta" in names:
         names = [*names, *(name for name in ("s_mean", "s_std") if name in meshes)]
     warn_if_partial(meshes)
-    catalog = in_cmb_frame(open_catalog(catalog), to_cmb, expected="to_cmb" in meshes.attrs)
-    positions, values = _places(meshes, catalog, groups)
+    survey = Survey.of(meshes.attrs)
+    catalog = in_cmb_frame(open_catalog(catalog), to_cmb, expected=bool(survey and survey.to_cmb))
+    positions, values = _places(meshes, survey, catalog, groups)
 
     def read(mesh: da.Array, scheme: str) -> da.Array:
-        if sky_frame(meshes) is None:
+        if survey is None:
             return readout(mesh, meshes.grid, catalog, scheme=scheme)
         return read_inside(mesh, meshes.grid, positions, scheme)
 
@@ -78,22 +78,22 @@ def readout_catalog(
 
 
 def _places(
-    meshes: Meshes, catalog: Catalog, groups: str | None
+    meshes: Meshes, survey: Survey | None, catalog: Catalog, groups: str | None
 ) -> tuple[da.Array, dict[str, da.Array]]:
     """Each row's x, y and z; and what `place_rows` gives, if the field is in real space."""
-    frame, on_sky = sky_frame(meshes), catalog.coordinates != "xyz"
-    moves = on_sky and meshes.attrs.get("real_space")
+    on_sky = catalog.coordinates != "xyz"
+    moves = on_sky and survey is not None and survey.real_space is not None
     if groups is not None and not moves:
         raise InputError("--groups (groups) needs a sky table, and a field made with --real-space")
     if not on_sky:
         return catalog.positions, {}
-    if frame is None or "omega_m" not in meshes.attrs:
+    if survey is None or survey.cosmology is None:
         raise InputError(
             f"{catalog.source} holds sky positions, but {meshes.source} records no frame and "
             "cosmology to place them with; give x, y and z, or a field made from a survey "
             "(in Python, give reconstruct the whole of what grid_survey returns)"
         )
-    positions = comoving_positions(catalog, frame, flat_distances(meshes.attrs["omega_m"]))
+    positions = comoving_positions(catalog, survey.frame, survey.cosmology.distances)
     if not moves:
         return positions, {}
     placed = place_rows(meshes, catalog, positions, groups)

@@ -1,13 +1,16 @@
 """The forms in which a caller may give a catalogue, and what its meshes record of it."""
 
+import logging
 import os
 from typing import Any
 
 from daskrecon.core.catalog import Catalog, CatalogSource
+from daskrecon.core.errors import warn
 from daskrecon.gridding.particles import as_catalog, labels_of
 from daskrecon.io.catalog_files import read_catalog
 
 CatalogLike = Catalog | CatalogSource
+_log = logging.getLogger(__name__)
 
 
 def open_catalog(catalog: CatalogLike) -> Catalog:
@@ -28,3 +31,13 @@ def provenance(catalog: Catalog) -> dict[str, Any]:
     if catalog.weights is not None:
         attrs["weights"] = header.get("weights", "the weights given")
     return attrs
+
+
+def name_unused_weights(catalog: Catalog, flag: str) -> None:
+    """A warning if the catalogue has columns of weights and uses none; a note if it uses some."""
+    if not (names := catalog.header.get("unused_weights")):
+        return
+    if catalog.weights is None:
+        warn(f"{catalog.source} has weights that go unused: {names}; {flag} EXPR applies them")
+    else:
+        _log.info(f"{catalog.source}: not using {names}")

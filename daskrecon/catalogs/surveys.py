@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.catalogs.coverage import Coverage, fit_caps
-from daskrecon.catalogs.given import provenance
+from daskrecon.catalogs.given import name_unused_weights, provenance
 from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
-from daskrecon.catalogs.weights import name_unused_weights
 from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, refuse_unit

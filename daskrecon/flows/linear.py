@@ -1,41 +1,48 @@
 """Linear theory: the flow that a density field drives."""
 
+import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from daskrecon.core.errors import InputError, positive
+from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region, as_pencils, float_type, layout_of, regions
 from daskrecon.fourier.modes import wavevectors
 from daskrecon.fourier.pencils import PencilFFT
+from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, split_bias
+from daskrecon.sky.survey import Cosmology, Survey, stored_number
 
 # The x, y and z components of a vector field.
 Flow = tuple[da.Array, ...]
 COMPONENTS = ("vx", "vy", "vz")
-_GROWTH_INDEX = 0.55
 # Ω_m(z)^0.55 never passes 1. Much more than that is a percentage or a speed.
 _FASTEST_GROWTH = 3
+# h/Mpc: where most of the flow's variance lies.
+_FLOW_WAVENUMBER = 0.05
+# A flow that is wrong by this share adds little to what linear theory misses.
+_BIAS_SLACK = 0.2
+_log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Growth:
-    """f = d ln D / d ln a, and aH in km/s per comoving Mpc/h."""
-
-    rate: float
-    expansion: float
-
-    @classmethod
-    def at(cls, omega_m: float, redshift: float, rate: float | None = None) -> "Growth":
-        """Those of flat ΛCDM, unless `rate` is given. Raises InputError for an absurd one."""
-        matter = omega_m * (1 + redshift) ** 3
-        squared = matter + 1 - omega_m
-        check_growth_rate(rate)
-        rate = rate or (matter / squared) ** _GROWTH_INDEX
-        return cls(float(rate), 100 * math.sqrt(squared) / (1 + redshift))
+def growth_of(attrs: Mapping[str, Any], rate: float | None = None) -> tuple[float, float]:
+    """f, unless it is given, and aH at a mesh's Ω_m and redshift. Reports any that it assumed."""
+    check_growth_rate(rate)
+    cosmology = Cosmology.of(attrs)
+    # A snapshot's last output may fall just past z = 0.
+    redshift = stored_number(attrs, "redshift", 0.0, -0.9, math.inf)
+    rate, expansion = rate or cosmology.growth_rate(redshift), cosmology.expansion_rate(redshift)
+    assumed = [name for name in ("omega_m", "redshift") if name not in attrs]
+    _log.info(
+        f"flows: f = {rate:.3g} and aH = {expansion:.4g} km/s per Mpc/h, for Ω_m = "
+        f"{cosmology.omega_m:g} at z = {redshift:.3g}"
+        + (f" ({' and '.join(assumed)} assumed)" if assumed else "")
+    )
+    return float(rate), expansion
 
 
 def check_growth_rate(rate: float | None) -> None:
@@ -43,6 +50,29 @@ def check_growth_rate(rate: float | None) -> None:
     if rate is not None and positive(rate, "--growth-rate (growth_rate)") > _FASTEST_GROWTH:
         raise InputError(
             f"--growth-rate (growth_rate) is f = d ln D / d ln a, about 0.5 today; got {rate:g}"
+        )
+
+
+def large_scale_bias(bias: Bias) -> float:
+    """dδ_galaxies/dδ at δ = 0, on the scale of flows. Raises InputError for what is no bias."""
+    local, scale_dependent = split_bias(bias)
+    if scale_dependent is not None:
+        return float(scale_dependent(_FLOW_WAVENUMBER))
+    if isinstance(local, LinearBias):
+        return local.b
+    if isinstance(local, PowerLawBias):
+        return local.exponent
+    return positive(np.mean(local.derivative(np.zeros(1))), "the bias's slope at δ = 0")
+
+
+def warn_of_other_bias(attrs: Mapping[str, Any], bias: Bias) -> None:
+    """Warn if counts with these attributes were moved to real space under another bias."""
+    survey = Survey.of(attrs)
+    used = survey.real_space.bias if survey and survey.real_space else None
+    if used and abs(large_scale_bias(bias) / used - 1) > _BIAS_SLACK:
+        warn(
+            f"these counts were moved to real space for a bias of {used:.3g}, but the filter's is "
+            f"{large_scale_bias(bias):.3g}; give the same --bias (bias=) to `grid` (grid_survey)"
         )
 
 

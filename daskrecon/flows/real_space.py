@@ -11,14 +11,12 @@ from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, NotConvergedError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
-from daskrecon.flows.bias import large_scale_bias
 from daskrecon.flows.distances import Settling, settle
 from daskrecon.flows.groups import FEWEST_FRIENDS, collapse, find_groups
-from daskrecon.flows.linear import Flow, check_growth_rate
+from daskrecon.flows.linear import Flow, check_growth_rate, growth_of, large_scale_bias
 from daskrecon.flows.rows import held, rowwise
 from daskrecon.flows.sharing import inside_cuts, shared_counts, within
 from daskrecon.flows.tracers import Tracers
-from daskrecon.flows.velocity import growth_of
 from daskrecon.gridding.paint import paint
 from daskrecon.models.bias import Bias
 from daskrecon.sky.caps import Reach
@@ -96,7 +94,7 @@ def to_real_space(survey: Meshes, rows: KeptRows, reach: Reach, plan: Plan) -> M
     survey = replace(
         survey, arrays=dict(zip(survey.arrays, held(*survey.arrays.values()), strict=True))
     )
-    growth_rate = growth_of(survey, plan.growth_rate).rate
+    growth_rate, _ = growth_of(survey.attrs, plan.growth_rate)
     beta = growth_rate / plan.bias
     tracers = Tracers(survey, beta)
     positions = rowwise(np.asarray, galaxies.positions, np.float32, vector=True, dtype=np.float32)

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import Split
-from daskrecon.io.attributes import sky_frame
-from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.io.stores.mesh_files import is_mesh_file, read_meshes
 from daskrecon.plots import KINDS, curves, distributions, figures, slices, survey_views
+from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.sky.survey import Survey
 from daskrecon.spectra.power import PowerSpectrum
 
 Drawable = MeshesLike | PowerSpectrum
@@ -73,7 +73,7 @@ def plot(
             figure = survey_views.sky_slice(first, distance=distance, thickness=thickness)
         case "wedge":
             figure = survey_views.wedge(first, latitude=latitude, thickness=thickness)
-        case "overview" if sky_frame(first) and "vx" not in first and not given:
+        case "overview" if Survey.of(first.attrs) and "vx" not in first and not given:
             figure = survey_views.survey_overview(first)
         case _:
             slab = slices.Slab.through(first, axis or "z", position, thickness)

@@ -17,11 +17,11 @@ from daskrecon.analysis.fields import field_name
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
-from daskrecon.io.attributes import sky_frame
 from daskrecon.plots import figures
 from daskrecon.sky.coordinates import Distances, flat_distances, rotation, unit_vectors
 from daskrecon.sky.extent import Extent, observed_extent
 from daskrecon.sky.lookup import read_inside
+from daskrecon.sky.survey import Survey
 
 _PIXELS = 420
 _MOST_LAYERS = 9
@@ -67,7 +67,7 @@ def survey_overview(meshes: Meshes) -> Figure:
 
 def distances_of(meshes: Meshes) -> Distances | None:
     """What turns a survey's redshifts into distances; None for a box."""
-    known = sky_frame(meshes) and "omega_m" in meshes.attrs
+    known = Survey.of(meshes.attrs) and "omega_m" in meshes.attrs
     return flat_distances(meshes.attrs["omega_m"]) if known else None
 
 

@@ -16,11 +16,10 @@ from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles, method_for
-from daskrecon.flows.bias import doubt_bias
+from daskrecon.flows.linear import warn_of_other_bias
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.locations.atomic import PathLike
-from daskrecon.io.results import MeshesLike
 from daskrecon.io.stores.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, split_bias
 from daskrecon.models.cells import cell_energy
@@ -35,6 +34,7 @@ from daskrecon.reconstruction.mean import check_estimate, has_mean, solve_mean
 from daskrecon.reconstruction.observed import Observed, observed_counts
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.results import MeshesLike
 from daskrecon.spectra.covariance import Power, check_power
 
 FILTERS = ("lognormal", "wiener", "gaussian", "inverse-weighting")
@@ -166,7 +166,7 @@ def counts_model(
     """
     filter, cell_average, nbar = assumed.filter, assumed.cell_average, observed.nbar
     local, scale_dependent = split_bias(assumed.bias)
-    doubt_bias(observed.attrs, assumed.bias)
+    warn_of_other_bias(observed.attrs, assumed.bias)
     power = check_power(assumed.power, space.grid)
     space.check_fit()
     settings = dict(run_settings or {})

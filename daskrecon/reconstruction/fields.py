@@ -15,7 +15,6 @@ from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.locations.atomic import PathLike
-from daskrecon.io.results import MeshesLike
 from daskrecon.io.stores.checkpoints import open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
 from daskrecon.models.cells import cell_energy
@@ -29,6 +28,7 @@ from daskrecon.reconstruction.direct import invert_bias, ratio
 from daskrecon.reconstruction.observed import Measured, measured_field, naming
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.results import MeshesLike
 from daskrecon.spectra.covariance import check_power
 
 FILTERS = ("lognormal-additive", "log-wiener", "flat")

@@ -9,10 +9,9 @@ import dask.array as da
 
 from daskrecon.core.errors import InputError, MeshValueError, positive, warn
 from daskrecon.core.grid import Grid, check_shape
-from daskrecon.core.meshes import Mesh, Meshes
+from daskrecon.core.meshes import Mesh, Meshes, stored_nbar
 from daskrecon.engine.chunks import Split
-from daskrecon.io.attributes import stored_nbar
-from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, as_meshes
 
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
 _OF_A_RESULT = """

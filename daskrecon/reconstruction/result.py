@@ -5,7 +5,7 @@ from typing import Any
 
 import dask.array as da
 
-from daskrecon.io.results import Result
+from daskrecon.results import Result
 from daskrecon.solvers.newton import Step
 
 

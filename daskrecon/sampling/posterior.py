@@ -5,7 +5,7 @@ from typing import Any
 
 import dask.array as da
 
-from daskrecon.io.results import Result
+from daskrecon.results import Result
 
 _MESHES = ("delta_mean", "delta_std", "s_mean", "s_std")
 _NUMBERS = (

@@ -16,12 +16,12 @@ from daskrecon.engine.chunks import Split
 from daskrecon.engine.methods import Method
 from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.locations.atomic import PathLike
-from daskrecon.io.results import MeshesLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import Assumptions, counts_model
 from daskrecon.reconstruction.observed import observed_counts
 from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.results import MeshesLike
 from daskrecon.sampling.chains import Advance, Chains, Schedule
 from daskrecon.sampling.moments import summaries
 from daskrecon.sampling.posterior import Posterior

@@ -6,9 +6,9 @@ from typing import Any
 from daskrecon.core.errors import NotConvergedError
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.io.given_power import PowerLike, prior_power
-from daskrecon.io.results import MeshesLike, as_meshes
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.results import MeshesLike, as_meshes
 from daskrecon.tuning.estimator import amplified
 
 

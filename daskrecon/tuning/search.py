@@ -20,13 +20,13 @@ from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
 from daskrecon.io.given_power import PowerLike, prior_power
-from daskrecon.io.results import MeshesLike
 from daskrecon.models.bias import Bias, split_bias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import FILTERS, reconstruct
 from daskrecon.reconstruction.observed import Observed, naming, observed_counts
 from daskrecon.reconstruction.solving import Stopping
 from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.results import MeshesLike
 from daskrecon.spectra.covariance import check_power
 from daskrecon.tuning.folds import Fold, FoldEstimator, Progress, cross_validate, deal
 from daskrecon.tuning.result import Candidate, Tuning

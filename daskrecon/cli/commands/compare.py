@@ -46,7 +46,7 @@ def command(
     """
     from daskrecon.analysis.scores import compare, compare_by_distance
     from daskrecon.core.errors import InputError
-    from daskrecon.io.attributes import warn_if_partial
+    from daskrecon.core.meshes import warn_if_partial
 
     ours, theirs = open_fields([result, truth], cube, chunks)
     warn_if_partial(ours)

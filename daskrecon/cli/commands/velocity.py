@@ -43,7 +43,7 @@ def command(
     For a survey, FIELD should come from `reconstruct --estimate mean --real-space`. `readout` gives
     the flow at each row of a table, and `plot` draws it.
     """
-    from daskrecon.flows.velocity import velocity
+    from daskrecon.catalogs.velocity import velocity
     from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
 
     check_mesh_output(output, overwrite)

@@ -13,13 +13,13 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.analysis.fields import overdensity
+from daskrecon.catalogs.own_table import mapped_rows
 from daskrecon.core.catalog import PARTITION_ROWS, Catalog
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.flows.linear import COMPONENTS, Flow
-from daskrecon.flows.own_table import mapped_rows
 from daskrecon.flows.real_space import Groups, group_centres
 from daskrecon.flows.rows import along, held, length, on_grid, rowwise
 from daskrecon.flows.tracers import Tracers

@@ -1,23 +1,16 @@
 """The peculiar velocity of a density field, as users call it."""
 
-import logging
-import math
-from numbers import Real
-
 import numpy as np
 
 from daskrecon.analysis.fields import field_name, overdensity
 from daskrecon.core.errors import InputError, warn
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Meshes, warn_if_partial
 from daskrecon.engine import runtime
-from daskrecon.flows.linear import COMPONENTS, Growth, linear_flow
+from daskrecon.flows.linear import COMPONENTS, growth_of, linear_flow
 from daskrecon.fourier.convolution import gaussian_kernel
-from daskrecon.io.attributes import sky_frame, warn_if_partial
-from daskrecon.io.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, as_meshes
 from daskrecon.sky.box import DEFAULT_PADDING
-from daskrecon.sky.coordinates import DEFAULT_OMEGA_M
-
-_log = logging.getLogger(__name__)
+from daskrecon.sky.survey import Survey
 
 
 def velocity(
@@ -46,49 +39,30 @@ def velocity(
             f"{meshes.source} holds counts under a selection, which are not a density; "
             "run `reconstruct --estimate mean` on it first"
         )
-    growth = growth_of(
-        meshes, meshes.attrs.get("growth_rate") if growth_rate is None else growth_rate
-    )
+    if growth_rate is None:
+        growth_rate = meshes.attrs.get("growth_rate")
+    growth_rate, expansion = growth_of(meshes.attrs, growth_rate)
     warn_if_partial(meshes)
     if "completeness" in meshes:
-        _doubt_coverage(meshes)
+        _warn_of_gaps(meshes)
     delta = overdensity(meshes)
-    flow = linear_flow(delta, meshes.grid, growth.rate * growth.expansion, smoothing)
-    # Counts tell a readout the galaxies' spacing, if it has to find their groups.
-    carried = ["completeness", *["counts", "relative_weight"] * ("real_space" in meshes.attrs)]
+    flow = linear_flow(delta, meshes.grid, growth_rate * expansion, smoothing)
+    carried = ["completeness"]
+    if "real_space" in meshes.attrs:
+        # Counts tell a readout the galaxies' spacing, if it has to find their groups.
+        carried += ["counts", "relative_weight"]
     arrays = {**dict(zip(COMPONENTS, flow, strict=True)), "delta": delta}
     arrays |= {name: meshes[name] for name in carried if name in meshes}
     own = {
         "velocity_unit": "km/s",
         "velocity_smoothing": float(smoothing),
-        "growth_rate": growth.rate,
-        "expansion_rate": growth.expansion,
+        "growth_rate": growth_rate,
+        "expansion_rate": expansion,
     }
     return Meshes(meshes.grid, arrays, {**meshes.attrs, **own}, meshes.source)
 
 
-def growth_of(meshes: Meshes, rate: float | None = None) -> Growth:
-    """f and aH at the meshes' Ω_m and redshift, which it reports, with any that it assumed."""
-    omega_m = _number(meshes, "omega_m", DEFAULT_OMEGA_M, 1e-3, 1)
-    # A snapshot's last output may fall just past z = 0.
-    redshift = _number(meshes, "redshift", 0.0, -0.9, math.inf)
-    growth = Growth.at(omega_m, redshift, rate)
-    assumed = {name: " (assumed)" * (name not in meshes.attrs) for name in ("omega_m", "redshift")}
-    _log.info(
-        f"flows: f = {growth.rate:.3g} and aH = {growth.expansion:.4g} km/s per Mpc/h, for "
-        f"Ω_m = {omega_m:g}{assumed['omega_m']} at z = {redshift:.3g}{assumed['redshift']}"
-    )
-    return growth
-
-
-def _number(meshes: Meshes, name: str, default: float, low: float, high: float) -> float:
-    value = meshes.attrs.get(name, default)
-    if not (isinstance(value, Real) and low <= float(value) <= high):
-        raise InputError(f"{meshes.source} has the attribute {name} = {value!r}; mend or remove it")
-    return float(value)
-
-
-def _doubt_coverage(meshes: Meshes) -> None:
+def _warn_of_gaps(meshes: Meshes) -> None:
     seen, grid, attrs = meshes["completeness"] > 0, meshes.grid, meshes.attrs
     planes = (seen.any(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
     share, *planes_seen = runtime.compute(seen.mean(), *planes)
@@ -99,7 +73,7 @@ def _doubt_coverage(meshes: Meshes) -> None:
             "There it sinks below the mean density, and pushes like a huge void; reconstruct it "
             "with --estimate mean (estimate='mean')"
         )
-    if sky_frame(meshes) is None or not share:
+    if Survey.of(meshes.attrs) is None or not share:
         return
     gaps = [
         (used.size - np.ptp(np.flatnonzero(used)) - 1) * cell
