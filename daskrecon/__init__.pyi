@@ -5,6 +5,7 @@ from .analysis.mocks import mock as mock
 from .analysis.power import measure_power as measure_power
 from .analysis.scores import compare as compare
 from .analysis.scores import compare_by_distance as compare_by_distance
+from .assumptions.bias import ScaleDependentBias as ScaleDependentBias
 from .catalogs.boxes import grid_box as grid_box
 from .catalogs.environments import readout_catalog as readout_catalog
 from .catalogs.subsample import subsample as subsample
@@ -28,12 +29,11 @@ from .io.stores.mesh_files import read_meshes as read_meshes
 from .io.stores.mesh_files import write_meshes as write_meshes
 from .models.bias import LocalBias as LocalBias
 from .models.bias import PowerLawBias as PowerLawBias
-from .models.bias import ScaleDependentBias as ScaleDependentBias
 from .plots.kinds import plot as plot
 from .reconstruction.counts import reconstruct as reconstruct
 from .reconstruction.fields import reconstruct_field as reconstruct_field
 from .reconstruction.result import Reconstruction as Reconstruction
-from .sampling.posterior import Posterior as Posterior
+from .sampling.sample import Posterior as Posterior
 from .sampling.sample import sample as sample
 from .spectra.boltzmann import camb_power as camb_power
 from .spectra.power import PowerSpectrum as PowerSpectrum

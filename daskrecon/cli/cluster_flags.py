@@ -10,58 +10,36 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.options import grouped
+from daskrecon.cli.options import FlagGroup, flag, grouped, stack
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, locate
 
 _SECONDS_TO_WAIT = 15.0
 _PEM = click.Path(exists=True, dir_okay=False)
-_FLAGS = (
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask scheduler."),
-    click.option("--scheduler-file", metavar="FILE", help="Run on the scheduler that wrote FILE."),
-    click.option(
-        "--min-workers",
-        type=click.IntRange(1),
-        metavar="N",
-        help="Start once the scheduler has N workers.  [default: 1]",
-    ),
-    click.option(
-        "--wait",
-        type=click.FloatRange(0, 1e9, min_open=True),
-        metavar="SECONDS",
-        help=f"How long to wait for it, and for them.  [default: {_SECONDS_TO_WAIT:g}]",
-    ),
-    click.option("--tls-ca-file", type=_PEM, help="The authority of a tls:// scheduler."),
-    click.option("--tls-cert", type=_PEM, help="This client's certificate."),
-    click.option("--tls-key", type=_PEM, help="Its key, unless that is in the same file."),
-    click.option("--workers", type=click.IntRange(1), help="Start this many local workers."),
-    click.option("--memory-limit", metavar="SIZE", help="Memory of each local worker, as 4GiB."),
-    click.option(
-        "--chunks",
-        type=click.IntRange(1),
-        nargs=2,
-        metavar="P Q",
-        help="Cut meshes into P × Q pencils, in place of the planner's choice.",
-    ),
-)
 
 
 @dataclass(frozen=True)
-class Cluster:
-    """The values of the flags; None where one was not used. Raises InputError if they conflict."""
+class Cluster(FlagGroup):
+    """Where to compute. Raises InputError if the flags conflict."""
 
-    scheduler: str | None
-    scheduler_file: str | None
-    workers: int | None
-    memory_limit: str | None
-    min_workers: int | None
-    wait: float | None
-    tls_ca_file: str | None
-    tls_cert: str | None
-    tls_key: str | None
+    scheduler: str | None = flag("Run on this dask scheduler.", metavar="ADDRESS")
+    scheduler_file: str | None = flag("Run on the scheduler that wrote FILE.", metavar="FILE")
+    min_workers: int | None = flag(
+        "Start once the scheduler has N workers.  [default: 1]", click.IntRange(1), "N"
+    )
+    wait: float | None = flag(
+        f"How long to wait for it, and for them.  [default: {_SECONDS_TO_WAIT:g}]",
+        click.FloatRange(0, 1e9, min_open=True),
+        "SECONDS",
+    )
+    tls_ca_file: str | None = flag("The authority of a tls:// scheduler.", _PEM)
+    tls_cert: str | None = flag("This client's certificate.", _PEM)
+    tls_key: str | None = flag("Its key, unless that is in the same file.", _PEM)
+    workers: int | None = flag("Start this many local workers.", click.IntRange(1))
+    memory_limit: str | None = flag("Memory of each local worker, as 4GiB.", metavar="SIZE")
 
     def __post_init__(self) -> None:
-        places = self._used("scheduler", "scheduler_file", "workers")
+        places = self.given_among("scheduler", "scheduler_file", "workers")
         if len(places) > 1:
             raise InputError(f"{' and '.join(places)} each say where to compute; give only one")
         if "" in (self.scheduler, self.scheduler_file):
@@ -71,8 +49,8 @@ class Cluster:
                 "--memory-limit is for the local workers that --workers N starts; those of a "
                 "running scheduler get theirs from `dask worker --memory-limit`"
             )
-        tls = self._used("tls_ca_file", "tls_cert", "tls_key")
-        if (unused := self._used("min_workers", "wait") + tls) and not self._remote:
+        tls = self.given_among("tls_ca_file", "tls_cert", "tls_key")
+        if (unused := self.given_among("min_workers", "wait") + tls) and not self._remote:
             raise InputError(f"{unused[0]} needs --scheduler or --scheduler-file")
         if tls and not (self.tls_ca_file and self.tls_cert):
             raise InputError("TLS needs both --tls-ca-file and --tls-cert")
@@ -114,12 +92,18 @@ class Cluster:
     def _remote(self) -> bool:
         return bool(self.scheduler or self.scheduler_file)
 
-    def _used(self, *names: str) -> list[str]:
-        return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name) is not None]
-
 
 # The cluster flags, passed as `cluster` and `chunks`. Nothing is started.
-cluster_flags = grouped("cluster", Cluster, *_FLAGS)
+cluster_flags = stack(
+    grouped("cluster", Cluster),
+    click.option(
+        "--chunks",
+        type=click.IntRange(1),
+        nargs=2,
+        metavar="P Q",
+        help="Cut meshes into P × Q pencils, in place of the planner's choice.",
+    ),
+)
 
 
 def cluster_options(func: Callable[..., Any]) -> Callable[..., Any]:

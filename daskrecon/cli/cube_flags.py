@@ -3,51 +3,48 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.options import FlagGroup, Numbers, grouped
+from daskrecon.cli.options import FlagGroup, Numbers, flag, grouped
 from daskrecon.core.errors import InputError
 
 if TYPE_CHECKING:
     from daskrecon.core.meshes import Meshes
     from daskrecon.engine.chunks import Split
 
-as_option = click.option(
-    "--as",
-    "as_",
-    type=click.Choice(["counts", "density", "delta"], case_sensitive=False),
-    help="What a bare .npy or FITS cube holds: counts, a density in any unit, or ρ/mean − 1.",
-)
+
+def as_flag() -> Any:
+    """The field for `--as`."""
+    return flag(
+        "What a bare .npy or FITS cube holds: counts, a density in any unit, or ρ/mean − 1.",
+        click.Choice(["counts", "density", "delta"], case_sensitive=False),
+    )
 
 
 @dataclass(frozen=True)
 class Cube(FlagGroup):
-    """The values of `--as` and `--box`, in a command that takes meshes alone."""
+    """`--as` and `--box`, in a command that takes meshes alone."""
 
-    as_: str | None = None
-    box: tuple[float, ...] | None = None
+    as_: str | None = as_flag()
+    box: tuple[float, ...] | None = flag(
+        "That cube's box, in Mpc/h.  [default: its header's, or the other file's]",
+        Numbers(click.FLOAT),
+        "L",
+    )
 
 
-cube_options = grouped(
-    "cube",
-    Cube,
-    as_option,
-    click.option(
-        "--box",
-        type=Numbers(click.FLOAT),
-        metavar="L",
-        help="That cube's box, in Mpc/h.  [default: its header's, or the other file's]",
-    ),
-)
+cube_options = grouped("cube", Cube)
 
 
 def open_fields(paths: Sequence[Path], cube: Cube, chunks: "Split") -> list["Meshes"]:
     """Mesh files and bare cubes, in order. The flags are for the cubes, or for a file alone."""
     from daskrecon.io.stores.mesh_files import is_bare_cube, read_meshes
 
-    bare = [path for path in paths if is_bare_cube(path)] or paths[: len(paths) == 1]
+    bare = [path for path in paths if is_bare_cube(path)]
+    if len(paths) == 1:
+        bare = list(paths)
     if cube.used and not bare:
         raise InputError(f"no file here is a bare cube, so leave out {', '.join(cube.given)}")
     opened = {path: read_meshes(path, chunks=chunks) for path in paths if path not in bare}

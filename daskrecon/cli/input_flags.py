@@ -6,117 +6,84 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskrecon.cli.cube_flags import as_option
+from daskrecon.cli.cube_flags import as_flag
 from daskrecon.cli.headings import Heading, under
-from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, grouped, stack
+from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, flag, grouped, stack
 from daskrecon.cli.progress import stage
-from daskrecon.cli.sky_flags import Sky, sky_options, survey_meshes
+from daskrecon.cli.sky_flags import SKY_COORDINATES, Sky
 from daskrecon.core.errors import InputError
 
 if TYPE_CHECKING:
     from daskrecon.core.catalog import Catalog
     from daskrecon.core.meshes import Meshes
     from daskrecon.engine.chunks import Split
-    from daskrecon.models.bias import Bias
 
 # The other flags of `Inputs` are the arguments of `read_catalog` of the same names.
 _NOT_FOR_READING = ("mesh", "scheme", "subsample", "subsample_seed")
 
 
-def _numbers(flag: str, kind: click.ParamType, metavar: str, text: str) -> Any:
-    return click.option(flag, type=Numbers(kind), metavar=metavar, help=text)
+@dataclass(frozen=True)
+class TableFlags(FlagGroup):
+    """Where a table has its positions."""
 
-
-table_options = stack(
-    click.option(
-        "--length-unit",
-        metavar="U",
-        help="The unit of the file's positions, as kpc/h, Mpc/h or Mpc.",
-    ),
-    click.option("--hubble", type=float, metavar="H", help="h, to convert a unit that lacks it."),
-    click.option(
-        "--columns", metavar="A,B,C", help="A table's three columns, by name or number (from 0)."
-    ),
-    click.option(
-        "--coordinates",
-        type=click.Choice(["xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz"]),
-        help="What those columns are, longitude first.",
-    ),
-)
-
-_PATHS = click.argument(
-    "paths",
-    metavar="INPUT...",
-    nargs=-1,
-    required=True,
-    type=PathOrUrl(readable=False),
-)
-
-_BOX_FLAGS = stack(
-    _numbers("--mesh", click.IntRange(1), "N", "Cells along each side: one number or three."),
-    _numbers(
-        "--box",
-        click.FLOAT,
-        "L",
-        "The periodic box in Mpc/h: one number or three.  [default: the file's]",
-    ),
-    _numbers("--origin", click.FLOAT, "X Y Z", "The box's lowest corner, in Mpc/h.  [default: 0]"),
-    click.option(
-        "--scheme",
-        type=click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
-        help="How a particle is shared among cells.  [default: ngp]",
-    ),
-    _numbers("--types", click.IntRange(0), "T ...", "A snapshot's particle types.  [default: 1]"),
-    as_option,
-)
-
-_READING_FLAGS = stack(
-    click.option(
-        "--weights",
-        metavar="EXPR",
-        help="A table's column, or arithmetic on its columns; for a snapshot, mass.",
-    ),
-    click.option(
-        "--where",
-        metavar="EXPR",
-        help="Keep these haloes or rows of a table, as in \"ZWARN == 0 and class == 'GALAXY'\".",
-    ),
-    table_options,
-    click.option(
-        "--subsample",
-        type=float,
-        metavar="FRACTION",
-        help="Keep each particle with this probability.",
-    ),
-    click.option(
-        "--subsample-seed",
-        type=click.IntRange(0),
-        metavar="S",
-        help="The seed of --subsample.  [default: 0]",
-    ),
-)
+    length_unit: str | None = flag(
+        "The unit of the file's positions, as kpc/h, Mpc/h or Mpc.", metavar="U"
+    )
+    hubble: float | None = flag("h, to convert a unit that lacks it.", float, "H")
+    columns: str | None = flag("A table's three columns, by name or number (from 0).", str, "A,B,C")
+    coordinates: str | None = flag(
+        "What those columns are, longitude first.", ["xyz", *SKY_COORDINATES]
+    )
 
 
 @dataclass(frozen=True)
-class Inputs(FlagGroup):
+class ReadingFlags(TableFlags):
+    """Which rows of a catalogue count, and for how much."""
+
+    weights: str | None = flag(
+        "A table's column, or arithmetic on its columns; for a snapshot, mass.", metavar="EXPR"
+    )
+    where: str | None = flag(
+        "Keep these haloes or rows of a table, as in \"ZWARN == 0 and class == 'GALAXY'\".",
+        metavar="EXPR",
+    )
+    subsample: float | None = flag("Keep each particle with this probability.", float, "FRACTION")
+    subsample_seed: int | None = flag(
+        "The seed of --subsample.  [default: 0]", click.IntRange(0), "S"
+    )
+
+
+@dataclass(frozen=True)
+class BoxFlags(FlagGroup):
+    """A periodic box and its mesh."""
+
+    mesh: tuple[int, ...] | None = flag(
+        "Cells along each side: one number or three.", Numbers(click.IntRange(1)), "N"
+    )
+    box: tuple[float, ...] | None = flag(
+        "The periodic box in Mpc/h: one number or three.  [default: the file's]",
+        Numbers(click.FLOAT),
+        "L",
+    )
+    origin: tuple[float, ...] | None = flag(
+        "The box's lowest corner, in Mpc/h.  [default: 0]", Numbers(click.FLOAT), "X Y Z"
+    )
+    scheme: str | None = flag(
+        "How a particle is shared among cells.  [default: ngp]",
+        click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
+    )
+    types: tuple[int, ...] | None = flag(
+        "A snapshot's particle types.  [default: 1]", Numbers(click.IntRange(0)), "T ..."
+    )
+    as_: str | None = as_flag()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs(ReadingFlags, BoxFlags):
     """The input files, and the values of the catalogue and survey flags."""
 
     paths: tuple[Path, ...]
     sky: Sky
-    mesh: tuple[int, ...] | None = None
-    box: tuple[float, ...] | None = None
-    origin: tuple[float, ...] | None = None
-    scheme: str | None = None
-    types: tuple[int, ...] | None = None
-    as_: str | None = None
-    weights: str | None = None
-    where: str | None = None
-    length_unit: str | None = None
-    hubble: float | None = None
-    columns: str | None = None
-    coordinates: str | None = None
-    subsample: float | None = None
-    subsample_seed: int | None = None
 
     @property
     def used(self) -> dict[str, Any]:
@@ -124,20 +91,23 @@ class Inputs(FlagGroup):
         return own | self.sky.used
 
 
+table_options = TableFlags.options()
 input_options = stack(
-    _PATHS,
-    under(Heading.BOX, _BOX_FLAGS),
-    under(Heading.READING, _READING_FLAGS),
-    under(Heading.SKY, sky_options),
-    grouped("inputs", Inputs),
+    click.argument(
+        "paths", metavar="INPUT...", nargs=-1, required=True, type=PathOrUrl(readable=False)
+    ),
+    under(Heading.BOX, BoxFlags.options()),
+    under(Heading.READING, ReadingFlags.options()),
+    under(Heading.SKY, grouped("sky", Sky)),
+    Inputs.gathered("inputs"),
 )
 
 
-def load_meshes(inputs: Inputs, chunks: "Split", bias: "Bias" = None) -> "Meshes":
+def load_meshes(inputs: Inputs, chunks: "Split", **for_real_space: Any) -> "Meshes":
     """A mesh file as it is, or the counts (and a survey's completeness) of a catalogue.
 
     A periodic box is painted here and now if its mesh fits in memory, and is lazy otherwise.
-    `bias` is for --real-space.
+    `for_real_space` are more arguments of `grid_survey`, which it gets only with --real-space.
     """
     from daskrecon.io.stores.mesh_files import is_mesh_file
 
@@ -146,7 +116,7 @@ def load_meshes(inputs: Inputs, chunks: "Split", bias: "Bias" = None) -> "Meshes
     catalog = _open_catalog(inputs)
     if catalog.coordinates == "xyz":
         return _paint_box(catalog, inputs, chunks)
-    return _grid_sky(catalog, inputs, chunks, bias)
+    return _grid_sky(catalog, inputs, chunks, **for_real_space if inputs.sky.real_space else {})
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -162,10 +132,10 @@ def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
     repeated = [flag for flag, (said, fact) in facts.items() if said and fact in (said, said * 3)]
     repeated += ["--as", "--box", "--origin"] if is_cube else []
     if unused := [flag for flag in inputs.given if flag not in repeated]:
-        raise InputError(
-            f"{path} is already a mesh, of shape {meshes.grid.shape}; leave out {', '.join(unused)}"
-            + "; `daskrecon grid --coarsen` makes a coarser one" * ("--mesh" in unused)
-        )
+        advice = f"leave out {', '.join(unused)}"
+        if "--mesh" in unused:
+            advice += "; `daskrecon grid --coarsen` makes a coarser one"
+        raise InputError(f"{path} is already a mesh, of shape {meshes.grid.shape}; {advice}")
     return meshes
 
 
@@ -183,11 +153,14 @@ def _open_catalog(inputs: Inputs) -> "Catalog":
     return subsample(catalog, inputs.subsample, seed=inputs.subsample_seed or 0)
 
 
-def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split", bias: "Bias") -> "Meshes":
+def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split", **more: Any) -> "Meshes":
+    from daskrecon.catalogs.surveys import grid_survey
+
     if inputs.scheme not in (None, "ngp"):
         raise InputError(f"{catalog.source} is a sky catalogue, which is gridded by NGP alone")
     mesh = inputs.mesh[0] if inputs.mesh and len(inputs.mesh) == 1 else inputs.mesh
-    return survey_meshes(catalog, inputs.sky, mesh, chunks, bias)
+    with stage("fitting the survey", follow_tasks=False):
+        return grid_survey(catalog, mesh=mesh, chunks=chunks, **inputs.sky.used, **more)
 
 
 def _paint_box(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":

@@ -10,9 +10,8 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.options import join_numbers
 from daskrecon.cli.progress import say
-from daskrecon.cli.randoms_words import repeat_randoms
+from daskrecon.cli.variadic import join_numbers, repeat_randoms
 from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError
 from daskrecon.core.version import __version__
 

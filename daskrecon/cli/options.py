@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import field, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,6 @@ import click
 from daskrecon.io.locations.paths import locate
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-
-_NUMBERS = re.compile(r"([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(,|$))+")
 
 
 class PathOrUrl(click.Path):
@@ -37,23 +35,42 @@ class Numbers(click.ParamType):
         return tuple(self.kind.convert(word, param, ctx) for word in words)
 
 
-def join_numbers(command: click.Command, words: list[str]) -> list[str]:
-    """The command's words with `--types 0 1` as `--types 0,1`: click has no flag of any arity."""
-    flags = {flag for p in command.params if isinstance(p.type, Numbers) for flag in p.opts}
-    joined: list[str] = []
-    for word in words:
-        flag, equals, value = word.partition("=")
-        if equals and flag in flags:
-            joined += [flag, value]
-        elif len(joined) > 1 and joined[-2] in flags and _NUMBERS.fullmatch(word):
-            joined[-1] += f",{word}"
-        else:
-            joined.append(word)
-    return joined
+def flag(help: str, kind: Any = str, metavar: str | None = None, **settings: Any) -> Any:
+    """A field of a `FlagGroup`, and the flag of its name. `settings` are those of click.option.
+
+    `kind` is a click type, or the list of the choices.
+    """
+    kind = click.Choice(kind) if isinstance(kind, list) else kind
+    return field(default=None, metadata={"help": help, "type": kind, "metavar": metavar} | settings)
+
+
+def switch(help: str) -> Any:
+    """As `flag`, for one that takes no value."""
+    return field(default=False, metadata={"help": help, "is_flag": True})
 
 
 class FlagGroup:
-    """The base of a dataclass that has a field for each of some flags, None or False if unused."""
+    """The base of a dataclass whose fields are flags, None or False if unused."""
+
+    @classmethod
+    def options(cls: Any) -> Decorator:
+        """Add the flags to a command, each as an argument of its own."""
+        flags = [flag for flag in fields(cls) if flag.metadata]
+        return stack(*(click.option(_typed(f.name), f.name, **f.metadata) for f in flags))
+
+    @classmethod
+    def gathered(cls: Any, name: str) -> Decorator:
+        """Pass a command the arguments that are this group's fields as the one argument `name`."""
+
+        def gather(func: Callable[..., Any]) -> Callable[..., Any]:
+            @functools.wraps(func)
+            def gathered(**arguments: Any) -> Any:
+                values = {flag.name: arguments.pop(flag.name) for flag in fields(cls)}
+                return func(**{name: cls(**values)}, **arguments)
+
+            return gathered
+
+        return gather
 
     @property
     def used(self) -> dict[str, Any]:
@@ -64,21 +81,20 @@ class FlagGroup:
     @property
     def given(self) -> list[str]:
         """The flags that were used, as typed: ["--cell", "--full-sky"]."""
-        return [f"--{name.rstrip('_').replace('_', '-')}" for name in self.used]
+        return [_typed(name) for name in self.used]
+
+    def given_among(self, *names: str) -> list[str]:
+        """Those of these flags that were used, as typed."""
+        return [_typed(name) for name in names if name in self.used]
 
 
-def grouped(name: str, group: Any, *flags: Decorator) -> Decorator:
-    """Add `flags`, passed as the one argument `name`: the dataclass `group` of their values."""
+def _typed(name: str) -> str:
+    return f"--{name.rstrip('_').replace('_', '-')}"
 
-    def gather(func: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(func)
-        def gathered(**arguments: Any) -> Any:
-            values = {field.name: arguments.pop(field.name) for field in fields(group)}
-            return func(**{name: group(**values)}, **arguments)
 
-        return gathered
-
-    return stack(*flags, gather)
+def grouped(name: str, group: type[FlagGroup]) -> Decorator:
+    """Add a group's flags to a command, which is passed their values as the one argument `name`."""
+    return stack(group.options(), group.gathered(name))
 
 
 def stack(*decorators: Decorator) -> Decorator:

@@ -3,43 +3,78 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from daskrecon.cli.headings import Heading, under
-from daskrecon.cli.options import PathOrUrl
+from daskrecon.cli.input_flags import Inputs, load_meshes
+from daskrecon.cli.options import Decorator, FlagGroup, PathOrUrl, flag, grouped, stack
+from daskrecon.cli.power_flags import power_options
 from daskrecon.cli.progress import long_stage, stage
-from daskrecon.core.errors import InputError, NotConvergedError
+from daskrecon.core.errors import InputError, NotConvergedError, positive
+from daskrecon.io.locations.paths import locate
 
 if TYPE_CHECKING:
+    from daskrecon.assumptions.bias import TracerPower
+    from daskrecon.core.meshes import Meshes
+    from daskrecon.engine.chunks import Split
     from daskrecon.models.bias import Bias
     from daskrecon.reconstruction.result import Reconstruction
     from daskrecon.solvers.newton import Step
 
-data_options = under(
-    Heading.MODEL,
-    click.option("--bias", type=float, metavar="B", help="A constant linear bias.  [default: 1]"),
-    click.option("--bias-exponent", type=float, metavar="A", help="Tracers follow (1+δ)^A."),
-    click.option(
-        "--nbar",
-        type=float,
-        help="Mean count of a cell at completeness 1.  [default: the file's, or estimated]",
-    ),
-    under(
-        Heading.SOLVER,
-        click.option(
-            "--dtype",
-            type=click.Choice(["float32", "float64"]),
-            default="float32",
-            show_default=True,
-            help="The precision of the meshes.",
-        ),
-    ),
-    click.option(
-        "--bare-power", is_flag=True, help="Take P(k) itself as the prior, not cell averages."
-    ),
+
+@dataclass(frozen=True)
+class BiasFlags(FlagGroup):
+    """A bias that acts cell by cell."""
+
+    bias: float | None = flag("A constant linear bias.  [default: 1]", float, "B")
+    bias_exponent: float | None = flag("Tracers follow (1+δ)^A.", float, "A")
+
+    def read(self) -> "Bias | TracerPower":
+        """The `bias` argument, checked."""
+        from daskrecon.models.bias import PowerLawBias
+
+        if len(self.given) > 1:
+            raise InputError(f"give {self.given[0]} or {self.given[1]}, not both")
+        if self.bias_exponent is not None:
+            return PowerLawBias(self.bias_exponent)
+        return None if self.bias is None else positive(self.bias, "the bias")
+
+
+@dataclass(frozen=True)
+class AnyBiasFlags(BiasFlags):
+    """Those, or a bias that depends on scale."""
+
+    bias_table: str | None = flag("A bias b(k): columns k in h/Mpc, and b.", metavar="FILE")
+    tracer_power: str | None = flag("The tracers' P(k), for b(k) = √(P_g/P).", metavar="FILE")
+
+    def read(self) -> "Bias | TracerPower":
+        from daskrecon.assumptions.bias import ScaleDependentBias, TracerPower
+        from daskrecon.io.inputs.bias import read_bias
+        from daskrecon.io.inputs.power_reading import PowerOptionError, read_power
+
+        local = super().read()
+        if self.bias_table is not None:
+            source = str(locate(self.bias_table))
+            return ScaleDependentBias(*read_bias(self.bias_table), source=source)
+        try:
+            return TracerPower(read_power(self.tracer_power)) if self.tracer_power else local
+        except PowerOptionError as error:
+            raise InputError(
+                f"{error}. But the --power-… flags do not reach --tracer-power, so save its table "
+                "as two columns, k in h/Mpc and P in (Mpc/h)³"
+            ) from None
+
+
+dtype_option = click.option(
+    "--dtype",
+    type=click.Choice(["float32", "float64"]),
+    default="float32",
+    show_default=True,
+    help="The precision of the meshes.",
 )
 tiles_option = click.option(
     "--tiles",
@@ -48,26 +83,65 @@ tiles_option = click.option(
     show_default=True,
     help="Solve chunk by chunk first, which spares a cluster nearly all global transforms.",
 )
-model_options = under(
-    Heading.SOLVER,
-    data_options,
-    click.option(
-        "--checkpoint",
-        type=PathOrUrl(file_okay=False),
-        metavar="DIR",
-        help="Keep the state here as the run goes; the same command resumes from it.",
-    ),
+tol_option = click.option(
+    "--tol",
+    type=float,
+    default=1e-4,
+    show_default=True,
+    help="Stop a solve when the gradient is this share of the first.",
+)
+estimate_option = click.option(
+    "--estimate",
+    type=click.Choice(["mode", "mean"]),
+    default="mode",
+    show_default=True,
+    help="The most probable field, or the posterior mean with each cell's errors.",
+)
+checkpoint_option = click.option(
+    "--checkpoint",
+    type=PathOrUrl(file_okay=False),
+    metavar="DIR",
+    help="Keep the state here as the run goes; the same command resumes from it.",
 )
 
 
-def local_bias(bias: float | None, exponent: float | None) -> "Bias":
-    """What `--bias` or `--bias-exponent` asks for, as the `bias` argument."""
-    from daskrecon.models.bias import PowerLawBias, split_bias
+def model_options(bias_flags: type[BiasFlags] = BiasFlags) -> Decorator:
+    """The flags of the model, passed as `spectrum`, `bias`, `nbar`, `cell_average` and `dtype`."""
+    return stack(
+        under(Heading.POWER, power_options),
+        under(
+            Heading.MODEL,
+            grouped("bias", bias_flags),
+            click.option(
+                "--nbar",
+                type=float,
+                help="Mean count of a cell at completeness 1.  [default: the file's, or estimated]",
+            ),
+            click.option(
+                "--bare-power",
+                "cell_average",
+                is_flag=True,
+                callback=lambda _context, _flag, bare: not bare,
+                help="Take P(k) itself as the prior, not cell averages.",
+            ),
+        ),
+        under(Heading.SOLVER, dtype_option),
+    )
 
-    if bias is not None and exponent is not None:
-        raise InputError("give --bias or --bias-exponent, not both")
-    split_bias(bias)
-    return bias if exponent is None else PowerLawBias(exponent)
+
+def load_problem(
+    inputs: Inputs, power: Any, bias: "Bias | TracerPower", chunks: "Split"
+) -> "tuple[Meshes, dict[str, Any]]":
+    """The data, and the arguments `power` and `bias` for them."""
+    from daskrecon.assumptions.bias import settled_bias
+    from daskrecon.assumptions.power import CambPower
+
+    of_flows = settled_bias(bias, power) if inputs.sky.real_space else None
+    meshes = load_meshes(inputs, chunks, bias=of_flows)
+    if isinstance(power, CambPower):
+        with stage("running CAMB"):
+            power = power.for_data(meshes.attrs)
+    return meshes, {"power": power, "bias": settled_bias(bias, power)}
 
 
 @contextmanager

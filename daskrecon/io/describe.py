@@ -138,7 +138,7 @@ def _is_spectrum(table: Table) -> bool:
 def _spectrum(path: Location) -> Facts:
     from daskrecon.io.inputs.power_reading import read_power
     from daskrecon.io.tables.small import read_small_table
-    from daskrecon.spectra.amplitude import sigma8_of
+    from daskrecon.spectra.power import sigma8_of
 
     facts: Facts = {"kind": "P(k) table", "rows": len(read_small_table(path, finite=False).lines)}
     try:

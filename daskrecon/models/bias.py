@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import InputError, positive
-from daskrecon.io.given_power import TableLike, as_table
 from daskrecon.models.priors import Jet
 from daskrecon.spectra.power import check_table
 
@@ -93,8 +92,8 @@ class LocalBias:
     def _tracers(self, density: np.ndarray) -> Jet:
         delta = density.astype(np.float64) - 1
         h = 1e-4 * np.maximum(np.abs(delta + 1), 1e-6)
-        bend = (self.derivative(delta + h) - self.derivative(delta - h)) / (2 * h)
-        return 1 + self.function(delta), self.derivative(delta), np.nan_to_num(bend)
+        second = (self.derivative(delta + h) - self.derivative(delta - h)) / (2 * h)
+        return 1 + self.function(delta), self.derivative(delta), np.nan_to_num(second)
 
     def _rise(self, density: np.ndarray, rise: np.ndarray) -> np.ndarray:
         delta = density.astype(np.float64) - 1
@@ -111,26 +110,12 @@ class LocalBias:
         return np.exp(ln_density)
 
 
-class ScaleDependentBias:
-    """B multiplies each Fourier mode of δ by b(k), a table with `k` in h/Mpc.
-
-    It is interpolated in ln k, and keeps its end values past the table, at k = 0 too. Raises
-    InputError unless k is positive and rising, and b positive.
-    """
+class FourierBias:
+    """b(k), interpolated in ln k. Users give its subclass, ScaleDependentBias."""
 
     def __init__(self, k: ArrayLike, b: ArrayLike, *, source: str = "the b(k) table") -> None:
         self.k, self.b = np.array(k, dtype=np.float64), np.array(b, dtype=np.float64)
         check_table(self.k, self.b, "b", source)
-
-    @classmethod
-    def from_spectra(cls, tracers: TableLike, matter: TableLike) -> "ScaleDependentBias":
-        """b = √(P_tracers / P_matter), over the wavenumbers that both tables cover."""
-        tracers, matter = as_table(tracers), as_table(matter)
-        k = np.union1d(tracers.k, matter.k)
-        k = k[(k >= max(tracers.k[0], matter.k[0])) & (k <= min(tracers.k[-1], matter.k[-1]))]
-        if k.size < 2:
-            raise InputError(f"{tracers.source} and {matter.source} share no range of k")
-        return cls(k, np.sqrt(tracers(k) / matter(k)))
 
     def __call__(self, k: ArrayLike) -> np.ndarray:
         return np.interp(np.log(np.maximum(k, self.k[0])), np.log(self.k), self.b)
@@ -140,14 +125,14 @@ class ScaleDependentBias:
 
 
 Local = LinearBias | PowerLawBias | LocalBias
-Bias = float | PowerLawBias | LocalBias | ScaleDependentBias | None
+Bias = float | PowerLawBias | LocalBias | FourierBias | None
 
 
-def split_bias(bias: Bias) -> tuple[Local, ScaleDependentBias | None]:
+def split_bias(bias: Bias) -> tuple[Local, FourierBias | None]:
     """A user's bias as its cell-by-cell part and its convolution. Raises InputError."""
     if isinstance(bias, PowerLawBias | LocalBias):
         return bias, None
-    if bias is None or isinstance(bias, ScaleDependentBias):
+    if bias is None or isinstance(bias, FourierBias):
         return LinearBias(1.0), bias
     if not isinstance(bias, Real):
         raise InputError(

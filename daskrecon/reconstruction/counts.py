@@ -9,6 +9,7 @@ from typing import Any
 import dask.array as da
 from numpy.typing import DTypeLike
 
+from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
@@ -18,7 +19,6 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.flows.linear import warn_of_other_bias
 from daskrecon.fourier.convolution import gaussian_kernel
-from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import Checkpoint, open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, split_bias

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import InputError, MeshValueError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
@@ -13,7 +14,6 @@ from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
-from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias

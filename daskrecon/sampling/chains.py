@@ -12,8 +12,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.counts import CountsModel
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.sampling import moments
-from daskrecon.sampling.monitors import Monitor
+from daskrecon.sampling.diagnostics import Monitor
 from daskrecon.sampling.state import State, Tally
 from daskrecon.solvers.hmc import Dynamics, Proposal
 
@@ -145,7 +144,7 @@ class Chains:
     def _count(self, state: State, chain: int, proposal: Proposal) -> None:
         schedule, tally, link = self._schedule, state.tally, self._model.prior.link
         x: Field = state.positions[chain]
-        state.moments = moments.updated(state.moments, x, link, len(tally.records) + 1)
+        state.add_to_moments(x, link)
         [record] = evaluate(self._monitor.record(x), keep=state.moments.values())
         tally.records.append([tally.energies[chain], *record.tolist()])
         tally.acceptance += proposal.acceptance

@@ -2,32 +2,92 @@
 
 import weakref
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.methods import Method
-from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import Assumptions, counts_model
 from daskrecon.reconstruction.observed import observed_counts
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.results import MeshesLike
+from daskrecon.results import MeshesLike, Result
 from daskrecon.sampling.chains import Advance, Chains, Schedule
-from daskrecon.sampling.moments import summaries
-from daskrecon.sampling.posterior import Posterior
-from daskrecon.sampling.verdict import verdict
+from daskrecon.sampling.diagnostics import verdict
 
 FILTERS = ("lognormal", "wiener", "gaussian")
+_MESHES = ("delta_mean", "delta_std", "s_mean", "s_std")
+_NUMBERS = (
+    "filter",
+    "nbar",
+    "mixed",
+    "acceptance",
+    "divergences",
+    "step_size",
+    "effective_samples",
+    "least_effective_samples",
+    "r_hat",
+    "convolutions",
+    "warmup_convolutions",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Posterior(Result):
+    """The mean and standard deviation in each cell, as dask arrays of the grid's shape.
+
+    They are those of δ and, for the lognormal filter, of s = ln(1+δ). `samples` is None, or the δ
+    of the draws kept, (n, nx, ny, nz), with the chains taking turns.
+
+    The diagnostics leave out the warm-up. `effective_samples` is that of a typical cell, over all
+    chains; `least_effective_samples` and `r_hat` are the worst of any quantity watched, and `mixed`
+    says whether both are good enough. `convolutions` counts every pair of FFTs, and
+    `warmup_convolutions` those before the first sample. `save` writes the kept draws as the
+    arrays sample_0000, sample_0001, …
+    """
+
+    delta_mean: da.Array
+    delta_std: da.Array
+    s_mean: da.Array | None = field(default=None, repr=False)
+    s_std: da.Array | None = field(default=None, repr=False)
+    samples: da.Array | None
+    filter: str
+    nbar: float
+    mixed: bool
+    acceptance: float
+    divergences: int
+    step_size: float
+    effective_samples: float
+    least_effective_samples: float
+    r_hat: float
+    convolutions: int
+    warmup_convolutions: int
+
+    @property
+    def counts(self) -> da.Array:
+        """The tracers in each cell."""
+        return self.inputs["counts"]
+
+    def _own_arrays(self) -> dict[str, da.Array]:
+        arrays = {name: mesh for name in _MESHES if (mesh := getattr(self, name)) is not None}
+        if self.samples is not None:
+            digits = max(len(str(len(self.samples) - 1)), 4)
+            arrays |= {f"sample_{i:0{digits}}": mesh for i, mesh in enumerate(self.samples)}
+        return arrays
+
+    def _own_attrs(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _NUMBERS}
 
 
 @releasing_checkpoints()
@@ -77,16 +137,16 @@ def sample(
     model = counts_model(space, observed, assumed, checkpoint, identity)
     state = Chains(model, space, schedule).run(progress)
 
-    meshes = summaries(state.moments, len(state.tally.records))
+    meshes = state.summaries()
     held = [*meshes.values(), *(state.kept if checkpoint is None else [])]
     graph.evaluate(keep=held)
     if runtime.current_client() is not None:
-        for field in held:
+        for mesh in held:
             # A lost chunk is made again from the checkpoint, so a temporary one must last as long.
-            weakref.finalize(field[0].value, id, model.checkpoint)
+            weakref.finalize(mesh[0].value, id, model.checkpoint)
     return Posterior(
-        **{name: space.array(field) for name, field in meshes.items()},
-        samples=da.stack([space.array(field) for field in state.kept]) if state.kept else None,
+        **{name: space.array(mesh) for name, mesh in meshes.items()},
+        samples=da.stack([space.array(mesh) for mesh in state.kept]) if state.kept else None,
         grid=space.grid,
         inherited=observed.attrs,
         filter=filter,

@@ -1,10 +1,15 @@
-"""All that a run of the chains needs to go on, and its place in a checkpoint."""
+"""All that a run of the chains needs to go on: positions, running moments and numbers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from daskrecon.engine.graph import Field, evaluate
+import numpy as np
+
+from daskrecon.engine.graph import Field, each, evaluate, unzip
+from daskrecon.engine.linalg import cellwise
 from daskrecon.io.stores.checkpoints import Checkpoint
+from daskrecon.models.priors import Link
 from daskrecon.solvers.hmc_pace import Pace
 
 
@@ -34,6 +39,24 @@ class State:
     tally: Tally
     moments: dict[str, Field] = field(default_factory=dict)
     kept: list[Field] = field(default_factory=list)
+
+    def add_to_moments(self, x: Field, link: Link) -> None:
+        """Count the draw `x` in the moments of δ, and of s if there is one. Lazy."""
+        count = len(self.tally.records) + 1
+        for name, value in _quantities(link).items():
+            names = (f"{name}_mean", f"{name}_variance")
+            before = (self.moments.get(key, 0.0) for key in names)
+            after = unzip(each(cellwise, _welford, x, value, link, *before, count), 2)
+            self.moments.update(zip(names, after, strict=True))
+
+    def summaries(self) -> dict[str, Field]:
+        """The means and standard deviations of the draws, by their names in a file. Lazy."""
+        result, count = {}, len(self.tally.records)
+        for name, mesh in self.moments.items():
+            if name.endswith("_variance"):
+                name, mesh = name.replace("_variance", "_std"), each(cellwise, _std, mesh, count)
+            result[name] = mesh
+        return result
 
     def keep(self, delta: Field, checkpoint: Checkpoint | None) -> None:
         """Keep a draw: on disk if there is a checkpoint, and otherwise in memory. Computes."""
@@ -70,3 +93,20 @@ class State:
 
 def _draw_name(number: int) -> str:
     return f"sample-{number:06d}"
+
+
+def _quantities(link: Link) -> dict[str, Callable[[Link, np.ndarray], np.ndarray]]:
+    return {"delta": Link.delta} | ({"s": _log_density} if link.exponential else {})
+
+
+def _log_density(link: Link, x: np.ndarray) -> np.ndarray:
+    return x + link.mean
+
+
+def _welford(x: Any, value: Any, link: Link, mean: Any, variance: Any, count: int) -> Any:
+    miss = value(link, x) - mean
+    return mean + miss / count, (variance + miss * miss / count) * (1 - 1 / count)
+
+
+def _std(variance: Any, count: int) -> Any:
+    return np.sqrt(variance * (count / (count - 1)))

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from daskrecon.assumptions.power import PowerLike, as_power
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
@@ -20,7 +21,6 @@ from daskrecon.engine.chunks import Split
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.particles import Particles
 from daskrecon.gridding.readout import readout
-from daskrecon.io.given_power import PowerLike, as_power
 from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.solvers.newton import Step

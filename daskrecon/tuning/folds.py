@@ -1,13 +1,15 @@
 """Cross-validation of a mesh of counts, driven by dask-ml's grid search.
 
 dask-ml gathers the rows that it splits in one task, which a large catalogue would not survive. So
-a row here is a whole fold: a recipe that thins the counts when a fit needs them.
+a row here is a whole fold: a recipe that thins the counts when a fit needs them. Each fold is
+an independent Poisson sample of the same field. A galaxy's fold depends on the seed and its cell
+alone, so not on chunks, nor on the order of the file that it came from.
 """
 
 import functools
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -19,15 +21,19 @@ import dask.local
 import numpy as np
 
 from daskrecon.core.errors import InputError, NotConvergedError
-from daskrecon.engine import runtime
+from daskrecon.engine import graph, random_draws, runtime
+from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.engine.compiling import jit
 from daskrecon.solvers.newton import Step
 from daskrecon.tuning.estimator import DensityEstimator
-from daskrecon.tuning.thinning import thinned
 
 Progress = Callable[[int, int], None]
 _MEASURES = ("score", "floor", "refused")
 # Searches that were interrupted. Python cannot exit until their threads stop fitting.
 _abandoned: set[str] = set()
+_STREAM = int.from_bytes(b"fold")
+# Knuth's linear congruential generator, whose top bits deal the galaxies of one cell.
+_MULTIPLIER, _INCREMENT = np.uint64(6364136223846793005), np.uint64(1442695040888963407)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,3 +156,34 @@ def _get(graph: Any, keys: list[Any], *, in_task: bool, progress: Progress | Non
     for future, _result in as_completed(futures, loop=client.loop, with_results=True):
         finished(future.key)
     return client.gather(futures)
+
+
+def thinned(counts: Any, chosen: Collection[int], folds: int, seed: int) -> da.Array:
+    """The whole-number `counts` that fall in the `chosen` of `folds` equal folds. Lazy."""
+    layout, wanted = layout_of(counts), np.isin(np.arange(folds), list(chosen))
+    places = graph.generate(tuple, regions(layout.chunks))
+    blocks = graph.from_dask(as_pencils(counts, layout))
+    dealt = graph.each(_thin, blocks, places, counts.shape, wanted, seed)
+    return graph.to_dask(dealt, layout.chunks, counts.dtype)
+
+
+def _thin(
+    block: np.ndarray, region: Region, shape: tuple[int, ...], wanted: np.ndarray, seed: int
+) -> np.ndarray:
+    kept = np.empty(block.shape, block.dtype)
+    for i, plane in enumerate(block):
+        first = ((region[0].start + i) * shape[1] + region[1].start) * shape[2]
+        draws = random_draws.uniform(first, plane.size, seed, _STREAM)
+        kept[i] = _deal(plane.astype(np.int64).ravel(), draws, wanted).reshape(plane.shape)
+    return kept
+
+
+@jit()
+def _deal(counts: np.ndarray, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    kept, half = np.zeros_like(counts), np.uint64(32)
+    for cell in range(counts.size):
+        state = np.uint64(draws[cell] * 2.0**53)
+        for _ in range(counts[cell]):
+            state = state * _MULTIPLIER + _INCREMENT
+            kept[cell] += wanted[(state >> half) * np.uint64(wanted.size) >> half]
+    return kept

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import NotConvergedError
 from daskrecon.core.meshes import Mesh, Meshes
-from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.results import MeshesLike, as_meshes
@@ -74,6 +74,7 @@ class Tuning:
                 lines.append(f"{line}    failed: {row.failure}")
                 continue
             behind = "" if row is self.best else f"{self.best.score - row.score:.4f}"
-            behind += f" ± {row.error:.4f}" if behind and row.error is not None else ""
+            if behind and row.error is not None:
+                behind += f" ± {row.error:.4f}"
             lines.append(f"{line}{row.score:10.4f}{behind:>17}{row.floor:10.2g}")
         return "\n".join(lines)

@@ -13,13 +13,13 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError, positive, warn
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
-from daskrecon.io.given_power import PowerLike, prior_power
 from daskrecon.models.bias import Bias, split_bias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import FILTERS, reconstruct

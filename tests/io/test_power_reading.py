@@ -9,9 +9,9 @@ from scipy.integrate import quad
 from sky_mocks import patch
 
 import daskrecon as dr
-from daskrecon.cli.power_flags import load_power, power_options
+from daskrecon.cli.power_flags import power_options
 from daskrecon.io.inputs.bias import read_bias
-from daskrecon.spectra.amplitude import sigma8_of
+from daskrecon.spectra.power import sigma8_of
 
 K = np.geomspace(1e-4, 50, 300)
 H = 0.7
@@ -30,8 +30,9 @@ def save(tmp_path, header, *columns, **options):
 
 
 def from_flags(*arguments):
-    command = click.command()(power_options(lambda spectrum: load_power(spectrum)({})))
-    return command.main([str(argument) for argument in arguments], standalone_mode=False)
+    command = click.command()(power_options(lambda spectrum: spectrum.read()))
+    power = command.main([str(argument) for argument in arguments], standalone_mode=False)
+    return power if isinstance(power, dr.PowerSpectrum) else power.for_data({})
 
 
 def test_sigma8_is_the_top_hat_integral():

@@ -23,7 +23,7 @@ from sklearn.model_selection import KFold
 import daskrecon as dr
 from daskrecon.engine import runtime
 from daskrecon.tuning import estimator, folds, search
-from daskrecon.tuning.thinning import thinned
+from daskrecon.tuning.folds import thinned
 
 GRID, NBAR = dr.Grid((9, 8, 7), (54, 56, 49)), 2.0
 COUNTS, W = dense.survey(GRID, NBAR)

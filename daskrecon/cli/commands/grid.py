@@ -59,7 +59,7 @@ def command(
         gaussian_kernel(smoothing)
     if bias is not None and not inputs.sky.real_space:
         raise InputError("gridding uses --bias only with --real-space; give it to `reconstruct`")
-    meshes = load_meshes(inputs, chunks, bias)
+    meshes = load_meshes(inputs, chunks, bias=bias)
     if smoothing:
         meshes = smooth_meshes(meshes, smoothing)
     if coarsen:

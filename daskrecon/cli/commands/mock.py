@@ -55,8 +55,8 @@ def command(
     from daskrecon.analysis.fields import density
     from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.reductions import total
+    from daskrecon.assumptions.power import data_redshift
     from daskrecon.core.errors import InputError, warn
-    from daskrecon.io.given_power import data_redshift
     from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes, write_meshes
 
     check_mesh_output(output, overwrite)

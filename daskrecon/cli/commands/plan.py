@@ -8,7 +8,7 @@ import click
 
 from daskrecon.cli.cluster_flags import Cluster, cluster_flags
 from daskrecon.cli.options import Numbers
-from daskrecon.cli.solving import tiles_option
+from daskrecon.cli.solving import dtype_option, tiles_option
 from daskrecon.core.errors import InputError
 from daskrecon.engine.methods import Method, Tiles
 
@@ -31,9 +31,7 @@ _METHODS = {
     metavar="N",
     help="Cells along each side: one number or three.",
 )
-@click.option(
-    "--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
-)
+@dtype_option
 @click.option(
     "--job",
     type=click.Choice(list(_METHODS)),
@@ -108,7 +106,8 @@ def _table(job: "Plan") -> str:
     from daskrecon.engine.timing import estimated_seconds
 
     resources, (p, q) = job.resources, job.layout.split
-    where = f"{resources.threads} thread{'s' * (resources.threads > 1)}, {size(resources.memory)}"
+    threads = "1 thread" if resources.threads == 1 else f"{resources.threads} threads"
+    where = f"{threads}, {size(resources.memory)}"
     rows = {
         "mesh": f"{' × '.join(map(str, job.layout.shape))}, {size(job.mesh_bytes)}",
         "runs on": f"{resources.workers} × ({where})" if resources.distributed else where,

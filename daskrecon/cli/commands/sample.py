@@ -8,11 +8,11 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.headings import HeadedCommand, Heading, under
-from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
+from daskrecon.cli.input_flags import Inputs, input_options
 from daskrecon.cli.options import output_options
-from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
+from daskrecon.cli.power_flags import SpectrumFlags
 from daskrecon.cli.progress import Report, long_stage, stage
-from daskrecon.cli.solving import local_bias, model_options
+from daskrecon.cli.solving import BiasFlags, checkpoint_option, load_problem, model_options
 
 
 def _count(flag: str, least: int, default: int | None, text: str) -> Any:
@@ -24,14 +24,14 @@ def _count(flag: str, least: int, default: int | None, text: str) -> Any:
     "sample", cls=HeadedCommand, short_help="Give every cell a posterior mean and an error bar."
 )
 @input_options
-@under(Heading.POWER, power_options)
 @click.option(
     "--filter",
     type=click.Choice(["lognormal", "wiener", "gaussian"]),
     default="lognormal",
     show_default=True,
 )
-@model_options
+@model_options()
+@under(Heading.SOLVER, checkpoint_option)
 @click.option("--seed", type=int, required=True, metavar="S", help="Fixes the random draws.")
 @_count("--samples", 4, 200, "Trajectories that count, in each chain.")
 @_count("--warmup", 1, 50, "Trajectories before those, which set the step size.")
@@ -42,9 +42,7 @@ def _count(flag: str, least: int, default: int | None, text: str) -> Any:
 def command(
     inputs: Inputs,
     spectrum: SpectrumFlags,
-    bias: float | None,
-    bias_exponent: float | None,
-    bare_power: bool,
+    bias: BiasFlags,
     output: Path,
     overwrite: bool,
     **options: Any,
@@ -62,14 +60,11 @@ def command(
 
     check_mesh_output(output, overwrite)
     check_seed(options["seed"])
-    options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
     if inputs.mesh:
         check_cells(inputs.mesh, options["dtype"], options["chunks"], Method.SAMPLE)
-    power_for = load_power(spectrum)
-    meshes = load_meshes(inputs, options["chunks"], options["bias"])
-    power = power_for(meshes.attrs)
+    meshes, model = load_problem(inputs, spectrum.read(), bias.read(), options["chunks"])
     with long_stage("sampling") as report:
-        result = sample(meshes, power=power, progress=partial(_show, report), **options)
+        result = sample(meshes, progress=partial(_show, report), **model, **options)
     with stage("saving"):
         result.save(output, overwrite=overwrite)
     click.echo(
@@ -84,5 +79,5 @@ def command(
 
 
 def _show(report: Report, news: Any) -> None:
-    note = f"trajectory {news.done} of {news.total}" + ", warming up" * news.warming_up
-    report(news.done / news.total, note)
+    note = f"trajectory {news.done} of {news.total}"
+    report(news.done / news.total, f"{note}, warming up" if news.warming_up else note)

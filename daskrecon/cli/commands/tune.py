@@ -10,11 +10,11 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.headings import HeadedCommand, Heading, under
-from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
+from daskrecon.cli.input_flags import Inputs, input_options
 from daskrecon.cli.options import output_options
-from daskrecon.cli.power_flags import SpectrumFlags, load_power, power_options
+from daskrecon.cli.power_flags import SpectrumFlags
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import data_options, local_bias, solve_and_save
+from daskrecon.cli.solving import BiasFlags, load_problem, model_options, solve_and_save, tol_option
 
 _OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed")
 
@@ -37,7 +37,6 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
     short_help="Choose the filter and its settings, with no truth at hand.",
 )
 @input_options
-@under(Heading.POWER, power_options)
 @_list_option(
     "--filters", str, "lognormal,wiener", "Any of lognormal, wiener, gaussian, inverse-weighting."
 )
@@ -54,17 +53,15 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
     "--rounds", type=click.IntRange(1), help="Hold out only this many in turn.  [default: all]"
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="Fixes the deal.")
-@data_options
-@click.option("--tol", type=float, default=1e-4, show_default=True, help="That of each solve.")
+@model_options()
+@tol_option
 @click.option("--json", "as_json", is_flag=True, help='Print JSON: "best" and "candidates".')
 @output_options("Also reconstruct from all the galaxies with the best settings.", required=False)
 @under(Heading.CLUSTER, cluster_options)
 def command(
     inputs: Inputs,
     spectrum: SpectrumFlags,
-    bias: float | None,
-    bias_exponent: float | None,
-    bare_power: bool,
+    bias: BiasFlags,
     as_json: bool,
     output: Path | None,
     overwrite: bool,
@@ -83,15 +80,14 @@ def command(
     if inputs.mesh:
         check_cells(inputs.mesh, options["dtype"], options["chunks"])
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
-    options |= {"bias": local_bias(bias, bias_exponent), "cell_average": not bare_power}
-    power_for = load_power(spectrum, required=set(search["filters"]) != {"inverse-weighting"})
-    meshes = load_meshes(inputs, options["chunks"], options["bias"])
-    power = power_for(meshes.attrs)
+    power = spectrum.read(required=set(search["filters"]) != {"inverse-weighting"})
+    meshes, model = load_problem(inputs, power, bias.read(), options["chunks"])
+    options |= model
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
-        result = tune(meshes, power=power, **search, **options)
+        result = tune(meshes, **search, **options)
     rows = [asdict(candidate) for candidate in result.candidates]
     click.echo(json.dumps({"best": rows[0], "candidates": rows}) if as_json else result)
     if output is not None:
-        solve_and_save(partial(result.reconstruct, meshes, power=power), options, output, overwrite)
+        solve_and_save(partial(result.reconstruct, meshes), options, output, overwrite)
         click.echo(f"{output}: the field with the best settings", err=as_json)

@@ -10,8 +10,7 @@ import numpy as np
 from daskrecon.core.errors import InputError, warn
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.small import SmallTable, read_small_table
-from daskrecon.spectra.amplitude import sigma8_of
-from daskrecon.spectra.power import PowerSpectrum
+from daskrecon.spectra.power import PowerSpectrum, sigma8_of
 
 _log = logging.getLogger(__name__)
 

@@ -1,14 +1,31 @@
-"""Which of the words after `--randoms` are randoms: click has no flag of any arity."""
+"""Flags that take any number of words, which click lacks: the words are rewritten for it."""
 
 import re
 from pathlib import PurePath
 
 import click
 
+from daskrecon.cli.options import Numbers
 from daskrecon.core.errors import warn
 
+_NUMBERS = re.compile(r"([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(,|$))+")
 _FLAG = "--randoms"
 _LIKE_RANDOMS = re.compile(r"(?i)(?<![a-z])rand?(oms?|s)?(?![a-z])")
+
+
+def join_numbers(command: click.Command, words: list[str]) -> list[str]:
+    """The command's words with `--types 0 1` as `--types 0,1`."""
+    flags = {flag for p in command.params if isinstance(p.type, Numbers) for flag in p.opts}
+    joined: list[str] = []
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if equals and flag in flags:
+            joined += [flag, value]
+        elif len(joined) > 1 and joined[-2] in flags and _NUMBERS.fullmatch(word):
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def repeat_randoms(command: click.Command, words: list[str]) -> list[str]:
@@ -47,7 +64,10 @@ def repeat_randoms(command: click.Command, words: list[str]) -> list[str]:
             f"galaxies, not randoms. To leave no doubt, put galaxies before {_FLAG}, and repeat "
             "the flag for any randoms in that list"
         )
-    return [part for p, word in enumerate(words) for part in [_FLAG] * (p in more) + [word]]
+    rewritten = []
+    for place, word in enumerate(words):
+        rewritten += [_FLAG, word] if place in more else [word]
+    return rewritten
 
 
 def _is_more(first: str, word: str, has_input: bool, lone: bool) -> bool:

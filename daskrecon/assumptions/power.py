@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from daskrecon.core.errors import warn
 from daskrecon.io.inputs.power_reading import read_power
 from daskrecon.io.locations.atomic import PathLike
-from daskrecon.spectra.boltzmann import camb_power
+from daskrecon.spectra.boltzmann import camb_power, check_cosmology
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum
 
@@ -18,6 +19,36 @@ _log = logging.getLogger(__name__)
 
 # This share of 1 + z changes P(k) by 10 to 20%.
 _FAR_OFF = 0.1
+
+
+@dataclass(frozen=True)
+class CambPower:
+    """The arguments of `camb_power`, checked now and used once the data's redshift is known.
+
+    With no `cosmology` it is Planck 2018, and with no `redshift` the data's.
+    """
+
+    cosmology: str | None = None
+    redshift: float | None = None
+    halofit: str = "takahashi"
+    changes: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        values = {**self.changes, "redshift": self.redshift}
+        check_cosmology(self.cosmology or "planck18", self.halofit, values)
+
+    def for_data(self, attrs: Mapping[str, Any]) -> PowerSpectrum:
+        """The spectrum for data with these attributes. Takes seconds."""
+        redshift, reason = self.redshift, "as given"
+        if redshift is None:
+            redshift, reason = data_redshift(attrs), "the data's redshift"
+        if redshift is None:
+            redshift, reason = 0.0, "as the data state no redshift (--redshift)"
+        name = self.cosmology or "Planck 2018, as no P(k) was given (--power, --cosmology),"
+        _log.info(f"prior: {name} at z = {redshift:.3g}, {reason}")
+        cosmology = self.cosmology or "planck18"
+        return camb_power(cosmology, redshift=redshift, halofit=self.halofit, **self.changes)
+
 
 TableLike = PowerSpectrum | PathLike | tuple[ArrayLike, ArrayLike]
 PowerLike = Power | TableLike
@@ -40,13 +71,13 @@ def prior_power(
 ) -> Power | None:
     """The prior for data with these attributes, which bare arrays do not have.
 
-    If one is `needed` and none is given, it is `power_for` them. Warns of one at another redshift.
+    If one is `needed` and none is given, it is Planck 2018. Warns of one at another redshift.
     """
     power = as_power(power)
     if attrs is None:
         return power
     if power is None:
-        return power_for(attrs) if needed else None
+        return CambPower().for_data(attrs) if needed else None
     ours, theirs = getattr(power, "redshift", None), data_redshift(attrs)
     if ours is not None and theirs is not None and abs(ours - theirs) > _FAR_OFF * (1 + theirs):
         warn(
@@ -55,25 +86,6 @@ def prior_power(
             "none, and no --redshift, to have it computed"
         )
     return power
-
-
-def power_for(
-    attrs: Mapping[str, Any],
-    cosmology: str | None = None,
-    redshift: float | None = None,
-    halofit: str | None = None,
-    **changes: float,
-) -> PowerSpectrum:
-    """`camb_power`, by default for Planck 2018 at the redshift of data with these attributes."""
-    reason = "as given"
-    if redshift is None:
-        redshift, reason = data_redshift(attrs), "the data's redshift"
-    if redshift is None:
-        redshift, reason = 0.0, "as the data state no redshift (--redshift)"
-    name = cosmology or "Planck 2018, as no P(k) was given (--power, --cosmology),"
-    _log.info(f"prior: {name} at z = {redshift:.3g}, {reason}")
-    halofit = halofit or "takahashi"
-    return camb_power(cosmology or "planck18", redshift=redshift, halofit=halofit, **changes)
 
 
 def data_redshift(attrs: Mapping[str, Any]) -> float | None:

@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from daskrecon.cli.commands.grid import command
-from daskrecon.cli.randoms_words import repeat_randoms
+from daskrecon.cli.variadic import repeat_randoms
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""The prior's P(k) and the tracers' bias, from the forms in which a caller gives them."""
