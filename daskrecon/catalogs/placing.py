@@ -6,27 +6,28 @@ alone. So every distance is weighted by how well it fits the redshift and by the
 """
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import dask.array as da
 import numpy as np
 
 from daskrecon.analysis.fields import overdensity
-from daskrecon.catalogs.own_table import mapped_rows
+from daskrecon.catalogs.own_table import own_rows
 from daskrecon.core.catalog import PARTITION_ROWS, Catalog
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.flows.linear import COMPONENTS, Flow
-from daskrecon.flows.real_space import Groups, group_centres
+from daskrecon.flows.real_space import group_centres, group_labels
 from daskrecon.flows.rows import along, held, length, on_grid, rowwise
 from daskrecon.flows.tracers import Tracers
 from daskrecon.gridding.coarsen import coarsen
 from daskrecon.gridding.particles import row_counts
 from daskrecon.gridding.readout import readout
 from daskrecon.sky.lookup import is_inside
+from daskrecon.sky.survey import Survey
 
 # Mpc/h: the 250 km/s that is usually allowed for a galaxy's motion about the linear flow.
 DISPERSION = 2.5
@@ -34,6 +35,8 @@ DISPERSION = 2.5
 _OFFSETS = np.linspace(-16.25, 16.25, 27)
 # A Gaussian prior can give a density of nothing or less, where a row still has to be.
 _EMPTIEST = 0.01
+# Mpc/h. A fitted range ends at a galaxy, which rounding must not leave out.
+_SLACK = 1e-3
 _log = logging.getLogger(__name__)
 
 
@@ -58,39 +61,42 @@ def place_rows(
     no group. Computes, and holds the result.
     """
     attrs, grid, source = meshes.attrs, meshes.grid, meshes.source
+    survey = Survey.of(attrs)
+    assert survey is not None and survey.real_space is not None
+    beta = survey.real_space.beta
     (positions,) = held(rowwise(_if_inside, positions, grid, vector=True))
-    mapped = mapped_rows(attrs, catalog, positions)
+    own = None if groups == "none" else own_rows(attrs, catalog)
     if groups is None:
-        groups = "none" if mapped is None else attrs.get("real_space_groups", "none")
-    grouping = Groups.of(catalog, groups)
+        groups = "none" if own is None else survey.real_space.groups
+    labels = group_labels(catalog, groups)
     _log.info(f"{source} is in real space, and so the rows are moved too, with --groups {groups}")
 
+    @cache
     def tracers() -> Tracers:
         if "counts" not in meshes:
             raise InputError(f"{source} has lost the counts that give distances in real space")
-        return Tracers(meshes, positive(attrs.get("real_space_beta"), f"{source}: real_space_beta"))
+        return Tracers(meshes, positive(beta, f"{source}: real_space_beta"))
 
+    if own is None or groups == "none":
+        anchors = group_centres(positions, groups, labels, tracers)
+    else:
+        (mapped,) = held(rowwise(_in_range, positions, own, *survey.distance_range, dtype=bool))
+        members = rowwise(_either, mapped, positions, np.nan, vector=True)
+        centres = group_centres(members, groups, labels, tracers)
+        (anchors,) = held(rowwise(_either, mapped, centres, positions, vector=True))
     if "vx" in meshes:
         expansion = positive(attrs.get("expansion_rate"), f"{source}: expansion_rate")
         delta, *flow = held(overdensity(meshes), *(meshes[name] / expansion for name in COMPONENTS))
-        anchors = _anchors(positions, mapped, grouping, tracers)
         distance, outflow = _means(anchors, _Map(delta, grid, tuple(flow), grid))
         return {"radial_velocity": outflow * expansion, "distance": distance}
     coarse = tracers()
     delta, *flow = held(overdensity(meshes), *coarse.flow(coarsen(meshes["counts"], coarse.factor)))
-    anchors = _anchors(positions, mapped, grouping, lambda: coarse)
     return {"distance": _means(anchors, _Map(delta, grid, tuple(flow), coarse.grid))[0]}
 
 
-def _anchors(
-    positions: da.Array, mapped: da.Array | None, groups: Groups, tracers: Callable[[], Tracers]
-) -> da.Array:
-    if mapped is None or groups.name == "none":
-        return group_centres(positions, groups, tracers)
-    (mapped,) = held(mapped)
-    members = rowwise(_either, mapped, positions, np.nan, vector=True)
-    centres = group_centres(members, groups, tracers)
-    return held(rowwise(_either, mapped, centres, positions, vector=True))[0]
+def _in_range(positions: np.ndarray, passed: np.ndarray, near: float, far: float) -> np.ndarray:
+    distance = length(positions)
+    return passed & (distance >= near - _SLACK) & (distance <= far + _SLACK)
 
 
 def _either(chosen: np.ndarray, these: np.ndarray, others: np.ndarray | float) -> np.ndarray:

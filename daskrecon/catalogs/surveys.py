@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from daskrecon.catalogs.coverage import Coverage, fit_caps
 from daskrecon.catalogs.given import name_unused_weights, provenance
+from daskrecon.catalogs.own_table import checksums
 from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
 from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
@@ -19,13 +21,14 @@ from daskrecon.core.grid import Grid, refuse_unit
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
-from daskrecon.flows.real_space import plan_real_space, to_real_space
+from daskrecon.flows.linear import check_growth_rate, large_scale_bias
+from daskrecon.flows.real_space import group_labels, to_real_space
 from daskrecon.gridding.paint import paint
 from daskrecon.io.inputs.masks import read_mask
 from daskrecon.io.inputs.selections import read_selection
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.columns import ColumnNames
-from daskrecon.models.bias import Bias
+from daskrecon.models.bias import Bias, split_bias
 from daskrecon.sky import checks
 from daskrecon.sky.box import DEFAULT_PADDING, check_resolution, fit_grid
 from daskrecon.sky.caps import Cap, Reach, weight_unit
@@ -37,12 +40,12 @@ from daskrecon.sky.coordinates import (
     FRAMES,
     LARGEST_REDSHIFT,
     SPEED_OF_LIGHT,
-    flat_distances,
     frame_of,
 )
 from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.passes import KeptRows
 from daskrecon.sky.skymap import SkyMap, from_healpix
+from daskrecon.sky.survey import Cosmology
 
 _log = logging.getLogger(__name__)
 
@@ -108,12 +111,12 @@ def grid_survey(
     Raises InputError for options that clash, unusable files, or cuts that leave nothing.
     """
     catalog = in_cmb_frame(open_galaxies(catalog, Reading(weights=weights, where=where)), to_cmb)
-    plan = plan_real_space(catalog, real_space, groups, bias, growth_rate)
+    _check_real_space(catalog, real_space, groups, bias, growth_rate)
     for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
         refuse_unit(value, name)
     _check_footprint(catalog, mask, mask_frame, randoms, min_latitude, full_sky)
     check_resolution(cell, mesh, padding)
-    frame, distances = frame_of(catalog.coordinates), flat_distances(omega_m)
+    frame, distances = frame_of(catalog.coordinates), Cosmology(omega_m).distances
     cuts = Cuts(catalog.coordinates, catalog.source, distances, *_redshift_range(zmin, zmax))
     reading = Reading(randoms_columns, randoms_coordinates, randoms_weights, randoms_where)
     if randoms is not None:
@@ -152,14 +155,36 @@ def grid_survey(
     }
     attrs = {name: value for name, value in attrs.items() if value is not None}
     _report(grid, caps, attrs)
-    rows = KeptRows(catalog, [cap.cuts for cap in caps], census)
-    counts = paint(rows.catalog, grid, chunks=chunks)
+    kept = KeptRows(catalog, [cap.cuts for cap in caps], census)
+    column = catalog.column
+    rows = replace(kept.catalog, column=column and (lambda name: kept.of(column(name))))
+    counts = paint(rows, grid, chunks=chunks)
     completeness, relative = _completeness(counts, grid, caps, attrs.get("weight_unit"))
     arrays = {"counts": counts, "completeness": completeness}
     if catalog.weights is not None:
         arrays["relative_weight"] = relative
-    meshes = Meshes(grid, arrays, attrs, catalog.source)
-    return meshes if plan is None else to_real_space(meshes, rows, Reach(caps), plan)
+    if real_space:
+        attrs["real_space_checksums"] = " ".join(checksums(catalog))
+        if catalog.files:
+            attrs["real_space_tables"] = "; ".join(name for name, _ in catalog.files)
+    # These are in redshift space, where a bias can be measured before any flow needs it.
+    meshes = Meshes(grid, arrays, attrs, catalog.source, rows)
+    if not real_space:
+        return meshes
+    return to_real_space(meshes, Reach(caps), groups or "find", large_scale_bias(bias), growth_rate)
+
+
+def _check_real_space(
+    catalog: Catalog, real_space: bool, groups: str | None, bias: Bias, growth_rate: float | None
+) -> None:
+    given = {"--groups": groups, "--bias": bias, "--growth-rate": growth_rate}
+    given = {flag: value for flag, value in given.items() if value is not None}
+    if given and not real_space:
+        raise InputError(f"gridding uses {', '.join(given)} only with --real-space")
+    check_growth_rate(growth_rate)
+    split_bias(bias)
+    if groups is not None:
+        group_labels(catalog, groups)
 
 
 def _completeness(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import dask.array as da
 import numpy as np
 
+from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import Grid
 
@@ -20,12 +21,17 @@ DIMENSIONS = ("x", "y", "z")
 
 @dataclass(frozen=True)
 class Meshes:
-    """The content of a mesh file: its grid, its lazy arrays by name, and its other attributes."""
+    """The content of a mesh file: its grid, its lazy arrays by name, and its other attributes.
+
+    From `grid_survey`, `rows` holds the galaxies that passed its cuts, lazily, at the x, y and z
+    that their redshifts give. A mesh file does not store them.
+    """
 
     grid: Grid
     arrays: Mapping[str, da.Array]
     attrs: Mapping[str, Any] = field(default_factory=dict)
     source: str = "the meshes"
+    rows: Catalog | None = field(default=None, repr=False, compare=False)
 
     def __getitem__(self, name: str) -> da.Array:
         """The array `name`. Raises InputError if there is none."""

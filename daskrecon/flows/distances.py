@@ -24,9 +24,10 @@ _NEAREST = 0.01
 
 @dataclass(frozen=True)
 class Settling:
-    """The held distances, and the rms and largest move of the last iteration, in Mpc/h."""
+    """The held distances, and the last iteration's flow, rms move and largest move, in Mpc/h."""
 
     distance: da.Array
+    flow: Flow
     iterations: int
     rms: float
     largest: float
@@ -47,8 +48,9 @@ def settle(anchors: da.Array, grid: Grid, flow_of: Callable[[da.Array], Flow]) -
     """
     distance, iterations, converged = rowwise(length, anchors), 0, False
     while not converged and iterations < MOST_ITERATIONS:
-        flow = _radial_flow(flow_of(distance), grid, anchors, distance)
-        columns = map(graph.from_dask, (anchors, distance, flow))
+        flow = flow_of(distance)
+        outflow = _radial_flow(flow, grid, anchors, distance)
+        columns = map(graph.from_dask, (anchors, distance, outflow))
         moved, sums, most = graph.unzip(graph.each(_step, *columns), 3)
         (squares, rows), largest = graph.evaluate(
             graph.total(sums), graph.Node(max, list(most)), keep=[moved]
@@ -56,7 +58,7 @@ def settle(anchors: da.Array, grid: Grid, flow_of: Callable[[da.Array], Flow]) -
         distance = as_column(moved, anchors, dtype=anchors.dtype)
         iterations, rms = iterations + 1, math.sqrt(squares / max(rows, 1))
         converged = rms <= _AT_REST
-    return Settling(distance, iterations, rms, largest, converged)
+    return Settling(distance, flow, iterations, rms, largest, converged)
 
 
 def _radial_flow(flow: Flow, grid: Grid, towards: da.Array, distance: da.Array) -> da.Array:

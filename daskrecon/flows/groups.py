@@ -139,7 +139,9 @@ def _link(pieces: list[list[np.ndarray]], near: float, far: float) -> tuple[np.n
     distance = length(galaxies.positions.astype(np.float64))
     groups = _friends_of_friends(galaxies, distance, near, far)
     # Ids ascend, so a group's first row has its least.
-    _, first, groups, sizes = np.unique(groups, True, True, True)
+    _, first, groups, sizes = np.unique(
+        groups, return_index=True, return_inverse=True, return_counts=True
+    )
     linked = sizes[groups] > 1
     shared = (distance >= far) | (distance - ALONG * galaxies.spacing < near)
     links = np.stack([galaxies.ids, galaxies.ids[first][groups]])
@@ -182,7 +184,9 @@ def _join(links: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The sorted ids that shells use as labels and that must change, and what each becomes."""
     ids, places = np.unique(np.concatenate(links, axis=1).ravel(), return_inverse=True)
     members, labels = places.reshape(2, -1)
-    _, first, groups = np.unique(_components(members, labels, ids.size), True, True)
+    _, first, groups = np.unique(
+        _components(members, labels, ids.size), return_index=True, return_inverse=True
+    )
     labels = np.unique(labels)
     least = first[groups[labels]]
     return ids[labels[least != labels]], ids[least[least != labels]]

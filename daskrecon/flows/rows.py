@@ -26,7 +26,8 @@ def as_column(
     blocks: graph.Field, like: da.Array, *, vector: bool = False, dtype: DTypeLike = np.float64
 ) -> da.Array:
     """Blocks as a column with the partitions of `like`. Lazy."""
-    return graph.to_dask(blocks, (like.chunks[0], *[(3,)] * vector), dtype)
+    chunks = (like.chunks[0], (3,)) if vector else (like.chunks[0],)
+    return graph.to_dask(blocks, chunks, dtype)
 
 
 def held(*arrays: da.Array) -> tuple[da.Array, ...]:

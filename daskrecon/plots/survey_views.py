@@ -18,7 +18,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.plots import figures
-from daskrecon.sky.coordinates import Distances, flat_distances, rotation, unit_vectors
+from daskrecon.sky.coordinates import Distances, rotation, unit_vectors
 from daskrecon.sky.extent import Extent, observed_extent
 from daskrecon.sky.lookup import read_inside
 from daskrecon.sky.survey import Survey
@@ -67,8 +67,8 @@ def survey_overview(meshes: Meshes) -> Figure:
 
 def distances_of(meshes: Meshes) -> Distances | None:
     """What turns a survey's redshifts into distances; None for a box."""
-    known = Survey.of(meshes.attrs) and "omega_m" in meshes.attrs
-    return flat_distances(meshes.attrs["omega_m"]) if known else None
+    survey = Survey.of(meshes.attrs)
+    return survey.cosmology.distances if survey and survey.cosmology else None
 
 
 def add_redshift_axis(axes: Axes, meshes: Meshes) -> None:
@@ -80,11 +80,11 @@ def add_redshift_axis(axes: Axes, meshes: Meshes) -> None:
         top.tick_params(labelsize=9)
 
 
-def _add_redshift_rings(axes: Axes, meshes: Meshes, turns: tuple[float, float]) -> None:
+def _add_redshift_rings(axes: Axes, survey: Survey, turns: tuple[float, float]) -> None:
     """Dotted arcs at round redshifts. They span `turns`, in degrees anticlockwise from up."""
-    distances, span = distances_of(meshes), meshes.attrs.get("redshift_range")
-    if distances is None or span is None:
+    if survey.cosmology is None or survey.redshift_range is None:
         return
+    distances, span = survey.cosmology.distances, survey.redshift_range
     arc = np.radians(np.linspace(*turns, 181))
     box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
     redshifts = MaxNLocator(4, steps=[1, 2, 5]).tick_values(*span)
@@ -104,6 +104,7 @@ class _View:
     """One array of a survey's meshes, and where on the sky it was observed."""
 
     meshes: Meshes
+    survey: Survey
     name: str
     is_density: bool
     angles: tuple[str, str]
@@ -111,14 +112,15 @@ class _View:
 
     @classmethod
     def of(cls, meshes: Meshes) -> "_View":
-        if meshes.attrs.get("frame") not in _ANGLES:
+        survey = Survey.of(meshes.attrs)
+        if survey is None or survey.frame not in _ANGLES:
             raise InputError(
                 f"{meshes.source} was not made from a sky catalogue, so it has no observer; "
                 "plot a slice of the box instead, or give reconstruct all that grid_survey returns"
             )
         name = field_name(meshes)
         extent = observed_extent(meshes["completeness"], meshes.grid)
-        return cls(meshes, name, name != "counts", _ANGLES[meshes.attrs["frame"]], extent)
+        return cls(meshes, survey, name, name != "counts", _ANGLES[survey.frame], extent)
 
     def layers(self, thickness: float) -> np.ndarray:
         """Offsets in Mpc/h that sample a slab about twice a cell."""
@@ -129,10 +131,10 @@ class _View:
 
     def within_cuts(self, positions: np.ndarray) -> np.ndarray:
         """Cells straddle the cuts in distance and galactic latitude, which are known exactly."""
-        attrs, distance = self.meshes.attrs, np.linalg.norm(positions, axis=-1)
-        near, far = attrs.get("distance_range", (0, math.inf))
-        height = np.einsum("...i,i", positions, rotation("galactic", attrs["frame"])[2])
-        lowest = distance * math.sin(math.radians(attrs.get("min_latitude", 0)))
+        survey, distance = self.survey, np.linalg.norm(positions, axis=-1)
+        near, far = survey.distance_range
+        height = np.einsum("...i,i", positions, rotation("galactic", survey.frame)[2])
+        lowest = distance * math.sin(math.radians(survey.min_latitude))
         return (near <= distance) & (distance <= far) & (abs(height) >= lowest)
 
     def mean(self, positions: np.ndarray, where: str) -> np.ndarray:
@@ -251,7 +253,7 @@ def _draw_wedge(
         spot = place(tick, 1.07 * extent.far)
         turn = (tick - up + 90) % 180 - 90
         axes.text(*spot, f"{tick % 360:g}°", ha="center", va="center", size=8, rotation=turn)
-    _add_redshift_rings(axes, view.meshes, (west - up, east - up))
+    _add_redshift_rings(axes, view.survey, (west - up, east - up))
     axes.set(xlabel=figures.LENGTH_UNIT, ylabel=figures.LENGTH_UNIT)
     longitude_name, latitude_name = view.angles
     title = f"{longitude_name} at {latitude_name} = {latitude:.3g}°"

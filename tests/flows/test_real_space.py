@@ -216,6 +216,53 @@ def test_rows_are_grouped_as_the_map_grouped_them(tmp_path, monkeypatch):
     assert "shot noise is unknown" in str(caught[-1].message)
 
 
+@pytest.mark.parametrize("fraction", [1, 0.9])
+def test_a_table_is_known_by_its_rows_and_not_by_its_name(tmp_path, monkeypatch, fraction):
+    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
+    table, path = with_finger(), tmp_path / "galaxies.fits"
+    table.write(path)
+    table.write(tmp_path / "renamed.csv")
+    given = path if fraction == 1 else dr.subsample(path, fraction, seed=1)
+    survey = dr.grid_survey(given, full_sky=True, groups="group", **SURVEY, **MOVED)
+    own = distances(survey, path)
+    assert np.ptp(own[:40]) < 1e-6
+    np.testing.assert_allclose(distances(survey, tmp_path / "renamed.csv"), own, rtol=1e-6)
+    table["glon"] += 0.01
+    table.write(path, overwrite=True)
+    assert np.ptp(distances(survey, path)[:40]) > 5
+
+
+def test_the_kept_rows_come_with_the_meshes():
+    table = infall(3000)
+    survey = dr.grid_survey(table, full_sky=True, **SURVEY, zmin=float(DISTANCES.redshift(30)))
+    np.testing.assert_array_equal(dr.paint(survey.rows, survey.grid), survey["counts"])
+    np.testing.assert_array_equal(survey.rows.column("true"), table["true"][table["seen"] > 30])
+
+
+def test_real_space_brings_a_map_nearer_to_the_matter():
+    """The galaxies are some of the particles of a Zel'dovich field."""
+    rng, box = np.random.default_rng(0), dr.Grid(40, 200, -100)
+    noise = dr.smooth(rng.normal(size=box.shape), box, 7).compute()
+    linear = dr.Meshes(box, {"delta": da.from_array(0.8 * noise / noise.std())})
+    flow = dr.velocity(linear, smoothing=0, growth_rate=1)
+    start = rng.uniform(-100, 100, (200_000, 3))
+    parts = [dr.readout(flow[name], box, start, scheme="cic") for name in ("vx", "vy", "vz")]
+    shift = np.column_stack(dask.compute(*parts)) / 100
+    points = start + shift
+    r = np.linalg.norm(points, axis=1)
+    seen = r + 0.5 * np.sum(shift * points, axis=1) / r
+    table = as_table(points, seen)[:60_000][seen[:60_000] > 0]
+    errors = []
+    for options in ({}, MOVED | {"groups": "none"}):
+        survey = dr.grid_survey(table, full_sky=True, **SURVEY, **options)
+        grid = survey.grid
+        matter = dr.paint(points[np.abs(points).max(axis=1) < 90], grid) / (200_000 / 40**3) - 1
+        found = dr.reconstruct(survey, filter="inverse-weighting").delta
+        inner = np.linalg.norm(np.meshgrid(*map(grid.centres, range(3))), axis=0) < 60
+        errors.append(dr.smooth(found - matter, grid, 6).compute()[inner].std())
+    assert errors[1] < 0.9 * errors[0], errors
+
+
 def test_several_distances_are_weighted_by_fit_and_density():
     """Infall on both sides of a wall at x = 40 folds 30 to 50 Mpc/h over itself."""
     grid = dr.Grid((400, 4, 4), (100, 8, 8), (0, -4, -4))
@@ -256,8 +303,8 @@ def test_a_filter_with_another_bias_is_doubted(moved):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"groups": "find"}, "only with --real-space"),
-        ({"bias": 2}, "only with --real-space"),
+        ({"groups": "find"}, "only with .*real.space"),
+        ({"bias": 2}, "only with .*real.space"),
         ({"real_space": True, "groups": "halo"}, "no column"),
         ({"real_space": True, "groups": "glon"}, "whole numbers"),
         ({"real_space": True, "groups": 3}, "find, none or"),
