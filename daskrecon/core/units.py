@@ -23,7 +23,8 @@ class LengthUnit:
 
     def __str__(self) -> str:
         names = {size: name for name, size in _IN_MPC.items()}
-        return names.get(self.megaparsecs, f"{self.megaparsecs:.7g} Mpc") + "/h" * self.per_h
+        name = names.get(self.megaparsecs, f"{self.megaparsecs:.7g} Mpc")
+        return f"{name}/h" if self.per_h else name
 
     def in_mpc_h(self, hubble: float | None, source: str) -> float:
         """This length in Mpc/h. Raises InputError if that needs an h and there is none."""

@@ -1,36 +1,42 @@
 """Opening any catalogue: a simulation snapshot, a halo catalogue or a table."""
 
-import dataclasses
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TypedDict
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.catalog import Catalog, CatalogSource
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid, triple
-from daskrecon.core.units import parse_length_unit
+from daskrecon.core.units import MPC_H, LengthUnit, parse_length_unit
+from daskrecon.io.foreign import refuse_foreign
+from daskrecon.io.haloes.catalog import find_haloes, halo_catalog
+from daskrecon.io.locations.hdf5_files import open_hdf5
 from daskrecon.io.locations.paths import Location, locate
+from daskrecon.io.snapshots import hdf5_header
 from daskrecon.io.snapshots.catalog import find_snapshot, snapshot_catalog
-from daskrecon.io.snapshots.lengths import Given
-from daskrecon.io.snapshots.piece import Header
+from daskrecon.io.snapshots.lengths import Given, in_mpc_h
+from daskrecon.io.snapshots.piece import Header, box_of
+from daskrecon.io.tables.catalog import expanded, read_table_catalog
+from daskrecon.io.tables.columns import ColumnNames
+from daskrecon.io.tables.formats import open_table
+from daskrecon.io.tables.positions import choose_positions
+from daskrecon.io.tables.text_heads import TextHead, box_in_fits
 
+# Columns of Gadget-4's, SubLink's and LHaloTree's merger trees.
+_OF_A_TREE = {"TreeDescendant", "DescendantID", "Descendant"}
 _log = logging.getLogger(__name__)
-
-
-class _Choice(TypedDict):
-    columns: str | Sequence[str | int] | None
-    weights: str | int | None
-    where: str | None
 
 
 def read_catalog(
     paths: CatalogSource,
     *,
-    columns: str | Sequence[str | int] | None = None,
+    columns: ColumnNames | None = None,
     coordinates: str | None = None,
     weights: str | int | None = None,
     where: str | None = None,
@@ -79,43 +85,31 @@ def read_catalog(
                 f"{source}: a snapshot can be weighted by 'mass' only, not {weights!r}"
             )
         catalog = snapshot_catalog(pieces, given, types=types, by_mass=weights is not None)
+    elif files and not on_the_sky and (haloes := find_haloes(files, whole_set=whole_set)):
+        _refuse(str(haloes[0].path), "a halo catalogue", types=types)
+        catalog = halo_catalog(haloes, given, columns=columns, weights=weights, where=where)
     else:
-        from daskrecon.io.haloes.catalog import find_haloes, halo_catalog
-
-        choice = _Choice(columns=columns, weights=weights, where=where)
-        if files and not on_the_sky and (haloes := find_haloes(files, whole_set=whole_set)):
-            _refuse(str(haloes[0].path), "a halo catalogue", types=types)
-            catalog = halo_catalog(haloes, given, **choice)
-        else:
-            catalog = _read_tables(paths, files, given, coordinates, choice)
-            _refuse(catalog.source, "a table", types=types)
+        choice = {"columns": columns, "weights": weights, "where": where}
+        catalog = _read_tables(paths, files, given, coordinates=coordinates, **choice)
+        _refuse(catalog.source, "a table", types=types)
     if catalog.coordinates != "xyz":
         lengths = {"box": box, "origin": origin, "length_unit": length_unit, "hubble": hubble}
         _refuse(catalog.source, "a sky catalogue", **lengths)
     header = catalog.header if weights is None else {**catalog.header, "weights": str(weights)}
     corner = catalog.origin if origin is None else triple(origin, "the origin")
-    return dataclasses.replace(catalog, origin=corner, header=header)
+    return replace(catalog, origin=corner, header=header)
 
 
 def _read_tables(
-    paths: CatalogSource,
-    files: list[Location],
-    given: Given,
-    coordinates: str | None,
-    choice: _Choice,
+    paths: CatalogSource, files: list[Location], given: Given, **choice: Any
 ) -> Catalog:
-    from daskrecon.io.foreign import refuse_foreign
-    from daskrecon.io.tables.catalog import expanded, read_table_catalog
-    from daskrecon.io.tables.table_boxes import place_table, stated_header
-    from daskrecon.io.tables.text_heads import TextHead
-
     files = expanded(files)
     empty = [file for file in files if files[1:] and TextHead.read(file).has_no_rows]
     if 0 < len(empty) < len(files):
         _log.info(f"passing over {', '.join(file.name for file in empty)}, with no rows")
         paths = files = [file for file in files if file not in empty]
     try:
-        catalog = read_table_catalog(paths, coordinates=coordinates, **choice)
+        catalog = read_table_catalog(paths, **choice)
     except InputError:
         for file in files[:1]:
             refuse_foreign(file)
@@ -124,8 +118,70 @@ def _read_tables(
         return catalog
     header = Header(path=Path(catalog.source), format=catalog.header["format"])
     if files:
-        header = stated_header(catalog, files[0], choice["columns"])
-    return place_table(catalog, header, given)
+        header = _stated_header(catalog, files[0], choice["columns"])
+    return _place_table(catalog, header, given)
+
+
+def _stated_header(catalog: Catalog, path: Location, columns: ColumnNames | None) -> Header:
+    """What a table's file says of its box. `unit` is that of the box, where it has its own."""
+    header = Header(path=path, format=catalog.header["format"])
+    if header.format in ("text", "ECSV"):
+        box, unit = TextHead.read(path).box()
+        return replace(header, box=box, unit=unit)
+    if header.format.startswith("FITS"):
+        from daskrecon.io.tables.fits import open_fits
+
+        with open_fits(path) as file:
+            found = (box_in_fits(hdu.header) for hdu in file)
+            box, unit = next((pair for pair in found if pair[0]), (None, None))
+        return replace(header, box=box, unit=unit)
+    if header.format == "HDF5":
+        table = open_table(path)
+        if "where" not in catalog.header and _OF_A_TREE & {
+            column.label.rpartition("/")[2] for column in table.columns
+        }:
+            warn(f"{path} is a merger tree, which holds many epochs; choose one with --where")
+        name = choose_positions(table, columns, "xyz").columns[0].key[0]
+        with open_hdf5(path) as file:
+            return replace(header, **hdf5_header.stated_facts(file, file[name]))
+    return header
+
+
+def _place_table(catalog: Catalog, header: Header, given: Given) -> Catalog:
+    """The table in Mpc/h, with the box that is given or stated."""
+    unit, why = _unit_of(catalog, header, given)
+    if given.hubble is not None and unit.per_h:
+        raise InputError(
+            f"{catalog.source} is read in {unit}, so --hubble (hubble=) would do nothing; leave it "
+            "out, or name a unit without h, as in --length-unit Mpc"
+        )
+    if header.box and header.unit and header.unit != unit:
+        hubble, source = given.hubble or header.hubble, catalog.source
+        known = hubble or header.unit.per_h == unit.per_h
+        ratio = header.unit.in_mpc_h(hubble or 1, source) / unit.in_mpc_h(hubble or 1, source)
+        header = replace(header, box=box_of(np.multiply(header.box, ratio)) if known else None)
+    return in_mpc_h(catalog, header, given, unit, why)
+
+
+def _unit_of(catalog: Catalog, header: Header, given: Given) -> tuple[LengthUnit, str]:
+    if given.unit:
+        return given.unit, "as given"
+    if stated := catalog.header.get("length_unit"):
+        try:
+            return parse_length_unit(stated), "from the header"
+        except InputError as error:
+            raise InputError(f"{catalog.source}: {error}, with --length-unit") from None
+    if header.unit and not _converted_since(catalog, header, header.unit):
+        return header.unit, "from the header"
+    return MPC_H, "the default; --length-unit changes it"
+
+
+def _converted_since(catalog: Catalog, header: Header, unit: LengthUnit) -> bool:
+    """Whether the header is a snapshot's, in kpc/h, above positions that are in Mpc/h."""
+    if unit.megaparsecs > 0.01 or header.box is None:
+        return False
+    first = np.abs(catalog.positions.blocks[0].compute())
+    return 0 < np.nanmax(first, initial=0) <= 1.25 * max(header.box) * unit.megaparsecs
 
 
 def _refuse(source: str, kind: str, **options: object) -> None:

@@ -9,16 +9,18 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.io.foreign import refuse_foreign
 from daskrecon.io.haloes.catalog import find_haloes, open_piece
-from daskrecon.io.haloes.piece import HaloPiece
+from daskrecon.io.inputs.power_reading import read_power
 from daskrecon.io.locations.paths import Location, PathLike, locate
 from daskrecon.io.snapshots.catalog import find_snapshot
 from daskrecon.io.snapshots.lengths import Given, require_box, settle_unit
-from daskrecon.io.snapshots.piece import Header, Piece
+from daskrecon.io.snapshots.piece import HaloPiece, Header, Piece
 from daskrecon.io.snapshots.sets import totals_of
 from daskrecon.io.stores.mesh_files import is_bare_cube, is_mesh_file, read_description, read_meshes
 from daskrecon.io.tables.formats import open_table, table_files
 from daskrecon.io.tables.positions import choose_positions
+from daskrecon.io.tables.small import read_small_table
 from daskrecon.io.tables.table import Table
+from daskrecon.spectra.power import sigma8_of
 
 Facts = dict[str, Any]
 
@@ -136,10 +138,6 @@ def _is_spectrum(table: Table) -> bool:
 
 
 def _spectrum(path: Location) -> Facts:
-    from daskrecon.io.inputs.power_reading import read_power
-    from daskrecon.io.tables.small import read_small_table
-    from daskrecon.spectra.power import sigma8_of
-
     facts: Facts = {"kind": "P(k) table", "rows": len(read_small_table(path, finite=False).lines)}
     try:
         power = read_power(path)
@@ -158,20 +156,16 @@ def _catalogue(tables: list[Table]) -> Facts:
         facts["rows"] = int(rows)
     facts["columns"] = _columns(first)
     try:
-        positions = choose_positions(first, None, None, None)
+        positions = choose_positions(first)
     except InputError as error:
         return facts | {"note": str(error)}
     return facts | {"coordinates": positions.coordinates, "read_as": positions.description}
 
 
 def _columns(table: Table) -> dict[str, str]:
-    return {
-        str(number): " ".join(
-            filter(None, (column.label, column.unit and f"[{column.unit}]", _type(column.dtype)))
-        )
-        for number, column in enumerate(table.columns)
-    }
-
-
-def _type(dtype: np.dtype | None) -> str:
-    return "(not numbers)" if dtype is None else f"({dtype.name})"
+    described = {}
+    for number, column in enumerate(table.columns):
+        unit = f" [{column.unit}]" if column.unit else ""
+        kind = "not numbers" if column.dtype is None else column.dtype.name
+        described[str(number)] = f"{column.label}{unit} ({kind})".lstrip()
+    return described

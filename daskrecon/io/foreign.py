@@ -6,9 +6,8 @@ from contextlib import suppress
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.snapshots.gadget_binary import starts_as_gadget
-from daskrecon.io.snapshots.tipsy import starts_as_tipsy
-from daskrecon.io.tables.source import is_compressed, open_bytes
+from daskrecon.io.locations.reading import is_compressed, open_bytes
+from daskrecon.io.snapshots import gadget_binary, tipsy
 
 _SAVE = "save the positions with numpy.save, as an (n, 3) array"
 _SIGNATURES = {
@@ -40,21 +39,17 @@ def refuse_foreign(path: Location) -> None:
 def _advice(path: Location) -> str | None:
     if is_hdf5(path):
         with open_hdf5(path) as file:
-            frames = (
-                name for name in file if "pandas_type" in getattr(file.get(name), "attrs", ())
-            )
-            return (
-                "is pandas' HDF5; load it with pandas.read_hdf, and save it with to_parquet"
-                * any(frames)
-            )
+            if any("pandas_type" in getattr(file.get(name), "attrs", ()) for name in file):
+                return "is pandas' HDF5; load it with pandas.read_hdf, and save it with to_parquet"
+        return None
     with open_bytes(path) as stream:
         start = stream.read(4096)
     for signature, advice in _SIGNATURES.items():
         if re.match(signature, start):
             return advice
     if is_compressed(path):
-        for name, fits in (("Gadget", starts_as_gadget), ("TIPSY", starts_as_tipsy)):
-            if fits(start):
+        for name, module in (("Gadget", gadget_binary), ("TIPSY", tipsy)):
+            if module.byte_order(start):
                 return f"is a compressed {name} snapshot; unpack it first, as with gunzip"
         if re.match(rb"SIMPLE  =.{151}NAXIS   = +3 ", start):
             return "is a compressed FITS cube; unpack it first, as with gunzip"

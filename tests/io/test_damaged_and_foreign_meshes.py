@@ -57,7 +57,7 @@ def test_any_flipped_byte_and_a_wiped_chunk_are_errors_that_name_the_file(tmp_pa
             else:
                 damaged[place] ^= 1 << place % 8
             damaged.tofile(file)
-            with pytest.raises(dr.InputError, match=f"{file}.* missing or damaged"):
+            with pytest.raises(dr.InputError, match=f"{file}.* damaged"):
                 counts.compute(scheduler="sync")
         sound.tofile(file)
     np.testing.assert_array_equal(counts, COUNTS)

@@ -62,7 +62,7 @@ def test_a_lost_zarr_chunk_is_not_read_as_zeros(tmp_path):
     path = tmp_path / "m.zarr"
     dr.write_meshes(path, GRID, {"delta": da.from_array(VALUES, (3, 7, 6))})
     (path / "delta" / "c" / "1" / "0" / "0").unlink()
-    with pytest.raises(dr.InputError, match="missing or damaged"):
+    with pytest.raises(dr.InputError, match="damaged"):
         dr.read_meshes(path)["delta"].compute()
 
 

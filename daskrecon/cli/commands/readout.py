@@ -58,7 +58,7 @@ def command(
     from daskrecon.catalogs.environments import readout_catalog, tally_rows
     from daskrecon.io.catalog_files import read_catalog
     from daskrecon.io.stores.mesh_files import is_mesh_file, read_meshes
-    from daskrecon.io.tables import check_table_output, write_with_columns
+    from daskrecon.io.tables.writing import check_table_output, write_with_columns
 
     # Every output format can hold such a name as it is.
     if not re.fullmatch(r"[\w.-]*", prefix, re.ASCII):

@@ -7,31 +7,19 @@ from itertools import chain
 
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
-from daskrecon.io.haloes import ahf, rockstar, soap, subfind, velociraptor
-from daskrecon.io.haloes.piece import HaloPiece
+from daskrecon.io.haloes import hdf5_finders, text_finders
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.reading import reading
 from daskrecon.io.snapshots.lengths import Given, in_mpc_h, settle_unit
-from daskrecon.io.snapshots.piece import explain_damage
-from daskrecon.io.snapshots.sets import (
-    Format,
-    candidates,
-    check_alike,
-    find_pieces,
-    resolved,
-    source_of,
-    totals_of,
-)
+from daskrecon.io.snapshots.piece import HaloPiece
+from daskrecon.io.snapshots.sets import candidates, check_alike, find_pieces, source_of, totals_of
 from daskrecon.io.tables.catalog import read_table_catalog
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.io.tables.formats import open_table
 from daskrecon.io.tables.names import is_familiar
 from daskrecon.io.tables.positions import choose_positions
 from daskrecon.io.tables.table import Table
-from daskrecon.io.tables.text_heads import TextHead
 
-HDF5_FORMATS: tuple[Format[HaloPiece], ...] = (subfind, soap, velociraptor)
-# These also have `whole_set(piece)`, since text does not state its number of pieces.
-TEXT_FORMATS = (rockstar, ahf)
 _NOUN = "halo catalogue"
 _log = logging.getLogger(__name__)
 
@@ -42,12 +30,12 @@ def find_haloes(paths: Sequence[Location], *, whole_set: bool = True) -> list[Ha
     Without `whole_set`, the pieces are the files that are named, and no others.
     """
     if whole_set:
-        return find_pieces(paths, HDF5_FORMATS, _NOUN) or _text_pieces(paths, whole_set)
+        return find_pieces(paths, hdf5_finders.read_piece, _NOUN) or _text_pieces(paths, whole_set)
     pieces = []
     for path in chain.from_iterable(map(candidates, paths)):
-        with explain_damage(path):
-            pieces += [form.read_piece(path) for form in HDF5_FORMATS if form.recognises(path)]
-    return pieces or _text_pieces(paths, whole_set)
+        with reading(path):
+            pieces.append(hdf5_finders.read_piece(path))
+    return list(filter(None, pieces)) or _text_pieces(paths, whole_set)
 
 
 def halo_catalog(
@@ -86,16 +74,13 @@ def _text_pieces(paths: Sequence[Location], whole_set: bool) -> list[HaloPiece] 
     found: dict[Location, HaloPiece] = {}
     for path in paths:
         for file in candidates(path):
-            if resolved(file) in found:
+            if file.resolve() in found:
                 continue
-            head = TextHead.read(file)
-            form = next((form for form in TEXT_FORMATS if form.recognises(head, file)), None)
-            if form is None and not path.is_dir():
+            if piece := text_finders.read_piece(file):
+                pieces = text_finders.whole_set(piece) if whole_set else [piece]
+                found |= {one.path.resolve(): one for one in pieces}
+            elif not path.is_dir():
                 return None
-            if form is not None:
-                piece = form.read_piece(head, file)
-                pieces = form.whole_set(piece) if whole_set else [piece]
-                found |= {resolved(one.path): one for one in pieces}
         if found and not candidates(path):
             raise InputError(f"{path} does not exist")
     pieces = list(found.values())

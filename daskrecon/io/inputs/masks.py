@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, PathLike, locate
-from daskrecon.io.tables.source import open_bytes
+from daskrecon.io.locations.reading import open_bytes
 from daskrecon.sky.skymap import SkyMap, from_healpix
 
 _log = logging.getLogger(__name__)

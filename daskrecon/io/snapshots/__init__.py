@@ -1,1 +1,1 @@
-"""Simulation snapshots. A format is one module, listed in `sets.FORMATS`."""
+"""Simulation snapshots. A format is one module, whose `read_piece` is tried in `catalog`."""

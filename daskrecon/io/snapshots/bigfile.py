@@ -13,7 +13,8 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_H, unit_from_cm
 from daskrecon.io.locations.paths import Location, StorageError
-from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive, read_values, redshift_at
+from daskrecon.io.locations.reading import read_values
+from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive, redshift_at
 
 _TYPES, _DARK_MATTER = range(6), 1
 _BLOCK = re.compile(r"DTYPE:\s*([<>=]?f[48])\s+NMEMB:\s*(\d+)\s+NFILE:\s*(\d+)\s")
@@ -33,10 +34,8 @@ class _Block:
         for number, count in enumerate(self.rows):
             start, stop = max(rows.start - first, 0), min(rows.stop - first, count)
             if start < stop:
-                offset, values = (
-                    start * self.width * self.dtype.itemsize,
-                    (stop - start) * self.width,
-                )
+                offset = start * self.width * self.dtype.itemsize
+                values = (stop - start) * self.width
                 runs.append(read_values(self.folder / f"{number:06X}", self.dtype, offset, values))
             first += count
         return np.concatenate(runs, dtype=self.dtype.newbyteorder("="))
@@ -87,10 +86,8 @@ def read_piece(path: Location) -> Piece:
     def number(*names: str) -> float | None:
         return next((finite(attrs[name][0]) for name in names if name in attrs), None)
 
-    centimetres, omega_m = (
-        positive(number("UnitLength_in_cm")),
-        positive(number("OmegaM", "Omega0")),
-    )
+    centimetres = positive(number("UnitLength_in_cm"))
+    omega_m = positive(number("OmegaM", "Omega0"))
     of_fastpm = MPC_H if "ScalingFactor" in attrs else None
     return _BigfilePiece(
         path=path,

@@ -4,6 +4,7 @@ import logging
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 
 import dask.array as da
@@ -15,12 +16,12 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.core.units import LengthUnit
 from daskrecon.gridding.checks import check_finite, check_weights
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.reading import reading
 from daskrecon.io.snapshots import bigfile, gadget_binary, gadget_hdf5, tipsy
 from daskrecon.io.snapshots.lengths import Given, in_mpc_h, require_box, settle_unit
-from daskrecon.io.snapshots.piece import Piece, explain_damage
+from daskrecon.io.snapshots.piece import Piece
 from daskrecon.io.snapshots.sets import find_pieces, source_of, totals_of
 
-FORMATS = (tipsy, gadget_binary, gadget_hdf5)
 _DARK_MATTER = 1
 # Masses are compared in this many runs of rows of each type, each of this length.
 _MASS_RUNS, _MASS_RUN_ROWS = 8, 4096
@@ -32,10 +33,10 @@ Part = tuple[Piece, int, slice]
 def find_snapshot(paths: Sequence[Location]) -> list[Piece] | None:
     """The pieces of the snapshot that `paths` point to, as `find_pieces` gives them."""
     if not bigfile.recognises(paths[0]):
-        return find_pieces(paths, FORMATS, "snapshot")
+        return find_pieces(paths, _read_piece, "snapshot")
     if len(paths) > 1:
         raise InputError(f"{paths[0]} is a whole snapshot, so leave out {paths[1]}")
-    with explain_damage(paths[0]):
+    with reading(paths[0]):
         return [bigfile.read_piece(paths[0])]
 
 
@@ -56,7 +57,7 @@ def snapshot_catalog(
     elif (ratio := _mass_ratio(parts)) > 1:
         header["mass_ratio"] = ratio
     catalog = Catalog(
-        positions=_column(_positions, parts, (3,), dtype, dtype),
+        positions=_column(partial(_positions, dtype=dtype), parts, (3,), dtype),
         weights=_column(_masses, parts, (), np.dtype(float)) if by_mass else None,
         origin=(0.0, 0.0, 0.0),
         source=source_of(pieces),
@@ -64,7 +65,7 @@ def snapshot_catalog(
     )
     _log.info(
         f"{catalog.source}: {first.format}, {len(catalog.positions):,} particles of type "
-        f"{', '.join(map(str, kinds))}{', weighted by mass' * by_mass}"
+        f"{', '.join(map(str, kinds))}{', weighted by mass' if by_mass else ''}"
     )
     if first.in_box_units and given.box:
         x, y, z = given.box
@@ -72,6 +73,10 @@ def snapshot_catalog(
         if given.unit is None:
             return in_mpc_h(catalog, first, given, LengthUnit(max(given.box)), "the box")
     return in_mpc_h(catalog, first, given, *settle_unit(pieces, given, lambda: _reach(parts)))
+
+
+def _read_piece(path: Location) -> Piece | None:
+    return tipsy.read_piece(path) or gadget_binary.read_piece(path) or gadget_hdf5.read_piece(path)
 
 
 def _choose_types(pieces: list[Piece], types: Sequence[int] | int | None) -> list[int]:
@@ -140,21 +145,17 @@ def _check_masses(parts: list[Part]) -> None:
 
 
 def _column(
-    read: Callable[..., np.ndarray],
-    parts: list[Part],
-    width: tuple[int, ...],
-    dtype: np.dtype,
-    *args: np.dtype,
+    read: Callable[..., np.ndarray], parts: list[Part], width: tuple[int, ...], dtype: np.dtype
 ) -> da.Array:
-    name = f"read{read.__name__}-{uuid.uuid4().hex}"
+    name = f"read-snapshot-{uuid.uuid4().hex}"
     keys = [(name, i, *(0 for _ in width)) for i in range(len(parts))]
-    tasks = {key: Task(key, read, *part, *args) for key, part in zip(keys, parts, strict=True)}
+    tasks = {key: Task(key, read, *part) for key, part in zip(keys, parts, strict=True)}
     rows = tuple(span.stop - span.start for _, _, span in parts)
     return da.Array(tasks, name, (rows, *((n,) for n in width)), dtype=dtype)
 
 
 def _positions(piece: Piece, kind: int, rows: slice, dtype: np.dtype) -> np.ndarray:
-    with explain_damage(piece.path):
+    with reading(piece.path):
         positions = piece.read_positions(kind, rows)
     check_finite(positions, f"{piece.path}, type {kind}", rows.start)
     return positions.astype(dtype, copy=False)
@@ -169,5 +170,5 @@ def _masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
 def _stored_masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
     if not piece.has_masses(kind):
         return np.full(rows.stop - rows.start, piece.masses[kind])
-    with explain_damage(piece.path), np.errstate(invalid="ignore"):
+    with reading(piece.path), np.errstate(invalid="ignore"):
         return piece.read_masses(kind, rows).astype(np.float64)

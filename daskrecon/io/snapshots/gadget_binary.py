@@ -8,8 +8,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations.paths import Location, read_range
-from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive, read_values
+from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.reading import read_values
+from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive
 
 _LABEL_BYTES, _CLASSIC_HEADER_BYTES = 8, 256
 # Gadget-4's header grows with its number of particle types.
@@ -50,36 +51,34 @@ class _BinaryPiece(Piece):
         return values.astype(f"f{width}", copy=False)
 
 
-def recognises(path: Location) -> bool:
-    """Whether the file starts with a Gadget header or its label, as far as the file goes."""
-    return starts_as_gadget(read_range(path, 0, 512))
-
-
-def starts_as_gadget(start: bytes) -> bool:
-    """`recognises`, for a file's first 512 bytes."""
-    order = _byte_order(start[:4])
-    if order is None:
-        return False
-    (size,) = struct.unpack_from(order + "I", start)
+def byte_order(start: bytes) -> str | None:
+    """That of a file whose first 512 bytes hold a Gadget header or its label; else None."""
+    sizes = {"<": int.from_bytes(start[:4], "little"), ">": int.from_bytes(start[:4], "big")}
+    order = next((order for order, size in sizes.items() if size in _FIRST_MARKERS), None)
+    if order is None or len(start) < 4:
+        return None
+    size = sizes[order]
     if size == _LABEL_BYTES:
-        return b"HEAD".startswith(start[4:8])
+        return order if b"HEAD".startswith(start[4:8]) else None
     if len(start) < size + 8:
-        return True
+        return order
     # Other Fortran programs frame their records alike. Positions never take up 256 bytes.
     closing, following = start[size + 4 : size + 8], start[size + 8 : size + 12]
-    if closing != start[:4] or (size == _CLASSIC_HEADER_BYTES and following == closing):
-        return False
+    if closing != start[:4]:
+        return None
+    if size == _CLASSIC_HEADER_BYTES:
+        return None if following == closing else order
     header = _parse_header(start[4 : size + 4], order)
     pairs = zip(header["counts"], header["totals"], strict=True)
-    return size == _CLASSIC_HEADER_BYTES or all(count <= total < 2**48 for count, total in pairs)
+    return order if all(count <= total < 2**48 for count, total in pairs) else None
 
 
-def read_piece(path: Location) -> Piece:
+def read_piece(path: Location) -> Piece | None:
     """Parse the header and check every record's markers. No particle is read."""
     with path.open("rb") as file:
-        order = _byte_order(file.read(4))
+        order = byte_order(file.read(512))
         if order is None:
-            raise InputError(f"{path} is damaged: it does not start as a Gadget file does")
+            return None
         records = _Records(file, path, order)
         labelled = records.marker(0) == _LABEL_BYTES
         if labelled:
@@ -94,21 +93,15 @@ def read_piece(path: Location) -> Piece:
             f"{path} is truncated or damaged: its header claims {count:,} particles, "
             f"but it has {held}; copy it again"
         )
+    endian = ", big-endian" if order == ">" else ""
     return _BinaryPiece(
         path=path,
-        format=f"Gadget binary (format {1 + labelled}{', big-endian' * (order == '>')})",
+        format=f"Gadget binary (format {2 if labelled else 1}{endian})",
         dtype=np.dtype(f"f{int(width) or 4}"),
         order=order,
         blocks=blocks,
         **header,
     )
-
-
-def _byte_order(start: bytes) -> str | None:
-    known = (
-        o for o in "<>" if len(start) == 4 and struct.unpack(o + "I", start)[0] in _FIRST_MARKERS
-    )
-    return next(known, None)
 
 
 class _Records:
@@ -160,9 +153,8 @@ def _walk(
     }
     while records.position < records.end:
         name = records.label() if labelled else next(unlabelled, "last")
-        block = records.take(
-            name, (4 * values.get(name, 0), 8 * values.get(name, 0)) if values.get(name) else ()
-        )
+        size = values.get(name)
+        block = records.take(name, (4 * size, 8 * size) if size else ())
         if not block.size and name not in values:
             return  # Padding with zeros would read as empty records to the end.
         if name in values:

@@ -1,7 +1,7 @@
 """The HDF5 snapshots of Gadget-2, 3 and 4, AREPO, TNG, EAGLE, GIZMO, Quijote and SWIFT."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import h5py
 import numpy as np
@@ -10,7 +10,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
 from daskrecon.io.locations.hdf5_gaps import check_whole
 from daskrecon.io.locations.paths import Location, StorageError
-from daskrecon.io.snapshots.hdf5_header import is_swift, number, read_header
+from daskrecon.io.snapshots.hdf5_header import is_swift, number, stated_facts
 from daskrecon.io.snapshots.piece import Piece, positive
 
 # EAGLE has the second, and SWIFT's black holes the third.
@@ -36,21 +36,17 @@ class _HDF5Piece(Piece):
             return file[name][rows]
 
 
-def recognises(path: Location) -> bool:
-    """Whether this is HDF5 with a snapshot's header, and no halo finder's copy of one."""
-    if not is_hdf5(path):
-        return False
-    with open_hdf5(path) as file:
-        if "Header" not in file or "NumPart_ThisFile" not in file["Header"].attrs:
-            return False
-        has_particles = any(name.startswith("PartType") for name in file)
-        return has_particles or not any(name in file for name in _HALO_GROUPS)
-
-
-def read_piece(path: Location) -> Piece:
+def read_piece(path: Location) -> Piece | None:
     """Read the header and check it against the datasets' shapes. No particle is read."""
+    if not is_hdf5(path):
+        return None
     with open_hdf5(path) as file:
-        attrs = file["Header"].attrs
+        attrs = file["Header"].attrs if "Header" in file else {}
+        # Halo finders copy a snapshot's header.
+        has_particles = any(name.startswith("PartType") for name in file)
+        only_haloes = not has_particles and any(name in file for name in _HALO_GROUPS)
+        if "NumPart_ThisFile" not in attrs or only_haloes:
+            return None
         counts = tuple(int(count) for count in np.ravel(attrs["NumPart_ThisFile"]))
         is_index = bool(number(file, "Virtual"))
         present = {kind: count for kind, count in enumerate(counts) if count and not is_index}
@@ -62,8 +58,9 @@ def read_piece(path: Location) -> Piece:
                 raise
             except InputError as error:
                 faults[kind] = str(error)
-        header = replace(
-            read_header(path, file, next(iter(datasets), None)),
+        return _HDF5Piece(
+            path=path,
+            **stated_facts(file, next(iter(datasets), None)),
             format="SWIFT HDF5" if is_swift(file) else "Gadget HDF5",
             counts=counts,
             totals=tuple(map(int, _per_type(attrs.get("NumPart_Total", 0), len(counts)))),
@@ -72,9 +69,6 @@ def read_piece(path: Location) -> Piece:
             ),
             files=max(int(number(file, "NumFilesPerSnapshot") or 0), 0),
             is_index=is_index,
-        )
-        return _HDF5Piece(
-            **vars(header),
             dtype=np.result_type(np.float32, *(dataset.dtype for dataset in datasets)),
             faults=faults,
             row_step=max((dataset.chunks[0] for dataset in datasets if dataset.chunks), default=1),

@@ -1,16 +1,17 @@
 """The box, cosmology and length unit in the attributes of a simulator's HDF5 file."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import h5py
 import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_IN_CM, LengthUnit, parse_length_unit, unit_from_cm
-from daskrecon.io.locations.paths import Location
-from daskrecon.io.snapshots.piece import Header, box_of, finite, positive
+from daskrecon.io.snapshots.piece import box_of, finite, positive
 
 # Writers differ in where they keep each fact, and in what they call it.
 _GROUPS = ("Header", "Parameters", "Cosmology", "Units", "/")
@@ -23,8 +24,8 @@ _DATASET_UNIT = (
 _H_EXPONENT = ("h-scale exponent", "h-scale-exponent", "h_scaling")
 
 
-def read_header(path: Location, file: h5py.File, positions: h5py.Dataset | None) -> Header:
-    """All but the counts. The box is in the unit of `positions`, whose attributes come first."""
+def stated_facts(file: h5py.File, positions: h5py.Dataset | None) -> dict[str, Any]:
+    """Fields of a `Header`. The box is in the unit of `positions`, whose attributes come first."""
     omega_m = positive(number(file, "Omega0", "Omega_m", "Omega_Matter"))
     hubble, of_file = _file_unit(file)
     unit = _dataset_unit(positions, of_file) if positions is not None else None
@@ -32,22 +33,20 @@ def read_header(path: Location, file: h5py.File, positions: h5py.Dataset | None)
     if box and unit and of_file and not math.isclose(unit.megaparsecs, of_file.megaparsecs):
         box = box_of(np.multiply(box, of_file.megaparsecs / unit.megaparsecs))
     omega_lambda = number(file, "OmegaLambda", "Omega_lambda", "Omega_Lambda")
-    return Header(
-        path=path,
-        format="HDF5",
-        box=box,
-        time=number(file, "Time"),
-        redshift=number(file, "Redshift", "redshift"),
-        omega_m=omega_m,
-        omega_lambda=omega_lambda if omega_m else None,
-        hubble=hubble,
-        unit=unit or of_file,
-    )
+    return {
+        "box": box,
+        "time": number(file, "Time"),
+        "redshift": number(file, "Redshift", "redshift"),
+        "omega_m": omega_m,
+        "omega_lambda": omega_lambda if omega_m else None,
+        "hubble": hubble,
+        "unit": unit or of_file,
+    }
 
 
-def attribute(file: h5py.File, *names: str) -> object:
+def attribute(file: h5py.File, *names: str, groups: tuple[str, ...] = _GROUPS) -> object:
     """The first of these attributes in any group that may hold a header, or None."""
-    holders = (file[group].attrs for group in _GROUPS if group in file)
+    holders = (file[group].attrs for group in groups if group in file)
     return next((attrs[name] for attrs in holders for name in names if name in attrs), None)
 
 
@@ -97,7 +96,9 @@ def _dataset_unit(positions: h5py.Dataset, of_file: LengthUnit | None) -> Length
         if of_file and math.isclose(unit.megaparsecs, of_file.megaparsecs, rel_tol=3e-4):
             unit = of_file
     if unit is None:
-        return _named_unit(positions)
+        with suppress(InputError):
+            return parse_length_unit(unit_attribute(positions.attrs))
+        return None
     # Gadget-4 writes an exponent of −1 even where its h is 1.
     exponent = stated(_H_EXPONENT)
     if exponent is None or (not unit.per_h and number(positions.file, "HubbleParam") == 1):
@@ -105,10 +106,8 @@ def _dataset_unit(positions: h5py.Dataset, of_file: LengthUnit | None) -> Length
     return replace(unit, per_h=bool(exponent))
 
 
-def _named_unit(positions: h5py.Dataset) -> LengthUnit | None:
-    for name in ("unit", "units", "Unit", "Units"):
-        text = positions.attrs.get(name)
-        if isinstance(text, str | bytes):
-            with suppress(InputError):
-                return parse_length_unit(text if isinstance(text, str) else text.decode("latin-1"))
-    return None
+def unit_attribute(attrs: Mapping[str, Any]) -> str:
+    """The unit that an array's attributes name, or ""."""
+    unit = next((attrs[key] for key in ("unit", "units", "Unit", "Units") if key in attrs), "")
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
+    return unit if isinstance(unit, str) else ""

@@ -2,13 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Triple
 from daskrecon.core.units import LengthUnit
 from daskrecon.io.locations.paths import Location
@@ -75,29 +74,28 @@ class Piece(Header, ABC):
         """(m,) masses of particles of one type."""
 
 
-@contextmanager
-def explain_damage(path: Location) -> Iterator[None]:
-    """Turn a library's failure to read `path` into an InputError."""
-    try:
-        yield
-    except InputError:
-        raise
-    except FileNotFoundError as error:
-        raise InputError(f"{path} is missing; on a cluster, every worker must see it") from error
-    except PermissionError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from error
+class Population(NamedTuple):
+    """One type of row: what it is called, and the columns of its positions."""
+
+    noun: str
+    columns: str
 
 
-def read_values(path: Location, dtype: np.dtype, offset: int, count: int) -> np.ndarray:
-    """`count` values from a byte offset on. Raises OSError if the file ends before them."""
-    values = np.empty(count, dtype)
-    with path.open("rb") as file:
-        file.seek(offset)
-        if file.readinto(values.view(np.uint8).data) != values.nbytes:
-            raise OSError("it has been truncated since it was opened")
-    return values
+@dataclass(frozen=True, kw_only=True)
+class HaloPiece(Header):
+    """One file of a halo catalogue. Its rows are read as any table's.
+
+    `populations` goes with `counts`, and the first that has rows is the default. Text cannot tell
+    its rows without being read, and counts 1 for any. `labels` are its names for the columns.
+    """
+
+    populations: tuple[Population, ...]
+    labels: tuple[str, ...] = ()
+    # The volume within its bounds, if it is one process's share of the box.
+    volume: float | None = None
+
+    def rows_of(self, kind: int) -> str:
+        return self.populations[kind].noun
 
 
 def positive(value: float | None) -> float | None:

@@ -2,42 +2,71 @@
 
 import glob
 import re
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import chain
+from typing import TypeVar
 
 from daskrecon.core.errors import InputError, warn
 from daskrecon.io.locations.paths import Location, matches
-from daskrecon.io.snapshots.piece import Header, explain_damage
+from daskrecon.io.locations.reading import reading
+from daskrecon.io.snapshots.piece import Header
 
 _NUMBERED = re.compile(r"(?P<base>.+)\.(?P<number>[0-9]+)(?P<suffix>\.hdf5|\.h5|)")
 _SHARED_FACTS = ("format", "files", "box", "time", "redshift", "totals", "masses", "hubble")
 
-H = TypeVar("H", bound=Header, covariant=True)
-
-
-class Format(Protocol[H]):
-    """A module that knows one format."""
-
-    def recognises(self, path: Location) -> bool: ...
-
-    def read_piece(self, path: Location) -> H: ...
+H = TypeVar("H", bound=Header)
 
 
 def find_pieces(
-    paths: Sequence[Location], formats: Sequence[Format[H]], noun: str
+    paths: Sequence[Location], read_piece: Callable[[Location], H | None], noun: str
 ) -> list[H] | None:
     """The pieces, in order, of the set that `paths` point to; None if they point to none.
 
-    A path is a piece, a glob, a directory or the pieces' base name. Raises InputError for a piece
-    that is missing or damaged, and for pieces of different sets, each of which is a `noun`.
+    A path is a piece, a glob, a directory or the pieces' base name. `read_piece` gives None for a
+    file of another kind. Raises InputError for a piece that is missing or damaged, and for pieces
+    of different sets, each of which is a `noun`.
     """
-    return _Search(formats, noun).find(paths)
+
+    @cache
+    def header(path: Location) -> H | None:
+        with reading(path):
+            return read_piece(path)
+
+    def read(path: Location) -> H:
+        if piece := header(path):
+            return piece
+        raise InputError(f"{path} is empty or damaged: it has no {noun} header; copy it again")
+
+    named = {path: candidates(path) for path in paths}
+    found = list(filter(header, dict.fromkeys(chain(*named.values()))))
+    if not found:
+        return None
+    for path, own in named.items():
+        if not any(header(file) or _same_set(file, found[0]) for file in own):
+            fault = f"is not a {noun}" if path.exists() else "does not exist"
+            raise InputError(f"{path} {fault}; give the files of one {noun}, such as {found[0]}")
+    first = read(found[0])
+    if first.is_index:
+        first = read(_pieces_behind(first)[0])
+    files = {path.resolve(): path for path in _whole_set(first, found, noun)}
+    for path in found:
+        is_own_index = read(path).is_index and _same_set(path, first.path)
+        if path.resolve() not in files and not is_own_index:
+            check_alike(first, read(path), noun)
+            raise InputError(
+                f"{path} and {first.path} are not pieces of one {noun}; give one at a time"
+            )
+    pieces = list(map(read, files.values()))
+    for piece in pieces:
+        check_alike(pieces[0], piece, noun)
+    _check_totals(pieces)
+    return pieces
 
 
 def source_of(pieces: Sequence[Header]) -> str:
     """The name of a set in messages."""
-    return str(pieces[0].path) + f" ({len(pieces)} pieces)" * (len(pieces) > 1)
+    return f"{pieces[0].path} ({len(pieces)} pieces)" if pieces[1:] else str(pieces[0].path)
 
 
 def totals_of(pieces: Sequence[Header]) -> list[int]:
@@ -72,59 +101,6 @@ def candidates(path: Location) -> list[Location]:
     return _numbered(path) or [file for file in alone if file.is_file()]
 
 
-def resolved(path: Location) -> Location:
-    """One name for a file that has several."""
-    return path.resolve() if isinstance(path, Path) else path
-
-
-class _Search(Generic[H]):
-    def __init__(self, formats: Sequence[Format[H]], noun: str) -> None:
-        self.formats, self.noun = formats, noun
-
-    def find(self, paths: Sequence[Location]) -> list[H] | None:
-        named = {path: candidates(path) for path in paths}
-        every = dict.fromkeys(file for files in named.values() for file in files)
-        found = [file for file in every if self.format_of(file)]
-        if not found:
-            return None
-        for path, own in named.items():
-            if not any(file in found or _same_set(file, found[0]) for file in own):
-                fault = f"is not a {self.noun}" if path.exists() else "does not exist"
-                raise InputError(
-                    f"{path} {fault}; give the files of one {self.noun}, such as {found[0]}"
-                )
-        first = self.read(found[0])
-        if first.is_index:
-            first = self.read(_pieces_behind(first)[0])
-        files = {resolved(path): path for path in _whole_set(first, found, self.noun)}
-        for path in found:
-            if resolved(path) not in files and not (
-                _same_set(path, first.path) and self.read(path).is_index
-            ):
-                check_alike(first, self.read(path), self.noun)
-                raise InputError(
-                    f"{path} and {first.path} are not pieces of one {self.noun}; give one at a time"
-                )
-        pieces = [first if path == first.path else self.read(path) for path in files.values()]
-        for piece in pieces:
-            check_alike(pieces[0], piece, self.noun)
-        _check_totals(pieces)
-        return pieces
-
-    def format_of(self, path: Location) -> Format[H] | None:
-        with explain_damage(path):
-            return next((module for module in self.formats if module.recognises(path)), None)
-
-    def read(self, path: Location) -> H:
-        module = self.format_of(path)
-        if module is None:
-            raise InputError(
-                f"{path} is empty or damaged: it has no {self.noun} header; copy it again"
-            )
-        with explain_damage(path):
-            return module.read_piece(path)
-
-
 def _numbered(base: Location) -> list[Location]:
     """The files named base.N, with or without an HDF5 suffix, in order of N."""
     found = (_NUMBERED.fullmatch(f.name) for f in base.parent.glob(f"{glob.escape(base.name)}.*"))
@@ -138,7 +114,7 @@ def _base(path: Location) -> Location:
 
 
 def _same_set(path: Location, other: Location) -> bool:
-    return resolved(_base(path)) == resolved(_base(other))
+    return _base(path).resolve() == _base(other).resolve()
 
 
 def _pieces_behind(index: Header) -> list[Location]:

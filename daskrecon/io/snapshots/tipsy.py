@@ -12,7 +12,8 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, read_range
-from daskrecon.io.snapshots.piece import Piece, finite, read_values, redshift_at
+from daskrecon.io.locations.reading import read_values
+from daskrecon.io.snapshots.piece import Piece, finite, redshift_at
 
 _HEADER_BYTES = 28
 # The floats after the velocity, by Gadget's numbers for gas, dark matter and stars.
@@ -39,26 +40,18 @@ class _TipsyPiece(Piece):
         return read_values(self.path, self.records[kind], offset, rows.stop - rows.start)
 
 
-def recognises(path: Location) -> bool:
-    """Whether the file starts with three dimensions, and counts that add up."""
-    return starts_as_tipsy(read_range(path, 0, _HEADER_BYTES))
-
-
-def starts_as_tipsy(start: bytes) -> bool:
-    """`recognises`, for a file's first bytes."""
-    return _byte_order(start) is not None
-
-
-def read_piece(path: Location) -> Piece:
+def read_piece(path: Location) -> Piece | None:
     """Read the header, and tell the precision from the file's size. No particle is read."""
     header, size = read_range(path, 0, _HEADER_BYTES + 4), path.stat().st_size
-    order = _byte_order(header)
+    order = byte_order(header)
     if order is None:
-        raise InputError(f"{path} is damaged: it does not start as a TIPSY file does")
+        return None
     time, total, _, gas, dark, stars = struct.unpack_from(order + "d5I", header)
     counts = (gas, dark, 0, 0, stars)
     # Only native files may lack the padding, and then a mass stands in its place.
-    starts = [_HEADER_BYTES + 4] + [_HEADER_BYTES] * (order == "<" and any(header[_HEADER_BYTES:]))
+    starts = [_HEADER_BYTES + 4]
+    if order == "<" and any(header[_HEADER_BYTES:]):
+        starts.append(_HEADER_BYTES)
     sizes = []
     for start, widths in product(starts, ((4, 4), (8, 4), (8, 8))):
         records = {kind: _record(order, *widths, more) for kind, more in _OTHER_FLOATS.items()}
@@ -66,7 +59,7 @@ def read_piece(path: Location) -> Piece:
         if sizes[-1] == size:
             return _TipsyPiece(
                 path=path,
-                format="TIPSY" + " (big-endian)" * (order == ">"),
+                format="TIPSY (big-endian)" if order == ">" else "TIPSY",
                 counts=counts,
                 totals=counts,
                 masses=(0.0,) * len(counts),
@@ -86,7 +79,8 @@ def read_piece(path: Location) -> Piece:
     )
 
 
-def _byte_order(start: bytes) -> str | None:
+def byte_order(start: bytes) -> str | None:
+    """That of a file that starts with three dimensions and counts that add up; else None."""
     for order in "<>" if len(start) >= _HEADER_BYTES else "":
         total, dimensions, *counts = struct.unpack_from(order + "5I", start, 8)
         if dimensions == 3 and total == sum(counts) > 0:

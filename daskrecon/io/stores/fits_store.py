@@ -25,7 +25,7 @@ from daskrecon.io.stores import fits_checksums
 from daskrecon.io.stores.block_writing import write_blocks
 from daskrecon.io.stores.cubes import BARE
 from daskrecon.io.stores.stored_arrays import Header
-from daskrecon.io.tables.fits_boxes import stated_box
+from daskrecon.io.tables.text_heads import box_in_fits
 
 if TYPE_CHECKING:
     from astropy.io import fits
@@ -61,7 +61,7 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
             # A compressed image takes less room than its size.
             if place["datLoc"] + min(place["datSpan"], hdu.size) > path.stat().st_size:
                 raise OSError("it ends inside an image")
-            box, unit = stated_box(hdu.header)
+            box, unit = box_in_fits(hdu.header)
             if box and (unit := unit or MPC_H).per_h:
                 attrs.setdefault("box_size", [side * unit.megaparsecs for side in box])
         return attrs, {name: _header(hdu) for name, hdu in images.items()}

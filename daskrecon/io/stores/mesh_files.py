@@ -1,8 +1,6 @@
 """Mesh files: named 3-D arrays on one grid, with attributes, in HDF5, Zarr or FITS."""
 
-import struct
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -24,6 +22,7 @@ from daskrecon.io.locations.atomic import (
     staged_output,
 )
 from daskrecon.io.locations.paths import Location, PathLike, locate, without_secrets
+from daskrecon.io.locations.reading import reading
 from daskrecon.io.stores import cubes, fits_store, hdf5_store, npy_store, zarr_store
 from daskrecon.io.stores.stored_arrays import AXES, INPUT_NAMES, KNOWN_NAMES, Header, StoredArray
 
@@ -191,14 +190,8 @@ def _store_of(path: Location) -> ModuleType | None:
 
 
 def _read_header(store: ModuleType, path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
-    try:
+    with reading(path):
         stored, arrays = store.read_header(path)
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise InputError(f"cannot read {path}: permission denied") from error
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError, struct.error) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from error
     attrs = {name: _plain(value) for name, value in stored.items()}
     # An `Origin` that is text says where the file came from.
     numbers = {name: value for name, value in attrs.items() if not isinstance(value, str)}
@@ -247,27 +240,15 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, StoredArray], path: Loca
         raise InputError(f"{path}: {error}") from None
 
 
-@contextmanager
-def _reading(path: Location, name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Each codec has its own type of error.
-        raise InputError(
-            f"{path}: cannot read '{name}' ({error}); it is missing or damaged"
-        ) from error
-
-
 def _check_fits(path: Location, name: str) -> None:
-    with _reading(path, name):
+    with reading(path, f"the array {name!r}"):
         fits_store.check_array(path, name)
 
 
 def _read_block(
     region: Region, read: _Reader, path: Location, array: StoredArray, same: bool, *_after: None
 ) -> np.ndarray:
-    with _reading(path, array.name):
+    with reading(path, f"the array {array.name!r}"):
         stored, write_id = read(path, array.name, array.in_file(region))
     if same and write_id != array.write_id:
         raise InputError(

@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from daskrecon.engine.chunks import Region
 from daskrecon.io.locations.paths import Location, read_range
-from daskrecon.io.snapshots.piece import read_values
+from daskrecon.io.locations.reading import read_values
 from daskrecon.io.stores.cubes import BARE
 from daskrecon.io.stores.stored_arrays import AXES, Header
 

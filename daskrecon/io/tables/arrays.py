@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.io.locations.paths import Location, read_range
-from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
+from daskrecon.io.locations.hdf5_files import open_hdf5
+from daskrecon.io.locations.hdf5_gaps import check_whole
+from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.reading import read_values, reading
+from daskrecon.io.snapshots.hdf5_header import unit_attribute
+from daskrecon.io.tables.table import Column, FieldTable, Part, columns_of, row_parts
 
 # An array's path in the file, and the field of its records if it has any.
 Key = tuple[str, str | None]
 
 
-class ArrayTable(Table):
+class ArrayTable(FieldTable):
     """Arrays whose first axis is the row: (n,), (n, m), or records."""
 
     def __init__(self, path: Location) -> None:
@@ -51,11 +55,7 @@ class ArrayTable(Table):
             )
         return row_parts(next(iter(lengths.values())))
 
-    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
-        return pick(self.fields(part, {column.key for column in columns}), columns)
-
     def fields(self, part: Part, keys: Any) -> dict[Key, np.ndarray]:
-        """Whole fields of one part. Each array is read once."""
         with reading(self.path, self.format), self.open() as root:
             blocks = {}
             for name in {name for name, _ in keys}:
@@ -78,23 +78,12 @@ class NpyTable(ArrayTable):
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        try:
-            if isinstance(self.path, Path):
-                array = np.load(self.path, mmap_mode="r", allow_pickle=False)
-            else:
-                array = _RemoteNpy(self.path)
-        except ValueError as error:
-            if "Python objects" in str(error):
-                raise InputError(
-                    f"{self.path} holds pickled Python objects, which are not safe to load; "
-                    "save an array of numbers"
-                ) from error
-            raise
-        yield array
+        by_ranges = _NpyRanges(self.path)
+        yield np.load(self.path, mmap_mode="r") if isinstance(self.path, Path) else by_ranges
 
 
-class _RemoteNpy:
-    """A .npy file behind a URL, whose rows are fetched by ranges."""
+class _NpyRanges:
+    """A .npy file's header, and its rows by ranges of bytes, as a URL needs them."""
 
     def __init__(self, path: Location) -> None:
         npy = np.lib.format
@@ -104,7 +93,10 @@ class _RemoteNpy:
             self.path, self.offset = path, file.tell()
         self.shape, self.by_column, self.dtype = header
         if self.dtype.hasobject:
-            raise ValueError("Python objects")
+            raise InputError(
+                f"{path} holds pickled Python objects, which are not safe to load; "
+                "save an array of numbers"
+            )
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         width, count = math.prod(self.shape[1:]), rows.stop - rows.start
@@ -114,9 +106,7 @@ class _RemoteNpy:
         return np.concatenate(runs).reshape(count, *self.shape[1:], order="F")
 
     def _items(self, first: int, count: int) -> np.ndarray:
-        size = self.dtype.itemsize
-        data = read_range(self.path, self.offset + first * size, count * size)
-        return np.frombuffer(data, self.dtype, count)
+        return read_values(self.path, self.dtype, self.offset + first * self.dtype.itemsize, count)
 
 
 class Hdf5Table(ArrayTable):
@@ -125,8 +115,6 @@ class Hdf5Table(ArrayTable):
     format = "HDF5"
 
     def open(self) -> AbstractContextManager[Any]:
-        from daskrecon.io.locations.hdf5_files import open_hdf5
-
         return open_hdf5(self.path)
 
     def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
@@ -137,8 +125,6 @@ class Hdf5Table(ArrayTable):
                 yield name, root[name]
 
     def check_whole(self, columns: Sequence[Column]) -> None:
-        from daskrecon.io.locations.hdf5_gaps import check_whole
-
         with reading(self.path, self.format), self.open() as root:
             for name in {column.key[0] for column in columns}:
                 check_whole(root[name], self.path)
@@ -172,11 +158,7 @@ class ZarrTable(ArrayTable):
 
 
 def _columns(name: str, array: Any) -> list[Column]:
-    attrs = getattr(array, "attrs", {})
-    unit = next((attrs[key] for key in ("unit", "units", "Unit", "Units") if key in attrs), "")
-    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
-    unit = unit if isinstance(unit, str) else ""
-    dtype = np.dtype(array.dtype)
+    dtype, unit = np.dtype(array.dtype), unit_attribute(getattr(array, "attrs", {}))
     if dtype.names is None:
         return columns_of((name, None), name, dtype.base, array.shape[1:] + dtype.shape, unit)
     return [

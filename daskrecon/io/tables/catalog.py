@@ -127,7 +127,7 @@ def open_tables(given: CatalogSource | Sequence[Table]) -> tuple[list[Table], st
             for path in expanded([item]):
                 names.append(str(path))
                 tables += map(open_table, files := table_files(path))
-                stored.update(f.resolve() if isinstance(f, Path) else f for f in files)
+                stored.update(file.resolve() for file in files)
         else:
             label = None if single else Path(f"table {len(names)}")
             tables.append(item if isinstance(item, Table) else MemoryTable(item, label))

@@ -2,12 +2,16 @@
 
 import csv
 import re
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+
+from daskrecon.core.errors import InputError
+from daskrecon.io.tables.names import counted
 
 # A row that starts with a spreadsheet's error value is a bad row, not a comment.
 _SHEET_ERROR = r"#(N/A|VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!|#+[,;\t]+[-\d])"
@@ -19,6 +23,10 @@ _NUMBER = re.compile(
 )
 _SUMMARY = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|mean|average):?\s*")
 _PLAIN_NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)$"
+SEXAGESIMAL = re.compile(
+    r"[-+−]?\d{1,3}((:\d\d?:| +\d\d? +)\d\d?([.,]\d*)?|[: ]\d\d([.,]\d+)?"
+    r"|[hd°] *\d\d?[m'′] *(\d\d?([.,]\d*)?[s\"″]?)?)"
+)
 
 
 class BadLine(Exception):
@@ -158,6 +166,38 @@ def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     return values, ~good.to_numpy(zero_copy_only=False)
 
 
+def cell_text(cell: object) -> str:
+    """A cell of any format as text without padding."""
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell or "")).strip()
+
+
+def sexagesimal_degrees(cells: np.ndarray, unit: str, where: str) -> np.ndarray:
+    """Text such as `12 17 01.4` or `12h17m01.4s` in degrees, and NaN for an empty cell.
+
+    `unit`, "hourangle" or "deg", is that of cells that state none. Raises InputError, starting with
+    `where`, for a cell that is no angle.
+    """
+    from astropy.coordinates import Angle
+    from astropy.units import UnitsError
+
+    degrees = np.full(len(cells), np.nan)
+    with warnings.catch_warnings():
+        # Rounding writes 60.0 seconds, which astropy carries over with a warning.
+        warnings.simplefilter("ignore")
+        for row, cell in enumerate(cells.tolist()):
+            if not (text := cell_text(cell)):
+                continue
+            try:
+                if not SEXAGESIMAL.fullmatch(text):
+                    raise ValueError(text)
+                degrees[row] = Angle(text.replace(",", "."), unit).degree
+            except (ValueError, UnitsError):
+                raise InputError(
+                    f"{where} holds {text[:40]!r} among its sexagesimal angles; mend that row"
+                ) from None
+    return degrees
+
+
 def are_gaps(cells: pa.Array) -> np.ndarray:
     """Which cells are empty, or say as databases, R and astropy do that a value is missing."""
     return pc.match_substring_regex(cells, r"(?i)^(|-+|na|null|none|\\N)$").to_numpy(False)
@@ -225,7 +265,7 @@ def _check_widths(rows: Rows, delimiter: str | None, width: int) -> None:
         hint = "; put quotes around text that holds the separator" if widths[row] > width else ""
         raise BadLine(
             rows.lines[row],
-            f"{shown[:60]!r} has {widths[row]} column{'s' * int(widths[row] != 1)} where the "
+            f"{shown[:60]!r} has {counted(widths[row], 'column')} where the "
             f"table has {width}; mend it, or start the line with # if it holds no data{hint}",
         )
 

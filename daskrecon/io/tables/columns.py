@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.core.catalog import COORDINATES
 from daskrecon.core.errors import InputError
-from daskrecon.io.tables.names import VECTORS, plain, role_of
+from daskrecon.io.tables.names import VECTORS, counted, plain, role_of
 from daskrecon.io.tables.table import Column, Table
 
 ColumnNames = str | Sequence[str | int]
@@ -36,11 +36,14 @@ def find_positions(
     if coordinates not in (None, *COORDINATES):
         raise InputError(f"unknown coordinates {coordinates!r}; choose {', '.join(COORDINATES)}")
     if columns is not None:
-        chosen = _as_given(table, columns)
-    elif found := _by_name(table, coordinates):
-        chosen = found
+        chosen = _listed(table, columns)
+        if len(chosen) != 3 or len(set(chosen)) != 3:
+            raise InputError(
+                f"{table.path}: --columns must give three different columns, as x,y,z or 0,1,2, "
+                f"not {columns}; {listing(table)}"
+            )
     else:
-        chosen = _by_place(table, coordinates)
+        chosen = _by_name(table, coordinates) or _by_place(table, coordinates)
     roles = [_role(column) for column in chosen]
     if roles[0] in ("dec", "b", "lat") and roles[1] in ("ra", "l", "lon"):
         raise InputError(
@@ -58,8 +61,7 @@ def find_angles(
     """The two columns and the coordinates of a table that has directions but no redshifts."""
     frame = (coordinates or "").partition("-")[0]
     if columns is not None:
-        names = columns.split(",") if isinstance(columns, str) else columns
-        chosen = [column for name in names for column in named_columns(table, name)]
+        chosen = _listed(table, columns)
     elif any(_role(column) in ("z", "redshift", "cz") for column in table.columns):
         return None
     elif all(angles := _angles(table, frame)):
@@ -99,7 +101,7 @@ def listing(table: Table) -> str:
     if not any(column.label for column in table.columns):
         return f"its {len(table.columns)} columns have no names"
     shown = [f"{i} {title(table, column)}" for i, column in enumerate(table.columns[:40])]
-    return f"its columns are {', '.join(shown)}{', …' * (len(table.columns) > 40)}"
+    return f"its columns are {', '.join(shown)}{', …' if table.columns[40:] else ''}"
 
 
 def title(table: Table, column: Column) -> str:
@@ -118,15 +120,9 @@ def _role(column: Column) -> str:
     return "cz" if speed and role in ("z", "redshift") else role
 
 
-def _as_given(table: Table, columns: ColumnNames) -> list[Column]:
+def _listed(table: Table, columns: ColumnNames) -> list[Column]:
     names = columns.split(",") if isinstance(columns, str) else columns
-    chosen = [column for name in names for column in named_columns(table, name)]
-    if len(chosen) != 3 or len(set(chosen)) != 3:
-        raise InputError(
-            f"{table.path}: --columns must give three different columns, as x,y,z or 0,1,2, "
-            f"not {','.join(map(str, names))}; {listing(table)}"
-        )
-    return chosen
+    return [column for name in names for column in named_columns(table, name)]
 
 
 def _having(table: Table, *roles: str) -> list[Column]:
@@ -207,7 +203,7 @@ def _by_place(table: Table, coordinates: str | None) -> list[Column]:
     numeric = [column for column in table.columns if column.dtype is not None]
     labels = {column.label for column in table.columns}
     one_array = len({column.key for column in numeric}) == 1
-    prose = table.labels_in_doubt and not any(map(_role, table.columns))
+    prose = table.labels_from_comment and not any(map(_role, table.columns))
     unnamed = labels == {""} or one_array or prose
     if unnamed and (len(numeric) == 3 or (len(numeric) > 3 and coordinates)):
         _check_unmatched_header(table)
@@ -219,7 +215,7 @@ def _by_place(table: Table, coordinates: str | None) -> list[Column]:
         return numeric[:3]
     if unnamed and len(numeric) < 3:
         raise InputError(
-            f"{table.path} has {len(numeric)} column{'s' * (len(numeric) != 1)} of numbers, "
+            f"{table.path} has {counted(len(numeric), 'column')} of numbers, "
             "and positions need three; check that it is the catalogue"
         )
     wanted = f"{coordinates} positions" if coordinates else "x, y, z or RA, Dec and redshift"

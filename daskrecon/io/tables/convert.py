@@ -1,18 +1,19 @@
 """Writing a stream of batches, with new columns, in another format than they came in."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import zarr
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.tables.additions import Additions
 from daskrecon.io.tables.batches import Batches
-from daskrecon.io.tables.extend import FITS_BLOCK, ecsv_entry, open_text_output, quoted
+from daskrecon.io.tables.extend import FITS_BLOCK, Additions, ecsv_entry, open_text_output, quoted
 from daskrecon.io.tables.names import VECTORS, plain, split_label
 
 _DELIMITERS = {"CSV": ",", "TSV": "\t", "text": " ", "ECSV": " "}
@@ -21,7 +22,9 @@ _DELIMITERS = {"CSV": ",", "TSV": "\t", "text": " ", "ECSV": " "}
 def convert(batches: Batches, new: Additions, path: Path, format: str) -> None:
     """Write every batch to `path`, one at a time."""
     if format == "Parquet":
-        _write_parquet(batches, new, path)
+        with pq.ParquetWriter(path, _schema(batches, new)) as file:
+            for batch in _widened(batches, new):
+                file.write_table(batch)
     elif format in _DELIMITERS:
         _write_text(batches, new, path, format)
     else:
@@ -62,14 +65,6 @@ def _as_text(values: pa.Array, name: str) -> pa.Array:
         ) from None
 
 
-def _write_parquet(batches: Batches, new: Additions, path: Path) -> None:
-    import pyarrow.parquet as pq
-
-    with pq.ParquetWriter(path, _schema(batches, new)) as file:
-        for batch in _widened(batches, new):
-            file.write_table(batch)
-
-
 def _flat(name: str, values: pa.Array) -> Iterator[tuple[str, pa.Array]]:
     """A vector as a column for each component."""
     if not pa.types.is_fixed_size_list(values.type):
@@ -90,9 +85,10 @@ def _write_text(batches: Batches, new: Additions, path: Path, format: str) -> No
             entries.append(ecsv_entry(name, kind or "string", unit))
             heads.append(quoted(f"{name}[{unit}]" if unit and format != "ECSV" else name, gap))
     top = ["# %ECSV 1.0", "# ---", "# datatype:", *entries] if format == "ECSV" else []
+    top.append(gap.join(["#", *heads] if format == "text" else heads))
     needs_quotes = r'^$|^#|[\s"]' if gap == " " else f'^#|["\r\n{gap}]'
     with open_text_output(path) as file:
-        file.writelines(line + "\n" for line in [*top, "# " * (format == "text") + gap.join(heads)])
+        file.writelines(line + "\n" for line in top)
         for batch in _widened(batches, new):
             cells = []
             for field, whole in zip(batch.schema, batch.columns, strict=True):
@@ -165,41 +161,32 @@ def _write_records(batches: Batches, new: Additions, path: Path, format: str) ->
             header = {"descr": record.descr, "fortran_order": False, "shape": (rows,)}
             np.lib.format.write_array_header_2_0(file, header)
             file.writelines(block.tobytes() for block in blocks())
+    elif format == "HDF5":
+        with h5py.File(path, "w", track_order=True) as group:
+            _write_group(blocks(), record, rows, units, group)
     else:
-        _write_group(blocks(), record, rows, units, path, format)
+        _write_group(blocks(), record, rows, units, zarr.open_group(path, mode="w"))
 
 
 def _write_group(
-    blocks: Iterator[np.ndarray],
-    record: np.dtype,
-    rows: int,
-    units: dict[str, str],
-    path: Path,
-    format: str,
+    blocks: Iterator[np.ndarray], record: np.dtype, rows: int, units: dict[str, str], group: Any
 ) -> None:
-    with ExitStack() as stack:
-        if format == "HDF5":
-            import h5py
-
-            create = stack.enter_context(h5py.File(path, "w", track_order=True)).create_dataset
-        else:
-            import zarr
-
-            create = zarr.open_group(path, mode="w").create_array
-        # Zarr has no settled type for bytes of fixed length.
-        text = {name for name in units if format == "Zarr" and record[name].base.kind == "S"}
-        arrays = {}
-        for name, unit in units.items():
-            dtype = str if name in text else record[name].base
-            arrays[name] = create(name, shape=(rows, *record[name].shape), dtype=dtype)
-            if unit:
-                arrays[name].attrs["unit"] = unit
-        start = 0
-        for block in blocks:
-            for name, array in arrays.items():
-                values = np.char.decode(block[name], "utf-8") if name in text else block[name]
-                array[start : start + len(block)] = values
-            start += len(block)
+    is_zarr = not isinstance(group, h5py.Group)
+    create = group.create_array if is_zarr else group.create_dataset
+    # Zarr has no settled type for bytes of fixed length.
+    text = {name for name in units if is_zarr and record[name].base.kind == "S"}
+    arrays = {}
+    for name, unit in units.items():
+        dtype = str if name in text else record[name].base
+        arrays[name] = create(name, shape=(rows, *record[name].shape), dtype=dtype)
+        if unit:
+            arrays[name].attrs["unit"] = unit
+    start = 0
+    for block in blocks:
+        for name, array in arrays.items():
+            values = np.char.decode(block[name], "utf-8") if name in text else block[name]
+            array[start : start + len(block)] = values
+        start += len(block)
 
 
 def _write_fits(

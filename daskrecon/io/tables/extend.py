@@ -5,22 +5,73 @@ import json
 import posixpath
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
+import dask.array as da
+import h5py
 import numpy as np
 import pyarrow as pa
+import zarr
 
+from daskrecon.core.errors import InputError
+from daskrecon.engine import runtime
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.tables.additions import Additions
+from daskrecon.io.locations.reading import open_bytes
 from daskrecon.io.tables.arrays import ArrayTable
 from daskrecon.io.tables.cells import split_line
 from daskrecon.io.tables.positions import Positions
-from daskrecon.io.tables.source import BLOCK_BYTES, open_bytes
+from daskrecon.io.tables.source import BLOCK_BYTES
 from daskrecon.io.tables.text import TextTable
 
+NewColumn: TypeAlias = da.Array | np.ndarray
+
 FITS_BLOCK = 2880
+_BLOCKS_AT_ONCE = 8
+
+
+class Additions:
+    """The values of the new columns, in row order. `rows` counts those taken so far."""
+
+    def __init__(self, new: Mapping[str, NewColumn], source: Location) -> None:
+        self.source = source
+        self.streams = {name: _stream(column) for name, column in new.items()}
+        self.held = {name: next(stream) for name, stream in self.streams.items()}
+        self.dtypes = {name: values.dtype for name, values in self.held.items()}
+        self.rows = 0
+
+    def take(self, count: int) -> dict[str, np.ndarray]:
+        """The next `count` values of each column."""
+        taken = {}
+        for name, stream in self.streams.items():
+            held = self.held[name]
+            while len(held) < count:
+                more = next(stream, None)
+                if more is None:
+                    raise ValueError(f"{name!r} has fewer values than {self.source} has rows")
+                held = np.concatenate([held, more.astype(held.dtype, copy=False)])
+            taken[name], self.held[name] = held[:count], held[count:]
+        self.rows += count
+        return taken
+
+    def finish(self) -> None:
+        """Raise ValueError if values are left over: they would belong to other rows."""
+        for name, stream in self.streams.items():
+            if len(self.held[name]) or any(map(len, stream)):
+                raise ValueError(f"{name!r} has more values than {self.source} has rows")
+
+
+def _stream(column: NewColumn) -> Iterator[np.ndarray]:
+    lazy = da.asarray(column)
+    for start in range(0, lazy.numblocks[0], _BLOCKS_AT_ONCE):
+        values = np.asarray(runtime.compute(lazy.blocks[start : start + _BLOCKS_AT_ONCE])[0])
+        if values.ndim != 1 or values.dtype.kind not in "fi":
+            raise InputError(
+                "a new column must be one float or signed integer a row, "
+                f"not {values.dtype} of shape {values.shape}"
+            )
+        yield values
 
 
 def open_text_output(path: Path, encoding: str = "utf-8") -> IO[str]:
@@ -46,10 +97,9 @@ def extend_text(table: TextTable, names: list[str], new: Additions, path: Path) 
                 rows.last_lines.tolist(), spare.tolist(), *cells, strict=True
             ):
                 if layout.decimal == ",":
-                    quote = '"' * (gap == ",")
-                    values = [quote + value.replace(".", ",") + quote for value in values]
+                    values = [quoted(value.replace(".", ","), gap) for value in values]
                 lines[line] = _appended(lines[line], values, layout.delimiter, extra)
-            file.write("\n".join(lines) + "\n" * bool(lines[-1]))
+            file.write("\n".join([*lines, ""] if lines[-1] else lines))
 
 
 def _appended(line: str, values: list[str], delimiter: str | None, spare: int) -> str:
@@ -67,16 +117,16 @@ def _appended(line: str, values: list[str], delimiter: str | None, spare: int) -
 def _preamble(table: TextTable, names: list[str], new: Additions) -> list[str]:
     layout, lines = table.layout, list(table.layout.preamble)
     gap, header = layout.delimiter or " ", layout.header_line
-    old = names if header is None or table.labels_in_doubt else list(layout.labels)
+    old = names if header is None or table.labels_from_comment else list(layout.labels)
     if layout.delimiter or table.format == "ECSV":
         old = [quoted(label, gap) for label in old]
     heading = gap.join([*old, *new.dtypes])
-    if table.labels_in_doubt and header is not None:
+    if table.labels_from_comment and header is not None:
         # A comment that held the names alone gives way; one with more to say stays.
         said = re.sub(r"\W", "", lines[header])
         if said == re.sub(r"\W", "", "".join(old)):
             del lines[header]
-    if header is None or table.labels_in_doubt:
+    if header is None or table.labels_from_comment:
         return [*lines, "# " + heading]
     lines[header] = heading
     # A row of units has joined the names, and a rule would now be too short.
@@ -159,14 +209,10 @@ def extend_group(positions: Positions, new: Additions, path: Path) -> None:
     array = positions.columns[0].key[0]
     shape, group = (table.lengths[array],), posixpath.dirname(array)
     if table.format == "HDF5":
-        import h5py
-
         _copy(table.path, path)
         with h5py.File(path, "r+") as file:
             _fill(positions, new, file[group or "/"].create_dataset, shape)
     else:
-        import zarr
-
         # File by file, so that a read-only store does not make a read-only copy.
         for source in (item for item in table.path.rglob("*") if item.is_file()):
             target = path.joinpath(*source.parts[len(table.path.parts) :])

@@ -11,12 +11,12 @@ from astropy.io import fits
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, read_range
+from daskrecon.io.locations.reading import is_compressed, open_bytes, reading
 from daskrecon.io.tables.names import VECTORS, is_familiar, plain
-from daskrecon.io.tables.source import is_compressed, open_bytes
-from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
+from daskrecon.io.tables.table import Column, FieldTable, Part, columns_of, row_parts
 
 
-class FitsTable(Table):
+class FitsTable(FieldTable):
     """The first table of a FITS file that has familiar column names, or else its first table."""
 
     def __init__(self, path: Location) -> None:
@@ -64,15 +64,7 @@ class FitsTable(Table):
         # astropy decompresses a whole file to give any of it.
         return [Part(0, self.rows, self.rows)] if is_compressed(self.path) else row_parts(self.rows)
 
-    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
-        fields = self.fields(part, {column.key for column in columns})
-        for key, values in fields.items():
-            if np.ma.is_masked(values):
-                fields[key] = np.ma.filled(values.astype(np.float64), np.nan)
-        return pick(fields, columns)
-
     def fields(self, part: Part, keys: Any) -> dict[str, np.ndarray]:
-        """Whole fields of one part, scaled, and masked where they hold the null value."""
         found = {}
         with reading(self.path, "FITS"), open_fits(self.path) as file:
             hdu = file[self.extension]

@@ -1,14 +1,24 @@
 """Telling a table's format from its content."""
 
 import re
+from collections.abc import Callable
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations.hdf5_files import is_hdf5
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.tables.source import is_compressed, open_bytes
+from daskrecon.io.locations.reading import is_compressed, open_bytes
+from daskrecon.io.tables.arrays import Hdf5Table, NpyTable, ZarrTable
+from daskrecon.io.tables.memory import read_whole
+from daskrecon.io.tables.parquet import ParquetTable
 from daskrecon.io.tables.table import Table
+from daskrecon.io.tables.text import TextTable
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_BINARY: dict[bytes, Callable[[Location], Table]] = {
+    b"\x89HDF": Hdf5Table,
+    b"\x93NUMPY": NpyTable,
+    b"PAR1": ParquetTable,
+}
 _READ_WHOLE = {
     "VOTable": rb"(?s)(\xef\xbb\xbf)?\s*<.*<(\w+:)?VOTABLE",
     # Keywords after a backslash, or a line of names between bars and then one of types.
@@ -32,37 +42,27 @@ def table_files(path: Location) -> list[Location]:
 
 
 def open_table(path: Location) -> Table:
-    """Read a table's header. Each format's library is imported only when it is met."""
-    from daskrecon.io.tables.arrays import Hdf5Table, NpyTable, ZarrTable
-
+    """Read a table's header."""
     # Workers may have another working directory.
     path = path.absolute()
     if _is_zarr(path):
         return ZarrTable(path)
-    start = b""
-    if path.is_file():
-        with open_bytes(path) as file:
-            start = file.read(4096 + len(_HDF5))
+    if not path.is_file():
+        return TextTable(path)
+    with open_bytes(path) as file:
+        start = file.read(4096)
     if start.startswith(b"SIMPLE  ="):
-        from daskrecon.io.tables.fits import FitsTable
+        from daskrecon.io.tables.fits import FitsTable  # astropy is slow to import.
 
         return FitsTable(path)
     if whole := next((name for name, mark in _READ_WHOLE.items() if re.match(mark, start)), None):
-        from daskrecon.io.tables.memory import read_whole
-
         return read_whole(path, whole)
-    is_hdf5 = any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
-    if not (is_hdf5 or start.startswith((b"\x93NUMPY", b"PAR1"))):
-        from daskrecon.io.tables.text import TextTable
-
-        return TextTable(path)
-    if is_compressed(path):
+    binary = next((kind for mark, kind in _BINARY.items() if start.startswith(mark)), None)
+    if binary and is_compressed(path):
         raise InputError(f"{path} is a compressed binary table; decompress it first")
-    if start.startswith(b"PAR1"):
-        from daskrecon.io.tables.parquet import ParquetTable
-
-        return ParquetTable(path)
-    return Hdf5Table(path) if is_hdf5 else NpyTable(path)
+    if binary:
+        return binary(path)
+    return Hdf5Table(path) if is_hdf5(path) else TextTable(path)
 
 
 def _is_zarr(path: Location) -> bool:

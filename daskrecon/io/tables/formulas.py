@@ -19,14 +19,9 @@ class Formula:
     expression: Expression
     columns: tuple[Column, ...]
 
-    def numbers(self, read: Mapping[Column, np.ndarray]) -> np.ndarray:
-        return self.expression.numbers(self._named(read))
-
-    def truths(self, read: Mapping[Column, np.ndarray]) -> np.ndarray:
-        return self.expression.truths(self._named(read))
-
-    def _named(self, read: Mapping[Column, np.ndarray]) -> dict[str, np.ndarray]:
-        return dict(zip(self.expression.names, map(read.__getitem__, self.columns), strict=True))
+    def named(self, read: Mapping[Column, np.ndarray]) -> dict[str, np.ndarray]:
+        """The values that have been read, under the expression's names for them."""
+        return {name: read[c] for name, c in zip(self.expression.names, self.columns, strict=True)}
 
 
 def bind(table: Table, given: str | int, flag: str) -> Formula:

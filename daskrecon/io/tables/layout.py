@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from itertools import islice
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.tables.angles import SEXAGESIMAL
-from daskrecon.io.tables.cells import is_comment, looks_numeric, split_line
-from daskrecon.io.tables.headers import UNIT_CELL, find_header
+from daskrecon.io.tables.cells import SEXAGESIMAL, is_comment, looks_numeric, split_line
 from daskrecon.io.tables.names import is_familiar
 from daskrecon.io.tables.source import TextSource
 
 _SAMPLE_LINES = 300
 # A comma may be a decimal mark and a blank may be part of a name, so they are tried last.
 _DELIMITERS = (";", "|", "\t", ",", None)
+_UNIT_CELL = re.compile(
+    r"[\[(].*[\])]|-*|deg(rees?)?|rad|mag|km ?/ ?s|km s-1|(h/|1/)?\(?[kM]pc.*|h:m:s|d:m:s", re.I
+)
+_RULE = re.compile(r"[-=+|;,:\s]*")
 
 Sample = dict[int, list[str]]
 
@@ -42,11 +44,6 @@ class Layout:
         """The lines above the data that hold anything, without their `#`."""
         return tuple(filter(None, map(_uncommented, self.preamble)))
 
-    @property
-    def header_is_comment(self) -> bool:
-        """Whether the labels come from a comment, which may be mere prose."""
-        return self.header_line is not None and is_comment(self.preamble[self.header_line])
-
 
 def find_layout(source: TextSource) -> Layout:
     """Work out the layout from the head of the file. Raises InputError if it holds no table."""
@@ -66,7 +63,7 @@ def find_layout(source: TextSource) -> Layout:
     first = _first_row(sample, rows, numeric)
     angles = [2 * sum(map(_is_angle, column)) > sum(map(bool, column)) for column in columns]
     numeric = [number and not angle for number, angle in zip(numeric, angles, strict=True)]
-    labels, header_line = find_header(lines[:first], delimiter, used)
+    labels, header_line = _find_header(lines[:first], delimiter, used)
     while not used[width - 1] and not (labels and labels[width - 1]):
         width -= 1
     return Layout(
@@ -157,7 +154,7 @@ def _first_row(sample: Sample, rows: Sample, numeric: list[bool]) -> int:
         cells = sample[i]
         if not _numbers(cells) and sum(map(is_familiar, cells)) >= 2:
             # All that follows a header is data, but for its units and a rule.
-            rest = (j for j in above if j > i and not all(map(UNIT_CELL.fullmatch, sample[j])))
+            rest = (j for j in above if j > i and not all(map(_UNIT_CELL.fullmatch, sample[j])))
             return next((j for j in rest if any(map(str.isdigit, "".join(sample[j])))), first)
     for i in reversed(above):
         cells = [cell for cell in sample[i] if cell]
@@ -198,3 +195,74 @@ def _why_no_table(source: TextSource, lines: list[str], sample: Sample) -> str:
         f"{source.path}, line {line + 1}: {lines[line][:60]!r} is not a row of two or more "
         "numbers; write plain numbers, separated by blanks, tabs, commas or semicolons"
     )
+
+
+def _find_header(
+    preamble: list[str], delimiter: str | None, used: list[bool]
+) -> tuple[list[str], int | None]:
+    """The line above the data that best names its columns: the most familiar, then the last."""
+    found = []
+    for index, line in enumerate(preamble):
+        if _RULE.fullmatch(line.lstrip("# ")) or line.startswith("sep="):
+            continue
+        if labels := _labels(line, delimiter, used):
+            found.append((index, labels))
+    if found and preamble[0].startswith("# %ECSV"):
+        found = [(index, labels) for index, labels in found if not is_comment(preamble[index])]
+    if not found:
+        return [], None
+    index, labels = max(
+        found,
+        key=lambda item: (
+            sum(map(is_familiar, item[1])),
+            not all(map(_UNIT_CELL.fullmatch, item[1])),
+            not is_comment(preamble[item[0]]),
+            item[0],
+        ),
+    )
+    units = dict(found).get(index + 1)
+    if units and all(map(_UNIT_CELL.fullmatch, units)):
+        bare = [re.sub(r"^\[(.*)\]$|^\((.*)\)$|^-+$", r"\1\2", unit) for unit in units]
+        labels = [f"{a} [{b}]" if b else a for a, b in zip(labels, bare, strict=True)]
+    return labels, index
+
+
+def _labels(line: str, delimiter: str | None, used: list[bool]) -> list[str]:
+    """One label for each column, if the line can be cut so."""
+    width = len(used)
+    text = re.sub(r"(?i)^\s*(#+|%|!|//) *((columns?|fields|format) *[:=] *)?", "", line)
+    words = _words(text)
+    cuts = [split_line(text, delimiter)] if delimiter else []
+    if "," in text:
+        cuts.append(split_line(text, ","))
+    cuts += [words, re.split(r"\s{2,}|\t", text.strip())]
+    if len(words) > width and all(map(is_familiar, words[:width])):
+        # A remark may follow the names, but not further names.
+        cuts += [] if is_familiar(words[width]) else [words[:width]]
+    for cells in cuts:
+        named = [cell for cell in cells if cell]
+        if len(named) < 2:
+            continue
+        if len(cells) >= width and not any(cells[width:]) and all(cells[:width]):
+            return cells[:width]
+        if len(named) == sum(used):
+            return [named.pop(0) if filled else "" for filled in used]
+        if len(cells) == width:
+            return cells
+    return []
+
+
+def _words(text: str) -> list[str]:
+    """Cut at blanks, keeping together what belongs together: `x [Mpc / h]`, `log10 k`."""
+    if '"' in text:
+        return split_line(text, None)
+    words: list[str] = []
+    for word in text.split():
+        last = words[-1] if words else ""
+        unclosed = sum(map(last.count, "([")) > sum(map(last.count, ")]"))
+        unit = word[0] in "([" and last and last[0] not in "(["
+        if unclosed or unit or last.lower() in ("log", "log10", "ln", "lg"):
+            words[-1] += " " + word
+        else:
+            words.append(word)
+    return words

@@ -10,11 +10,11 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.tables.source import open_bytes
-from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading, row_parts
+from daskrecon.io.locations.reading import open_bytes, reading
+from daskrecon.io.tables.table import Column, FieldTable, Part, Table, columns_of
 
 
-class MemoryTable(Table):
+class MemoryTable(FieldTable):
     """An astropy Table, a pandas DataFrame, a record array or a mapping of columns."""
 
     def __init__(self, rows: Any, path: Location | None = None, format: str = "memory") -> None:
@@ -31,14 +31,7 @@ class MemoryTable(Table):
             for column in columns_of(key, key, values.dtype, values.shape[1:], _unit(rows[name]))
         )
 
-    def parts(self, columns: Sequence[Column]) -> list[Part]:
-        return row_parts(self.rows)
-
-    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
-        return pick(self.fields(part, {column.key for column in columns}), columns)
-
     def fields(self, part: Part, keys: set[str]) -> dict[str, np.ndarray]:
-        """Whole fields of one part."""
         start = part.start - self.first
         return {key: self.arrays[key][start : start + int(part.rows)] for key in keys}
 
@@ -61,7 +54,7 @@ def read_whole(path: Location, format: str) -> MemoryTable:
     """The first table of a file in the format "VOTable" or "IPAC"."""
     from astropy.io import ascii, votable
 
-    with reading(path, format), open_bytes(path) as file, warnings.catch_warnings():
+    with open_bytes(path) as file, reading(path, format), warnings.catch_warnings():
         # Archives bend the standards in ways that do not touch the values.
         warnings.simplefilter("ignore")
         if format == "VOTable":

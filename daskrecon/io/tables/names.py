@@ -70,3 +70,8 @@ def is_familiar(label: str) -> bool:
     name = split_label(label)[0]
     others = r"(log10|log|ln|lg)?[ _(]*(k(/?h)?|pk?|pow|power|r|w|nz?|nbar|distance)(?![a-z])"
     return bool(role_of(name)[0] or re.match(rf"(\d+:\s*)?{others}", label, re.I))
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 column" and "2 columns"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

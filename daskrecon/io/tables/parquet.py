@@ -11,9 +11,10 @@ import pyarrow.parquet as pq
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.reading import reading
 from daskrecon.io.tables import table
 from daskrecon.io.tables.names import VECTORS, plain
-from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick, reading
+from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick
 
 
 class ParquetTable(Table):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.tables.angles import SEXAGESIMAL, cell_text, sexagesimal_degrees
+from daskrecon.io.tables.cells import SEXAGESIMAL, cell_text, sexagesimal_degrees
 from daskrecon.io.tables.columns import ColumnNames, find_angles, find_positions, title
 from daskrecon.io.tables.formulas import Formula, bind
 from daskrecon.io.tables.table import Column, Part, Table
@@ -77,7 +77,7 @@ class Positions:
     def _block(self, columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
         read = dict(zip(self.needed, columns, strict=True))
         if self.where:
-            kept = self.where.truths(read)
+            kept = self.where.expression.truths(self.where.named(read))
             read = {column: values[kept] for column, values in read.items()}
         block = np.empty((len(read[self.columns[0]]), self.width), dtype)
         for index, (column, factor) in enumerate(zip(self.columns, self.factors, strict=True)):
@@ -90,7 +90,7 @@ class Positions:
                     block[:, index] *= factor
         block[:, len(self.columns) : 3] = np.nan
         if self.weights:
-            block[:, 3] = self.weights.numbers(read)
+            block[:, 3] = self.weights.expression.numbers(self.weights.named(read))
         return block
 
 

@@ -51,6 +51,6 @@ def read_small_table(path: PathLike, *, finite: bool = True) -> SmallTable:
         lines.append(above + rows.lines + 1)
         above += text.count("\n")
     labels = tuple(f"{c.label} [{c.unit}]" if c.unit else c.label for c in columns)
-    if not any(labels) or (table.labels_in_doubt and not any(map(is_familiar, labels))):
+    if not any(labels) or (table.labels_from_comment and not any(map(is_familiar, labels))):
         labels = ()
     return SmallTable(np.concatenate(blocks, axis=1), labels, table.comments, np.concatenate(lines))

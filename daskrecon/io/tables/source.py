@@ -1,26 +1,16 @@
 """A text file as blocks of whole lines, whatever its compression, encoding and line ends."""
 
-import bz2
 import codecs
-import gzip
-import lzma
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO, Any
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.reading import open_bytes
 
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 20
 
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
-}
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -29,32 +19,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-
-
-@contextmanager
-def open_bytes(path: Location) -> Iterator[IO[bytes]]:
-    """The file's bytes, decompressed if need be. Failures to read become InputError."""
-    try:
-        decompress = _decompressor(path)
-        with path.open("rb") as file, decompress(file) if decompress else file as plain:
-            yield plain
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"cannot read {path}: {error.strerror}") from error
-        raise InputError(
-            f"{path} is truncated or damaged ({error}); copy or compress it again"
-        ) from error
-
-
-def is_compressed(path: Location) -> bool:
-    """Whether the file starts as gzip, bzip2 or xz does."""
-    return _decompressor(path) is not None
-
-
-def _decompressor(path: Location) -> Callable[..., Any] | None:
-    with path.open("rb") as file:
-        start = file.read(8)
-    return next((func for magic, func in _DECOMPRESSORS.items() if start.startswith(magic)), None)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,13 @@
 """What every table format supplies: its columns, its parts, and a read of one part."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.tables.names import split_label
 
@@ -58,9 +56,9 @@ class Table(ABC):
     path: Location
     format: str
     columns: tuple[Column, ...]
-    # Lines of prose above the data, and whether the labels may be such prose too.
+    # Lines of prose above the data, and whether the labels come from such a line.
     comments: tuple[str, ...] = ()
-    labels_in_doubt: bool = False
+    labels_from_comment: bool = False
 
     @abstractmethod
     def parts(self, columns: Sequence[Column]) -> list[Part]:
@@ -81,6 +79,25 @@ class Table(ABC):
         """The first few rows of these columns."""
         rows = min(self.parts(columns)[0].rows, 1000)
         return self.read(Part(0, int(rows), rows), columns)
+
+
+class FieldTable(Table):
+    """A table of `rows` rows that stores a vector as one field."""
+
+    rows: int
+
+    @abstractmethod
+    def fields(self, part: Part, keys: set[Any]) -> dict[Any, np.ndarray]:
+        """Whole fields of one part, by key, masked where they hold a null value."""
+
+    def parts(self, columns: Sequence[Column]) -> list[Part]:
+        return row_parts(self.rows)
+
+    def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
+        return [
+            np.ma.filled(values.astype(np.float64), np.nan) if np.ma.is_masked(values) else values
+            for values in pick(self.fields(part, {column.key for column in columns}), columns)
+        ]
 
 
 def row_parts(rows: int) -> list[Part]:
@@ -106,16 +123,3 @@ def pick(fields: dict[Any, np.ndarray], columns: Sequence[Column]) -> list[np.nd
         fields[column.key] if column.component is None else fields[column.key][:, column.component]
         for column in columns
     ]
-
-
-@contextmanager
-def reading(path: Location, format: str) -> Iterator[None]:
-    """Turn a library's failure to read a file, whose type differs for each, into InputError."""
-    try:
-        yield
-    except (InputError, MemoryError, ImportError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"cannot read {path} as {format}: {error}; if it is truncated or damaged, copy it again"
-        ) from error

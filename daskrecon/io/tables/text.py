@@ -2,24 +2,25 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.reading import is_compressed, reading
 from daskrecon.io.tables.cells import (
     BadLine,
     Rows,
     are_gaps,
     clean_numbers,
+    is_comment,
     split_rows,
     to_numbers,
     why_not_a_number,
 )
 from daskrecon.io.tables.layout import find_layout
-from daskrecon.io.tables.source import TextSource, is_compressed, unix_lines
-from daskrecon.io.tables.table import Column, Part, Table, reading
+from daskrecon.io.tables.source import TextSource, unix_lines
+from daskrecon.io.tables.table import Column, Part, Table
 
 PART_BYTES = 16 << 20
 # A part of a compressed file must decompress all that lies before it, so there are few of them.
@@ -35,7 +36,8 @@ class TextTable(Table):
         self.source = TextSource.open(path)
         self.layout = layout = find_layout(self.source)
         self.comments = layout.comments
-        self.labels_in_doubt = layout.header_is_comment
+        header = layout.header_line
+        self.labels_from_comment = header is not None and is_comment(layout.preamble[header])
         is_ecsv = bool(layout.preamble) and layout.preamble[0].startswith("# %ECSV")
         self.format = "ECSV" if is_ecsv else "text"
         self.declared = self._ecsv_columns() if is_ecsv else {}
@@ -97,8 +99,7 @@ class TextTable(Table):
             row = int(bad.argmax())
             cause = why_not_a_number(cells[row].as_py(), self.layout.decimal)
             name = repr(column.label) if column.label else f"{column.key} (counting from 0)"
-            with self._naming_lines(offset):
-                raise BadLine(rows.lines[row], f"column {name} {cause}")
+            raise self._fault(offset, rows.lines[row], f"column {name} {cause}")
         return values
 
     def _values(self, offset: int, rows: Rows, column: Column) -> np.ndarray:
@@ -112,16 +113,14 @@ class TextTable(Table):
             yield offset, unix_lines(text)
 
     def _rows(self, offset: int, text: str) -> Rows:
-        with self._naming_lines(offset):
-            return split_rows(text, self.layout.delimiter, self.layout.width)
-
-    @contextmanager
-    def _naming_lines(self, offset: int) -> Iterator[None]:
         try:
-            yield
+            return split_rows(text, self.layout.delimiter, self.layout.width)
         except BadLine as bad:
-            line = self.source.lines_before(offset) + bad.line + 1
-            raise InputError(f"{self.path}, line {line}: {bad.cause}") from None
+            raise self._fault(offset, bad.line, bad.cause) from None
+
+    def _fault(self, offset: int, line: int, cause: str) -> InputError:
+        number = self.source.lines_before(offset) + line + 1
+        return InputError(f"{self.path}, line {number}: {cause}")
 
     def _ecsv_columns(self) -> dict[str, dict]:
         from astropy.table.meta import get_header_from_yaml

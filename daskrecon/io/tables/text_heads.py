@@ -1,13 +1,15 @@
-"""The comments that head a text table, and the box that they may state."""
+"""The comments that head a text table, and the box that they or a FITS header may state."""
 
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Triple
 from daskrecon.core.units import LengthUnit, parse_length_unit
 from daskrecon.io.locations.paths import Location, StorageError
-from daskrecon.io.snapshots.piece import finite, positive
+from daskrecon.io.snapshots.piece import box_of, finite
 from daskrecon.io.tables.source import TextSource, unix_lines
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -51,11 +53,24 @@ class TextHead:
         found = re.search(rf"(?:^#|;) *(?:{name}) *= *({NUMBER}) *(?:;|$)", self.comments, re.M)
         return finite(float(found[1])) if found else None
 
-    def box(self) -> tuple[float | None, LengthUnit | None]:
-        """The side in a comment such as `Box size: 250 Mpc/h`, and its unit if it has one."""
+    def box(self) -> tuple[Triple | None, LengthUnit | None]:
+        """The box in a comment such as `Box size: 250 Mpc/h`, and its unit if it has one."""
         if found := _BOX.search(self.comments):
             with suppress(InputError):
                 named = found[2].strip("[]() ")
                 if not re.match(r"[\d.]", named):
-                    return positive(float(found[1])), parse_length_unit(named) if named else None
+                    return box_of(float(found[1])), parse_length_unit(named) if named else None
         return None, None
+
+
+def box_in_fits(header: Any) -> tuple[Triple | None, LengthUnit | None]:
+    """A FITS header's box, and its unit if the card's comment is one or has one in brackets."""
+    key = next((key for key in ("BOXSIZE", "BOX_SIZE", "LBOX") if key in header), None)
+    if key is None:
+        return None, None
+    comment, unit = header.comments[key], None
+    if "pc" in comment.lower():
+        named = re.search(r"[\[(]([^\])]*pc[^\])]*)|\bin (.*)", comment, re.IGNORECASE)
+        with suppress(InputError):
+            unit = parse_length_unit((named[1] or named[2]) if named else comment)
+    return box_of(header[key]), unit

@@ -1,6 +1,5 @@
 """The user's table, written back with more columns."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 from daskrecon.core.errors import ColumnTakenError, InputError
 from daskrecon.io.locations.atomic import PathLike, atomic_output, check_output
 from daskrecon.io.locations.paths import Location, locate
-from daskrecon.io.tables.additions import Additions, NewColumn
 from daskrecon.io.tables.batches import Batches, column_names
+from daskrecon.io.tables.catalog import open_tables
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.io.tables.convert import convert
-from daskrecon.io.tables.extend import extend_fits, extend_group, extend_text
-from daskrecon.io.tables.formats import open_table, table_files
+from daskrecon.io.tables.extend import Additions, NewColumn, extend_fits, extend_group, extend_text
 from daskrecon.io.tables.positions import Positions, choose_positions
 from daskrecon.io.tables.table import Table
 from daskrecon.io.tables.text import TextTable
@@ -38,7 +36,7 @@ def check_table_output(
     source: Sources, output: PathLike, names: Iterable[str], overwrite: bool = False
 ) -> None:
     """Raise InputError now, before long work, if `write_with_columns` would refuse these."""
-    _check(_open(source), locate(output), names, overwrite)
+    _check(open_tables(source)[0], locate(output), names, overwrite)
 
 
 def write_with_columns(
@@ -59,7 +57,7 @@ def write_with_columns(
     Computes now, holding a few blocks of rows at a time. Raises InputError for an unusable source
     or output, or a name that is taken, and ValueError for a column of another length.
     """
-    tables = _open(source)
+    tables = open_tables(source)[0]
     format = _check(tables, locate(output), new, overwrite)
     files = [choose_positions(table, columns, coordinates) for table in tables]
     additions = Additions(new, tables[0].path)
@@ -68,11 +66,6 @@ def write_with_columns(
             convert(Batches(files), additions, path, format)
         additions.finish()
     return additions.rows
-
-
-def _open(source: Sources) -> list[Table]:
-    paths = [source] if isinstance(source, str | os.PathLike) else source
-    return [open_table(file) for path in paths for file in table_files(locate(path))]
 
 
 def _suffix(path: Location) -> str:

@@ -9,7 +9,9 @@ from table_files import BOX, ROWS, SKY, SUFFIXES, WEIGHTS, save
 
 import daskrecon as dr
 from daskrecon.io.locations.paths import locate
-from daskrecon.io.tables import read_table_catalog, table, write_with_columns
+from daskrecon.io.tables import table
+from daskrecon.io.tables.catalog import read_table_catalog
+from daskrecon.io.tables.writing import write_with_columns
 
 KINDS = np.array([b"GALAXY", b"QSO", b"GALAXY"] * ROWS)[:ROWS]
 FLAGS = (np.arange(ROWS) % 4).astype(np.int16)

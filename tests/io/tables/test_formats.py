@@ -15,7 +15,8 @@ from astropy.table import MaskedColumn, Table
 from table_files import BOX, ROWS, SKY, SUFFIXES, WEIGHTS, save
 
 from daskrecon import InputError
-from daskrecon.io.tables import read_table_catalog, table, text
+from daskrecon.io.tables import table, text
+from daskrecon.io.tables.catalog import read_table_catalog
 
 
 def csv(tmp_path, header, values=SKY, name="a.csv"):

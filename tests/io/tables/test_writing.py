@@ -12,7 +12,9 @@ from astropy.table import Table
 from table_files import BOX, ROWS, SUFFIXES, save
 
 from daskrecon import InputError
-from daskrecon.io.tables import batches, read_table_catalog, source, table, text, write_with_columns
+from daskrecon.io.tables import batches, source, table, text
+from daskrecon.io.tables.catalog import read_table_catalog
+from daskrecon.io.tables.writing import write_with_columns
 
 COLUMNS = {
     "name": np.array([f'N "{i}", ' + "b" * (1 + i // 9) for i in range(ROWS)], "S"),

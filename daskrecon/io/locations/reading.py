@@ -1,0 +1,69 @@
+"""Reading a file's bytes, and saying what is wrong when a library cannot."""
+
+import bz2
+import errno
+import gzip
+import lzma
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+
+from daskrecon.core.errors import InputError
+from daskrecon.io.locations.paths import Location
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ": lzma.open,
+}
+_OUT_OF_REACH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EACCES, errno.EMFILE)
+
+
+@contextmanager
+def reading(path: Location, part: str = "") -> Iterator[None]:
+    """Turn a library's failure to read a file, whose type differs for each, into InputError.
+
+    `part` names the format, or the part of the file, that is being read.
+    """
+    try:
+        yield
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _OUT_OF_REACH:
+            raise InputError(f"cannot read {path}: {os.strerror(error.errno)}") from error
+        cause = f"{part}: {error}" if part else error
+        raise InputError(f"{path} is truncated or damaged ({cause}); copy it again") from error
+
+
+@contextmanager
+def open_bytes(path: Location) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed if need be. Failures to read become InputError."""
+    with reading(path):
+        decompress = _decompressor(path)
+        with path.open("rb") as file, decompress(file) if decompress else file as plain:
+            yield plain
+
+
+def read_values(path: Location, dtype: np.dtype, offset: int, count: int) -> np.ndarray:
+    """`count` values from a byte offset on. Raises OSError if the file ends before them."""
+    values = np.empty(count, dtype)
+    with path.open("rb") as file:
+        file.seek(offset)
+        if file.readinto(values.view(np.uint8).data) != values.nbytes:
+            raise OSError("it has been truncated since it was opened")
+    return values
+
+
+def is_compressed(path: Location) -> bool:
+    """Whether the file starts as gzip, bzip2 or xz does."""
+    return _decompressor(path) is not None
+
+
+def _decompressor(path: Location) -> Callable[..., Any] | None:
+    with path.open("rb") as file:
+        start = file.read(8)
+    return next((func for magic, func in _DECOMPRESSORS.items() if start.startswith(magic)), None)
