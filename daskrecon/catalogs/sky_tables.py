@@ -51,7 +51,7 @@ def open_randoms(given: Catalog | CatalogSource, reading: Reading, galaxies: Cat
     try:
         randoms = read_table_catalog(given, **vars(reading), angles_suffice=True)
     except InputError as error:
-        message = str(error)
+        message = error.args[0]
         for name in vars(reading):
             message = message.replace(f"--{name}", f"--randoms-{name}")
         raise InputError(message) from None

@@ -14,6 +14,7 @@ from daskrecon.cli.progress import say
 from daskrecon.cli.variadic import join_numbers, repeat_randoms
 from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError
 from daskrecon.core.version import __version__
+from daskrecon.core.wording import in_command
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
@@ -71,6 +72,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     say(f"warning: {message}")
 
 
+@in_command()
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command in this process, and return its exit status."""
     logger, handler = logging.getLogger("daskrecon"), _ToStderr()

@@ -8,8 +8,17 @@ from numbers import Real
 from traceback import walk_stack
 from typing import Any
 
+from daskrecon.core.wording import for_caller
 
-class InputError(ValueError):
+
+class _Worded(Exception):
+    """An error whose message names flags or arguments, as its caller needs. `args` has flags."""
+
+    def __str__(self) -> str:
+        return for_caller(super().__str__())
+
+
+class InputError(_Worded, ValueError):
     """Something given cannot be used. The message names the cause and the way out."""
 
 
@@ -21,7 +30,7 @@ class ColumnTakenError(InputError):
     """A table already has a column of the name that is to be added."""
 
 
-class NotConvergedError(RuntimeError):
+class NotConvergedError(_Worded, RuntimeError):
     """A solve stopped short of its tolerance. `result` holds the field as far as it got."""
 
     def __init__(self, message: str, result: Any = None) -> None:
@@ -37,7 +46,7 @@ def warn(message: str) -> None:
     """Issue a `DaskreconWarning`, from the line that called into the package."""
     callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
     ours = takewhile(lambda name: name.startswith(("daskrecon.", "contextlib")), callers)
-    warnings.warn(message, DaskreconWarning, stacklevel=len(list(ours)) + 1)
+    warnings.warn(for_caller(message), DaskreconWarning, stacklevel=len(list(ours)) + 1)
 
 
 def positive(value: Any, name: str) -> float:

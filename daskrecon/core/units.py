@@ -31,9 +31,7 @@ class LengthUnit:
         if self.per_h:
             return self.megaparsecs
         if hubble is None:
-            raise InputError(
-                f"{source}: lengths are in {self}, and Mpc/h needs h; give --hubble (hubble=)"
-            )
+            raise InputError(f"{source}: lengths are in {self}, and Mpc/h needs h; give --hubble")
         return self.megaparsecs * hubble
 
 

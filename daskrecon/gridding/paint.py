@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from daskrecon.core.catalog import Catalog, as_stored
 from daskrecon.core.errors import DaskreconWarning, InputError, warn
 from daskrecon.core.grid import MOST_CELLS, Grid, check_grid
+from daskrecon.core.wording import for_caller
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Split, plan_layout
 from daskrecon.gridding import checks
@@ -91,7 +92,7 @@ def _review(extents: list[checks.Extent], grid: Grid, source: str) -> bool:
     if warning := checks.box_warning(checks.combine(extents), grid, source):
         # On a worker, distributed's `warn` passes the warning on to the clients.
         if distributed := sys.modules.get("distributed"):
-            distributed.warn(warning, DaskreconWarning)
+            distributed.warn(for_caller(warning), DaskreconWarning)
         else:
             warn(warning)
     return True

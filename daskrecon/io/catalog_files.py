@@ -152,8 +152,8 @@ def _place_table(catalog: Catalog, header: Header, given: Given) -> Catalog:
     unit, why = _unit_of(catalog, header, given)
     if given.hubble is not None and unit.per_h:
         raise InputError(
-            f"{catalog.source} is read in {unit}, so --hubble (hubble=) would do nothing; leave it "
-            "out, or name a unit without h, as in --length-unit Mpc"
+            f"{catalog.source} is read in {unit}, so --hubble would do nothing; leave it "
+            "out, or name a unit without h, as in --length-unit=Mpc"
         )
     if header.box and header.unit and header.unit != unit:
         hubble, source = given.hubble or header.hubble, catalog.source

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.wording import for_caller
 from daskrecon.io.foreign import refuse_foreign
 from daskrecon.io.haloes.catalog import find_haloes, open_piece
 from daskrecon.io.inputs.power_reading import read_power
@@ -48,7 +49,7 @@ def describe(path: PathLike) -> Facts:
 
 
 def _cube(path: Location) -> Facts:
-    needed = "--as counts|density|delta"
+    needed = "--as=counts|density|delta"
     try:
         grid, arrays, _ = read_description(path)
         box = {"box_size": list(grid.box)}
@@ -57,7 +58,7 @@ def _cube(path: Location) -> Facts:
         needed += " and --box, in Mpc/h"
     types = {name: str(array.dtype) for name, array in arrays.items()}
     facts = {"kind": "bare cube", "shape": list(grid.shape), **box, "arrays": types}
-    return facts | {"note": f"give {needed}"}
+    return facts | {"note": for_caller(f"give {needed}")}
 
 
 def _mesh_file(path: Location) -> Facts:

@@ -100,11 +100,11 @@ def test_the_randoms_take_what_they_can_of_the_weights_and_the_cut():
     survey = dr.grid_survey(rows, weights="(WEIGHT_CP+WEIGHT_NOZ-1)*WEIGHT_FKP", **options)
     assert survey.attrs["randoms_weights"] == "WEIGHT_FKP"
     assert not np.asarray(survey["completeness"])[cells_of(survey.grid)[1] < 14].any()
-    with pytest.raises(dr.InputError, match=r"lacks WEIGHT_CP.*--randoms-weights"):
+    with pytest.raises(dr.InputError, match=r"lacks WEIGHT_CP.*randoms_weights="):
         dr.grid_survey(rows, weights="WEIGHT_CP + WEIGHT_FKP", **options)
     with pytest.warns(dr.DaskreconWarning) as caught:
         dr.grid_survey(rows, weights="WEIGHT_FKP", randoms_weights="none", **options)
-    assert "go unused: WEIGHT_FKP; --randoms-weights" in str(caught[0].message)
+    assert "go unused: WEIGHT_FKP; randoms_weights=" in str(caught[0].message)
     assert "may have a radial trend" in str(caught[1].message)
     with pytest.warns(dr.DaskreconWarning, match="unused: WEIGHT_CP, WEIGHT_NOZ, WEIGHT_FKP"):
         dr.grid_survey(rows, randoms_weights="WEIGHT_FKP", **options)

@@ -210,22 +210,22 @@ def test_bad_selection_tables_are_refused(tmp_path, text, complaint):
 @pytest.mark.parametrize(
     ("scale", "options", "complaint"),
     [
-        (1, {"full_sky": False}, "--mask.*--randoms.*--min-latitude.*--full-sky"),
+        (1, {"full_sky": False}, "mask=.*randoms=.*min_latitude=.*full_sky=True"),
         (1, {"mask": np.ones(12)}, "contradicts"),
-        (1, {"cell": None}, "--cell SIZE"),
+        (1, {"cell": None}, "cell=SIZE"),
         (1, {"mesh": 16}, "not both"),
         (1, {"cell": np.nan}, "positive length"),
         (1, {"cell": 1e-4}, "larger cells"),
         (1, {"zmax": 12_000}, "is z = 0.040028"),
         (1, {"zmin": 0.03, "zmax": 0.02}, "must be above"),
         (1, {"zmin": 1}, "500 below zmin"),
-        (1, {"omega_m": 30}, "--omega-m"),
-        (1, {"min_latitude": -5}, "--min-latitude"),
-        (1, {"selection": "randoms"}, "needs --randoms"),
+        (1, {"omega_m": 30}, "omega_m="),
+        (1, {"min_latitude": -5}, "min_latitude="),
+        (1, {"selection": "randoms"}, "needs randoms="),
         (1, {"selection": "fitt"}, "fit, randoms or flat"),
         (1, {"selection": lambda r: 50 - r}, "not negative"),
         (1, {"full_sky": False, "randoms": catalog(sky_rows(50))}, "50 randoms"),
-        ([1, 1, C], {}, "--coordinates radec-cz"),
+        ([1, 1, C], {}, "coordinates=.radec-cz"),
         ([1, 3, 1], {}, "latitude of"),
     ],
 )
@@ -235,7 +235,7 @@ def test_refusals(scale, options, complaint):
 
 
 def test_redshifts_are_not_taken_for_velocities():
-    with pytest.raises(dr.InputError, match="--coordinates radec-z"):
+    with pytest.raises(dr.InputError, match=r"coordinates=.radec-z"):
         dr.grid_survey(catalog(sky_rows(500), "radec-cz"), cell=20, full_sky=True)
 
 
@@ -243,12 +243,12 @@ def test_a_completeness_that_the_galaxies_contradict_is_warned_of():
     rows = sky_rows(20_000)
     with pytest.warns(dr.DaskreconWarning, match="% of the footprint holds no galaxy"):
         dr.grid_survey(catalog(rows[rows[:, 1] > 0]), cell=20, full_sky=True)
-    with pytest.warns(dr.DaskreconWarning, match="--mask-frame"):
+    with pytest.warns(dr.DaskreconWarning, match="mask_frame="):
         dr.grid_survey(catalog(rows), cell=20, mask=northern_mask())
     with pytest.warns(dr.DaskreconWarning, match="not per redshift"):
         dr.grid_survey(catalog(rows), cell=20, full_sky=True, selection=lambda r: r**3)
     rows[0, 2] = 0.3
-    with pytest.warns(dr.DaskreconWarning, match="--zmax 0.0399"):
+    with pytest.warns(dr.DaskreconWarning, match="zmax=0.0399"):
         dr.grid_survey(catalog(rows), cell=50, full_sky=True)
 
 

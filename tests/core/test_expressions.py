@@ -73,5 +73,5 @@ def test_conditions(text, rows):
     ids=lambda value: value[:20],
 )
 def test_all_else_is_refused(text, message):
-    with pytest.raises(InputError, match=f"--where .*{message}"):
+    with pytest.raises(InputError, match=f"where= .*{message}"):
         parse_expression(text, "--where").truths(COLUMNS)

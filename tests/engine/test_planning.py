@@ -103,7 +103,7 @@ def test_a_solve_too_large_is_refused_before_any_cell_is_made(scheduler):
 
     grid = dr.Grid(30000, 1e5)
     counts = da.zeros(grid.shape, chunks=(15000, 15000, -1)).map_blocks(never, meta=np.empty(0))
-    with pytest.raises(dr.InputError, match="would spill" if scheduler else "--memory-limit"):
+    with pytest.raises(dr.InputError, match="would spill" if scheduler else "memory_limit="):
         dr.reconstruct(counts, grid, small_job.problem()["power"])
 
 

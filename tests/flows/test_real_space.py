@@ -291,7 +291,7 @@ def test_an_unsettled_survey_is_not_called_converged(monkeypatch):
 
 
 def test_tuning_shared_galaxies_is_refused(moved):
-    with pytest.raises(dr.InputError, match="without --real-space"):
+    with pytest.raises(dr.InputError, match="without real_space=True"):
         dr.tune(moved, power=dr.demo_data().power)
 
 

@@ -90,7 +90,7 @@ def survey_field(padding, **attrs):
 @pytest.mark.parametrize(
     ("padding", "attrs", "words"),
     [
-        (60, {"filter": "lognormal"}, "--estimate mean"),
+        (60, {"filter": "lognormal"}, "estimate="),
         (20, {"filter": "wiener"}, "only 20 Mpc/h"),
         (60, {"filter": "wiener", "converged": False}, "did not converge"),
         (60, {"real_space_converged": False}, "did not converge"),

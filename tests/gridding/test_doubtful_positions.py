@@ -11,7 +11,7 @@ PLACES = np.random.default_rng(0).uniform(0, 50, (500, 3))
 
 def test_a_flat_axis_is_a_warning_unless_the_grid_is_flat_too():
     sheet = (PLACES - [0, 25, 0]) * [1, 0.02, 1]
-    with pytest.warns(dr.DaskreconWarning, match="form a sheet: y runs only .*--columns"):
+    with pytest.warns(dr.DaskreconWarning, match="form a sheet: y runs only .*columns="):
         dr.paint(sheet, dr.Grid(4, 50)).compute()
     with warnings.catch_warnings(action="error"):
         dr.paint(sheet, dr.Grid((4, 1, 4), 50)).compute()

@@ -196,8 +196,8 @@ def test_the_planner_routes_what_does_not_fit(monkeypatch):
     [
         ("positions", np.nan, "position in row 2500 .* NaN"),
         ("positions", -np.inf, "position in row 2500 .* infinite"),
-        ("positions", 1e30, "far outside the box.*--length-unit"),
-        ("positions", -60, "far outside the box.*--origin"),
+        ("positions", 1e30, "far outside the box.*length_unit="),
+        ("positions", -60, "far outside the box.*origin="),
         ("weights", -1, "weight in row 2500 .* negative"),
         ("weights", np.nan, "weight in row 2500 .* NaN"),
     ],

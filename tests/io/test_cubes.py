@@ -62,10 +62,10 @@ def test_a_fits_header_gives_the_box_and_the_axes(tmp_path):
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        (DELTA, {"box": 10}, "say what it holds with --as"),
-        (DELTA, {"as_": "delta"}, "give --box"),
+        (DELTA, {"box": 10}, "say what it holds with as_="),
+        (DELTA, {"as_": "delta"}, "give box="),
         (DELTA, {"as_": "rho", "box": 10}, "must be one of"),
-        (DELTA, {"as_": "density", "box": 10}, "no density.*--as delta"),
+        (DELTA, {"as_": "density", "box": 10}, "no density.*as_=.delta"),
         (DELTA * np.nan, {"as_": "delta", "box": 10}, "NaN"),
     ],
 )
@@ -75,7 +75,7 @@ def test_nothing_about_a_cube_is_guessed(tmp_path, values, options, message):
 
 
 def test_a_density_given_as_delta_is_a_warning(tmp_path):
-    with pytest.warns(dr.DaskreconWarning, match="--as density"):
+    with pytest.warns(dr.DaskreconWarning, match="as_=.density"):
         dr.read_meshes(save(tmp_path / "c.npy", DELTA + 1), as_="delta", box=10)
 
 
@@ -194,13 +194,13 @@ def test_a_density_cube_is_a_measured_field(tmp_path, filter, data):
     options = {"power": POWER, "noise": 0.5, "filter": filter}
     expected = dr.reconstruct_field(data, cube.grid, **options).delta
     np.testing.assert_allclose(dr.reconstruct_field(cube, **options).delta, expected, atol=1e-3)
-    with pytest.raises(dr.InputError, match="a density field and no 'counts'; give --filter"):
+    with pytest.raises(dr.InputError, match="a density field and no 'counts'; give filter="):
         dr.reconstruct(cube, power=POWER)
 
 
 def test_a_density_stored_as_counts_is_a_warning(tmp_path):
     dr.write_meshes(path := tmp_path / "rho.h5", GRID, {"counts": DELTA + 1})
-    with pytest.warns(dr.DaskreconWarning, match="210 of the 210 .* no whole number.*--as density"):
+    with pytest.warns(dr.DaskreconWarning, match="210 of the 210 .* no whole number.*as_=.density"):
         dr.reconstruct(path, filter="inverse-weighting")
     np.testing.assert_allclose(dr.read_meshes(path, as_="density")["delta"], DELTA, atol=1e-12)
     with warnings.catch_warnings(action="error"):

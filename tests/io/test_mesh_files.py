@@ -34,7 +34,7 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, name):
 
     path = tmp_path / name
     dr.write_meshes(path, GRID, {"delta": VALUES})
-    with pytest.raises(dr.InputError, match="--overwrite"):
+    with pytest.raises(dr.InputError, match="overwrite=True"):
         dr.write_meshes(path, GRID, {"delta": VALUES})
     broken = da.from_array(VALUES).map_blocks(fail, meta=VALUES[:0])
     with pytest.raises(ZeroDivisionError):

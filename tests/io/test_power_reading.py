@@ -80,14 +80,14 @@ def test_tables_are_converted_as_their_header_or_an_option_says(tmp_path, header
 @pytest.mark.parametrize(
     ("header", "columns", "options", "message"),
     [
-        ("k[1/Mpc] P", (K, P), {}, "no h in its units.*--power-h"),
+        ("k[1/Mpc] P", (K, P), {}, "no h in its units.*h="),
         ("k[1/Mpc] P", (K, P), {"h": 70}, "about 0.7, not 70"),
         ("", (K, P), {"h": H}, "would do nothing"),
-        ("", (np.log10(K), np.log10(P)), {}, "line 1: k is -4.*--power-log"),
+        ("", (np.log10(K), np.log10(P)), {}, "line 1: k is -4.*log="),
         ("logk logP", (np.log(K), np.log(P)), {}, "unstated base"),
-        ("", (K, P / (2 * np.pi) ** 3), {}, "σ8 = 0.0.*--power-sigma8"),
-        ("", (K, P * (2 * np.pi) ** 3), {}, "--power-any-sigma8"),
-        ("k P_lin P_nl", (K, P, P), {}, "--power-column"),
+        ("", (K, P / (2 * np.pi) ** 3), {}, "σ8 = 0.0.*sigma8="),
+        ("", (K, P * (2 * np.pi) ** 3), {}, "check_sigma8=False"),
+        ("k P_lin P_nl", (K, P, P), {}, "column="),
         ("k/h CDM baryon", (K, P, P), {}, "which column is P"),
         ("ra dec z", (K, P, P), {}, "no column of k"),
         ("k P", (K, P), {"column": "k"}, "not a column of P"),
@@ -189,15 +189,15 @@ def test_real_tables(data):
     assert sigma8_of(dr.read_power(folder / "pk_Mill.dat")) == pytest.approx(0.9, abs=1e-3)
 
     path = folder / "CosmicEmu_spectrum_Planck18.dat"
-    with pytest.raises(dr.InputError, match="--power-h"):
+    with pytest.raises(dr.InputError, match="h="):
         dr.read_power(path)
     power = from_flags("--power", path, "--power-h", 0.6736)
     assert (power.k[0], power.power[0]) == pytest.approx((0.001 / 0.6736, 17225.222 * 0.6736**3))
 
     path = folder / "powerspectrum-wmap9.txt"
-    with pytest.raises(dr.InputError, match="--power-log"):
+    with pytest.raises(dr.InputError, match="log="):
         dr.read_power(path)
-    with pytest.raises(dr.InputError, match="--power-sigma8"):
+    with pytest.raises(dr.InputError, match="sigma8="):
         from_flags("--power", path, "--power-log", "log10")
     power = from_flags("--power", path, "--power-log", "log10", "--power-sigma8", 0.82)
     assert power(0.1) == pytest.approx(dr.read_power(folder / "explanatory00_pk.dat")(0.1), rel=0.1)

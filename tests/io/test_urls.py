@@ -101,7 +101,7 @@ def test_workers_grid_a_snapshot_in_a_bucket_are_killed_and_resume(
 def test_a_mesh_file_is_replaced_whole_or_not_at_all(bucket, name):
     url = f"{bucket}/deep/{name}"
     dr.write_meshes(url, GRID, {"delta": VALUES, "counts": VALUES})
-    with pytest.raises(dr.InputError, match="--overwrite"):
+    with pytest.raises(dr.InputError, match="overwrite=True"):
         dr.write_meshes(url, GRID, {"delta": VALUES})
     old = dr.read_meshes(url, chunks=(2, 2))["delta"]
     broken = old.map_blocks(lambda block: 1 / 0, meta=VALUES[:0])

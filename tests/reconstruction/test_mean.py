@@ -205,7 +205,7 @@ def test_the_commands_write_read_out_and_draw_it(cli, tmp_path):
 
 def test_a_linear_bias_on_sparse_data_is_warned_of(survey):
     sparse = survey | {"counts": np.random.default_rng(0).binomial(survey["counts"], 0.3)}
-    with pytest.warns(UserWarning, match="--bias-exponent") as caught:
+    with pytest.warns(UserWarning, match="bias=") as caught:
         result = dr.reconstruct(**sparse, bias=2)
     delta = np.asarray(result.delta)[survey["completeness"] > 0]
     assert f" {np.mean(delta < -0.5):.0%} of the observed" in str(caught[0].message)

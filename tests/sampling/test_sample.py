@@ -42,7 +42,7 @@ def in_this_thread():
 
 @pytest.fixture(scope="module")
 def reference(in_this_thread):
-    with pytest.warns(dr.DaskreconWarning, match="have not mixed.*effective samples.*--samples"):
+    with pytest.warns(dr.DaskreconWarning, match="have not mixed.*effective samples.*samples="):
         return run()
 
 
@@ -175,7 +175,7 @@ def test_divergences_are_counted_and_told():
         ({"keep_every": 7}, "keeps none"),
         ({"seed": -1}, "seed"),
         ({"filter": "inverse-weighting"}, "can be sampled"),
-        ({"samples": 10**12}, "--keep-every"),
+        ({"samples": 10**12}, "keep_every="),
         ({"counts": -COUNTS}, "negative"),
     ],
 )

@@ -41,7 +41,7 @@ def test_a_missing_flag_is_named(name, expected, warns):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         in_cmb_frame(named(name), False, expected=expected)
-    assert ["--to-cmb" in str(warning.message) for warning in caught] == [True] * warns
+    assert ["to_cmb=True" in str(warning.message) for warning in caught] == [True] * warns
 
 
 def test_no_redshift_is_moved_twice():

@@ -98,7 +98,7 @@ def test_a_ring_map_need_not_have_a_power_of_two():
         (np.ones(48), {"ORDERING": "RING", "NSIDE": 4}, "NSIDE = 4"),
         (-np.ones(48), {"ORDERING": "RING"}, "not negative"),
         (np.full(48, UNSEEN), {"ORDERING": "RING"}, "everywhere"),
-        (np.ones(48), {"ORDERING": "RING", "COORDSYS": "X"}, "--mask-frame"),
+        (np.ones(48), {"ORDERING": "RING", "COORDSYS": "X"}, "mask_frame="),
     ],
 )
 def test_bad_maps_are_refused(tmp_path, values, header, complaint):

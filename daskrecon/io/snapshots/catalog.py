@@ -89,7 +89,7 @@ def _choose_types(pieces: list[Piece], types: Sequence[int] | int | None) -> lis
             raise InputError(fault)
         if not held.get(kind):
             others = ", ".join(f"{count:,} of type {k}" for k, count in held.items() if count)
-            advice = f"it holds {others}; choose with --types (types=)" if others else "it is empty"
+            advice = f"it holds {others}; choose with --types" if others else "it is empty"
             raise InputError(f"{pieces[0].path} has no particles of type {kind}: {advice}")
     return sorted(set(wanted))
 

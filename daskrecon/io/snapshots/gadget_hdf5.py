@@ -57,7 +57,7 @@ def read_piece(path: Location) -> Piece | None:
             except StorageError:
                 raise
             except InputError as error:
-                faults[kind] = str(error)
+                faults[kind] = error.args[0]
         return _HDF5Piece(
             path=path,
             **stated_facts(file, next(iter(datasets), None)),
@@ -87,7 +87,7 @@ def _coordinates(file: h5py.File, kind: int, count: int, path: Location) -> h5py
     claim = f"its header claims {count:,} particles of type {kind}"
     if dataset is None:
         raise InputError(
-            f"{path} has no {name}, though {claim}; choose other --types (types=), or a copy of "
+            f"{path} has no {name}, though {claim}; choose other --types, or a copy of "
             "the snapshot that has them"
         )
     if getattr(dataset, "shape", None) != (count, 3):

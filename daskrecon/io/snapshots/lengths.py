@@ -10,6 +10,7 @@ from daskrecon.core.catalog import Catalog, rescaled
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Triple
 from daskrecon.core.units import KPC_H, MPC_H, LengthUnit
+from daskrecon.core.wording import for_caller
 from daskrecon.io.snapshots.piece import Header
 
 # In Gadget's mass unit of 1e10 Msun/h, per (Mpc/h)³.
@@ -36,7 +37,7 @@ def in_mpc_h(catalog: Catalog, header: Header, given: Given, unit: LengthUnit, w
     factor = unit.in_mpc_h(header.hubble, str(header.path))
     box = _settle_box(header, factor, given.box)
     sides = f"; box {' × '.join(f'{side:.8g}' for side in box)} Mpc/h" if box else ""
-    _log.info(f"lengths in {unit} ({why}){sides}")
+    _log.info(for_caller(f"lengths in {unit} ({why}){sides}"))
     if header.cosmology:
         _log.info(", ".join(f"{name} {value:.6g}" for name, value in header.cosmology.items()))
     facts = {**catalog.header, "length_unit": str(unit), **header.cosmology}
@@ -80,7 +81,7 @@ def settle_unit(
 def require_box(header: Header, given: Given) -> None:
     """Raise InputError if neither the file nor the user gives the box."""
     if given.box is None and header.box is None:
-        raise InputError(f"{header.path}: the header gives no box size; give --box (box=) in Mpc/h")
+        raise InputError(f"{header.path}: the header gives no box size; give --box in Mpc/h")
 
 
 def _settle_box(header: Header, factor: float, given: Triple | None) -> Triple | None:
@@ -97,8 +98,8 @@ def _settle_box(header: Header, factor: float, given: Triple | None) -> Triple |
     if given is None and longest < 1e-6:
         warn(
             f"{header.path} is no cosmological box: it is {longest:.4g} Mpc/h wide; "
-            "--length-unit Mpc/h keeps its lengths as they are stored"
+            "--length-unit=Mpc/h keeps its lengths as they are stored"
         )
     if given is None and longest > 2 * _SURELY_KPC:
-        warn(f"{header.path}: its box is {longest:g} Mpc/h wide; is --length-unit kpc/h meant?")
+        warn(f"{header.path}: its box is {longest:g} Mpc/h wide; is --length-unit=kpc/h meant?")
     return given or (x, y, z)

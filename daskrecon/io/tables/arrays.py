@@ -187,7 +187,6 @@ def _why_no_table(path: Location, arrays: Mapping[str, Any]) -> str:
     if any(len(array.shape) == 3 for array in arrays.values()):
         remedy = (
             "a mesh file is HDF5 or Zarr, with the array 'counts' and the attribute 'box_size' "
-            "(Mpc/h) at its root, as dr.write_meshes writes it; a bare cube needs --box and --as "
-            "(in Python, read_meshes)"
+            "(Mpc/h) at its root, as dr.write_meshes writes it; a bare cube needs --box and --as"
         )
     return f"{path} holds {held or 'no arrays'}, not a table of shape (n, 3); {remedy}"

@@ -19,7 +19,7 @@ _SKY_ROLES = {"ra", "dec", "l", "b", "lon", "lat", "cz", "redshift"}
 _SKY_WORDS = re.compile(r"(?i)(?<![a-z])(ra|dec|cz|g?lat|g?long?|latitude|longitude)(?![a-z])")
 # No survey has a median redshift, or a median cz, in this range.
 _BRIGHTEST, _FAINTEST = 8, 35
-_SAY_WHAT = f"say what they are with --coordinates {'|'.join(COORDINATES)}"
+_SAY_WHAT = f"say what they are with --coordinates={'|'.join(COORDINATES)}"
 
 
 class NoSuchColumn(InputError):
@@ -182,15 +182,15 @@ def _by_name(table: Table, coordinates: str | None) -> list[Column] | None:
         if not (redshifts or having("cz")):
             raise InputError(
                 f"{table.path}: the column z looks like a magnitude, not a redshift; name the "
-                f"three columns with --columns A,B,C; {listing(table)}"
+                f"three columns with --columns=A,B,C; {listing(table)}"
             )
     depths = {"z": redshifts, "cz": having("cz")}.get(radial, redshifts or having("cz"))
     sky = [*angles, depths] if frame != "xyz" else [[]]
 
     if all(box) and all(sky):
         raise InputError(
-            f"{table.path} has both Cartesian and sky columns; choose with --coordinates "
-            f"{'|'.join(COORDINATES)}; {listing(table)}"
+            f"{table.path} has both Cartesian and sky columns; choose with "
+            f"--coordinates={'|'.join(COORDINATES)}; {listing(table)}"
         )
     for candidates in (box, sky):
         if all(candidates):
@@ -221,7 +221,7 @@ def _by_place(table: Table, coordinates: str | None) -> list[Column]:
     wanted = f"{coordinates} positions" if coordinates else "x, y, z or RA, Dec and redshift"
     raise InputError(
         f"{table.path}: cannot tell which columns hold {wanted}: {listing(table)}. Give three "
-        "names or numbers (from 0) with --columns A,B,C"
+        "names or numbers (from 0) with --columns=A,B,C"
         + ("" if coordinates else f", and {_SAY_WHAT}")
     )
 
@@ -242,7 +242,7 @@ def _coordinates_of(table: Table, chosen: list[Column], roles: list[str]) -> tup
     frame = _FRAMES.get((roles[0], roles[1]))
     radial = {"z": "z", "redshift": "z", "cz": "cz"}.get(roles[2])
     if frame and radial:
-        note = f"taken as galactic; if they are equatorial, pass --coordinates radec-{radial}"
+        note = f"taken as galactic; if they are equatorial, pass --coordinates=radec-{radial}"
         return f"{frame}-{radial}", note if roles[0] == "lon" else ""
     if set(roles) == {"x", "y", "z"} or all(plain(column.name) in VECTORS for column in chosen):
         return "xyz", ""
@@ -273,4 +273,4 @@ def _counts_rows(values: np.ndarray) -> bool:
 
 def _several(table: Table, found: list[Column], what: str) -> InputError:
     shown = " and ".join(f"{title(table, c)} (column {table.columns.index(c)})" for c in found[:6])
-    return InputError(f"{table.path}: {shown} could each be {what}; choose with --columns A,B,C")
+    return InputError(f"{table.path}: {shown} could each be {what}; choose with --columns=A,B,C")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.wording import for_caller
 from daskrecon.io.tables.cells import SEXAGESIMAL, cell_text, sexagesimal_degrees
 from daskrecon.io.tables.columns import ColumnNames, find_angles, find_positions, title
 from daskrecon.io.tables.formulas import Formula, bind
@@ -109,7 +110,7 @@ def choose_positions(
     else:
         chosen, coordinates, note = find_positions(table, columns, coordinates)
     description = f"{', '.join(title(table, column) for column in chosen)} as {coordinates}"
-    description += f" ({note})" if note else ""
+    description += f" ({for_caller(note)})" if note else ""
     description += "" if weights is None else f", weighted by {weights}"
     description += "" if where is None else f", where {where}"
     factors: list[float | str] = [1.0] * len(chosen)

@@ -181,7 +181,7 @@ def test_epochs_are_never_stacked(tmp_path):
     with pytest.raises(dr.InputError, match=r"merger tree.* many epochs"):
         dr.read_catalog(tree)
     sublink = write_hdf5(tmp_path / "t.hdf5", {}, {"SubhaloPos": PLACES, "DescendantID": MASSES})
-    with pytest.warns(dr.DaskreconWarning, match="many epochs; choose one with --where"):
+    with pytest.warns(dr.DaskreconWarning, match="many epochs; choose one with where="):
         dr.read_catalog(sublink, columns="SubhaloPos")
 
 

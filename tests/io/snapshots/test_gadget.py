@@ -206,7 +206,7 @@ def test_nan_names_its_piece_and_row(tmp_path):
         ({"types": [1.5]}, "whole numbers"),
         ({"types": 0, "weights": "mass"}, "no masses for type 0"),
         ({"weights": "density"}, "'mass' only"),
-        ({"columns": "x,y,z"}, "--columns does not apply"),
+        ({"columns": "x,y,z"}, "columns= does not apply"),
         ({"length_unit": "furlong"}, "unknown length unit"),
         ({"hubble": 70}, "such as 0.7"),
         ({"box": -1}, "must be positive"),
@@ -229,7 +229,7 @@ def test_the_mass_settles_the_unit(tmp_path, stored_per_mpc, box, kept):
 
 def test_a_guessed_unit_is_a_warning_and_flags_override(tmp_path):
     path = write_binary(tmp_path / "snap", {1: DARK}, masses=(0,) * 6)
-    with pytest.warns(dr.DaskreconWarning, match="--length-unit"):
+    with pytest.warns(dr.DaskreconWarning, match="length_unit="):
         assert dr.read_catalog(path).box == (100,) * 3
     assert dr.read_catalog(path, length_unit="kpc/h").box == (0.1,) * 3
     assert dr.read_catalog(path, length_unit="Mpc").box == (70,) * 3
@@ -239,7 +239,7 @@ def test_a_guessed_unit_is_a_warning_and_flags_override(tmp_path):
 @pytest.mark.parametrize("stored_per_mpc", [1, 1000])
 def test_a_header_without_a_box(tmp_path, stored_per_mpc):
     path = write_binary(tmp_path / "snap", {1: DARK * stored_per_mpc}, box=0.0)
-    with pytest.raises(dr.InputError, match="no box size; give --box"):
+    with pytest.raises(dr.InputError, match="no box size; give box="):
         dr.read_catalog(path)
     np.testing.assert_allclose(positions(path, box=100), DARK, rtol=1e-6)
 

@@ -39,7 +39,7 @@ def test_tipsy_layouts(tmp_path, layout):
     np.testing.assert_array_equal(catalog.weights, [1] * 3 + [2] * 40 + [3] * 5)
     assert (catalog.box, catalog.origin) == ((80,) * 3, (-40,) * 3)
     assert catalog.header["redshift"] == 3
-    with pytest.raises(dr.InputError, match="give --box"):
+    with pytest.raises(dr.InputError, match="give box="):
         dr.read_catalog(path)
 
 

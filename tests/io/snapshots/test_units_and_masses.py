@@ -68,7 +68,7 @@ def test_unequal_masses_are_not_counted_alike_in_silence(tmp_path):
         zoom()
         masses[-50:] = 27
         zoom(weights="mass")
-    with pytest.warns(dr.DaskreconWarning, match="factor of 27 .*--weights mass"):
+    with pytest.warns(dr.DaskreconWarning, match="factor of 27 .*weights=.mass"):
         zoom()
     mixed = write_binary(tmp_path / "snap", {0: DARK, 1: DARK}, masses=(1, 5, 0, 0, 0, 0))
     with pytest.warns(dr.DaskreconWarning, match="factor of 5 "):

@@ -117,11 +117,11 @@ def test_columns_are_found_by_name_or_as_told(tmp_path, header, options, coordin
 @pytest.mark.parametrize(
     ("header", "options", "message"),
     [
-        ("", {}, "5 columns have no names.*--columns"),
+        ("", {}, "5 columns have no names.*columns="),
         ("a,b,c,d,e", {}, "cannot tell which columns.*0 a, 1 b"),
         ("ra,dec,z_cmb,z_helio,w", {}, "z_cmb .* and z_helio .* could each be"),
         ("ra,dec,z,Z,w", {}, "could each be"),
-        ("x,y,z,ra,dec", {}, "both Cartesian and sky.*--coordinates"),
+        ("x,y,z,ra,dec", {}, "both Cartesian and sky.*coordinates="),
         ("ra,dec,z,a,b", {"coordinates": "xyz"}, "cannot tell which columns hold xyz"),
         ("ra,dec,z,a,b", {"coordinates": "radec-cz"}, "cannot tell"),
         ("ra,dec,z,a,b", {"columns": "dec,ra,z"}, "longitude first"),

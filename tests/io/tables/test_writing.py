@@ -166,7 +166,7 @@ def test_ids_keep_their_zeros_and_gaps_stay_gaps(tmp_path):
     [
         ("b.csv", {"ID": np.ones(ROWS)}, InputError, "already has a column 'ID'"),
         ("b.xlsx", {}, InputError, "cannot tell a table format"),
-        ("a.csv", {}, InputError, "--overwrite"),
+        ("a.csv", {}, InputError, "overwrite=True"),
         ("b.csv", {"n": np.ones(ROWS - 1)}, ValueError, "fewer values"),
         ("b.fits", {"n": np.ones(ROWS + 1)}, ValueError, "more values"),
     ],
