@@ -9,7 +9,7 @@ import daskrecon as dr
 from benchmarks import calibration, cases
 from benchmarks.harness import Row, best_seconds
 from daskrecon.engine import buffers, graph, random_draws
-from daskrecon.reconstruction.counts import Assumptions, counts_model
+from daskrecon.reconstruction.model import Model, pose
 from daskrecon.reconstruction.observed import Observed
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.hmc import Dynamics
@@ -23,8 +23,8 @@ def leapfrog(quick: bool) -> Iterator[Row]:
     mock = cases.mock(side, "soft")
     space = Workspace(mock["counts"], "counts", mock["grid"], "float32", None)
     observed = Observed(mock["counts"], mock["grid"], mock["completeness"], mock["nbar"])
-    model = counts_model(space, observed, Assumptions(mock["power"]))
-    dynamics, start = Dynamics(model.prior, model.likelihood, 0.01), model.likelihood.zeros()
+    model = pose(space, observed, Model(mock["power"]))
+    dynamics, start = Dynamics(model.prior, model.likelihood, 0.01), model.likelihood.filled(0.0)
     graph.evaluate(keep=[start])
     convolve = cases.in_memory_convolution(side)
 

@@ -72,6 +72,11 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return _dot(*flat(a, b))
 
 
+def moments(values: np.ndarray) -> tuple[float, float]:
+    """Σ v and Σ v² of a flat run of values."""
+    return float(np.einsum("i->", values)), dot(values, values)
+
+
 def combine(a: np.ndarray, b: np.ndarray, of_a: float, of_b: float) -> np.ndarray:
     """of_a·a + of_b·b."""
     out, number = like(a), a.dtype.type

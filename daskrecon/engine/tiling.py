@@ -1,6 +1,5 @@
 """How a chunk is cut into tiles: cores that cover it, each inside a window that the FFT likes."""
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -95,7 +94,13 @@ def _along(cells: slice, cuts: int, period: int) -> list[tuple[slice, slice]]:
     return parts
 
 
-@functools.cache
 def _fast_length(least: int) -> int:
     """The next even product of 2, 3, 5 and 7."""
-    return next(n for n in itertools.count(least + least % 2, 2) if pow(210, 32, n) == 0)
+    return next(n for n in itertools.count(least + least % 2, 2) if _has_small_factors(n))
+
+
+def _has_small_factors(n: int) -> bool:
+    for prime in (2, 3, 5, 7):
+        while n % prime == 0:
+            n //= prime
+    return n == 1

@@ -1,44 +1,47 @@
 """Likelihoods over a whole mesh, as the solvers see them (`solvers.problem.Likelihood`)."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
-from daskrecon.engine.linalg import cellwise, combine, dot, filled, product
+from daskrecon.engine.linalg import cellwise, combine, filled, moments, product
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.models.cells import CellEnergy, ExponentialPoisson
-from daskrecon.models.noise import EdgelessPoisson, Poisson
+from daskrecon.models.noise import EdgelessPoisson
+from daskrecon.models.terms import Cells, Term
+from daskrecon.models.tracers import NoisyResponse
 from daskrecon.solvers.problem import Expansion
 
 
-class Data(NamedTuple):
-    """Held meshes of what was observed and of its weight; `scale`·`weight` is what was expected.
+@dataclass(frozen=True)
+class TermKernel:
+    """`func(*args, term, cells)` as a function of `args` and then the meshes that `term` reads."""
 
-    For counts these are N, w (or the number 1) and n̄.
-    """
+    func: Callable[..., Any]
+    term: Term
 
-    observed: Field
-    weight: Field | float
-    scale: float
+    def __call__(self, *values: Any) -> Any:
+        names = self.term.reads
+        cells = dict(zip(names, values[-len(names) :], strict=True))
+        return self.func(*values[: -len(names)], self.term, cells)
 
 
 @dataclass(frozen=True)
 class LocalLikelihood:
-    """A sum over cells. `variance` is the prior's in one cell."""
+    """A term summed over cells. `meshes` has a held mesh, or a number, for each that it reads."""
 
-    cell: CellEnergy
-    data: Data
-    variance: float
+    term: Term
+    meshes: Mapping[str, Field | float]
 
     @property
     def quadratic(self) -> bool:
-        return self.cell.quadratic
+        return self.term.quadratic
 
     @property
-    def bottomless(self) -> bool:
+    def unbounded_below(self) -> bool:
         return False
 
     @property
@@ -46,34 +49,43 @@ class LocalLikelihood:
         return np.inf
 
     @property
-    def _always_positive(self) -> bool:
-        """Whether the density of tracers that the data see is positive for every x."""
-        return isinstance(self.cell, ExponentialPoisson)
+    def inputs(self) -> list[Field | float]:
+        """The meshes that the term reads, in its order."""
+        return [self.meshes[name] for name in self.term.reads]
 
-    def zeros(self) -> Field:
-        return each(filled, self.data.observed, 0.0)
+    def having(self, term: Term | None = None, **meshes: Field | float) -> "LocalLikelihood":
+        """The same with another term, or with meshes added or replaced."""
+        return replace(self, term=term or self.term, meshes={**self.meshes, **meshes})
+
+    def map(self, func: Callable[..., Any], x: Field, *args: Any) -> Field:
+        """`func(x, *args, term, cells)` over the mesh, as `linalg.cellwise` runs it. Lazy."""
+        return each(cellwise, TermKernel(func, self.term), x, *args, *self.inputs)
+
+    def filled(self, value: float) -> Field:
+        return each(filled, next(mesh for mesh in self.inputs if isinstance(mesh, Field)), value)
 
     def start(self) -> Field | None:
-        mean = self.cell.response.link.mean
-        # With b > 1 the prior's mode can give a negative count; the mean density cannot.
-        edged = isinstance(self.cell.noise, Poisson) and not self._always_positive
-        return each(filled, self.data.observed, -mean) if edged and mean else None
+        return self.filled(self.term.start) if self.term.start else None
 
-    def first_anchor(self, x: Field) -> Field | None:
-        return each(cellwise, _first_anchor, x, self.cell, *self.data, self.variance)
+    def first_anchor(self, x: Field, prior_variance: float) -> Field | None:
+        return self.map(_first_anchor, x, prior_variance)
 
     def expand(self, x: Field, anchor: Field | None = None, follow: bool = False) -> Expansion:
-        parts = each(cellwise, _expand, x, anchor, follow, self.cell, *self.data)
-        gradient, curvature, sums, squares, *moved = unzip(parts, 5 if follow else 4)
-        moments = Node(_pair, total(sums), total(squares))
-        return Expansion(moved[0] if follow else anchor or x, gradient, curvature, moments)
+        if follow:
+            anchor, *parts = unzip(self.map(_follow_and_expand, x, anchor), 5)
+        else:
+            parts = list(unzip(self.map(_expand, x, anchor), 4))
+        gradient, curvature, sums, squares = parts
+        return Expansion(
+            anchor or x, gradient, curvature, Node(list, [total(sums), total(squares)])
+        )
 
     def change(self, x: Field, step: Field, length: float) -> Node:
-        return total(each(cellwise, _change, x, step, length, self.cell, *self.data))
+        return total(self.map(_change, x, step, length))
 
     def gradient(self, x: Field, shift: float) -> Field:
         """∇L − shift·x, with no curvature: all that a leapfrog step needs."""
-        return each(cellwise, _gradient, x, shift, self.cell, *self.data)
+        return self.map(_gradient, x, shift)
 
 
 @dataclass(frozen=True)
@@ -84,37 +96,36 @@ class ConvolvedLikelihood(LocalLikelihood):
     costs two convolutions.
     """
 
+    term: NoisyResponse
     fft: PencilFFT
     kernel: Field
     source: Field | float = 1.0
 
+    def __post_init__(self) -> None:
+        evaluate(keep=[self.kernel])
+
     @property
-    def bottomless(self) -> bool:
+    def unbounded_below(self) -> bool:
         # Through K's negative weights, a peak that no data hold down can lower counts without end.
-        return type(self.cell.noise) is Poisson and self.cell.response.link.exponential
+        return self.term.has_edge and self.term.response.link.exponential
 
     @property
     def reach(self) -> float:
         # An FFT spreads the rounding error of one huge e^x over all cells.
-        return 2.0 if self.cell.response.link.exponential else np.inf
-
-    @property
-    def _always_positive(self) -> bool:
-        return False
+        return 2.0 if self.term.response.link.exponential else np.inf
 
     def confined(self) -> "ConvolvedLikelihood":
-        """For counts whose energy is `bottomless`: K takes unobserved cells to have δ = 0."""
-        cell = replace(self.cell, noise=EdgelessPoisson())
-        return replace(self, cell=cell, source=self.data.weight)
+        """For counts whose energy is unbounded below: K takes unobserved cells to have δ = 0."""
+        term = replace(self.term, noise=EdgelessPoisson())
+        return replace(self, term=term, source=self.meshes[term.weight])
 
-    def first_anchor(self, x: Field) -> None:
+    def first_anchor(self, x: Field, prior_variance: float) -> None:
         return None
 
     def expand(self, x: Field, anchor: Field | None = None, follow: bool = False) -> Expansion:
-        outer = each(cellwise, _outer_derivatives, self._seen(x), self.cell, *self.data)
-        first, second = unzip(outer, 2)
+        first, second = unzip(self.map(_outer_derivatives, self._seen(x)), 2)
         inner = each(
-            cellwise, _chain_rule, x, self._convolve(first), second, self.cell, self.source
+            cellwise, _chain_rule, x, self._convolve(first), second, self.term, self.source
         )
         gradient, curvature, slope, diagonal, sums, squares = unzip(inner, 6)
 
@@ -122,100 +133,78 @@ class ConvolvedLikelihood(LocalLikelihood):
             seen = self._convolve(each(product, slope, z))
             return each(product, slope, self._convolve(each(product, second, seen)))
 
-        moments = Node(_pair, total(sums), total(squares))
+        both = Node(list, [total(sums), total(squares)])
         return Expansion(
-            x, gradient, curvature, moments, coupling, diagonal, (slope, second, diagonal)
+            x, gradient, curvature, both, coupling, diagonal, (slope, second, diagonal)
         )
 
     def change(self, x: Field, step: Field, length: float) -> Node:
-        rise = self._convolve(each(cellwise, _rise, x, step, length, self.cell, self.source))
-        return total(each(cellwise, _outer_change, self._seen(x), rise, self.cell, *self.data))
+        rise = self._convolve(each(cellwise, _rise, x, step, length, self.term, self.source))
+        return total(self.map(_outer_change, self._seen(x), rise))
 
     def gradient(self, x: Field, shift: float) -> Field:
         return each(combine, self.expand(x).gradient, x, 1.0, -shift)
 
     def _seen(self, x: Field) -> Field:
-        return self._convolve(each(cellwise, _overdensity, x, self.cell, self.source))
+        return self._convolve(each(cellwise, _overdensity, x, self.term, self.source))
 
     def _convolve(self, mesh: Field) -> Field:
         return self.fft.convolve(mesh, multiply_modes, self.kernel)
 
 
-def likelihood_of(
-    cell: CellEnergy, data: Data, variance: float, fft: PencilFFT, kernel: Field | None
-) -> LocalLikelihood:
-    """The likelihood that sees the tracers through `kernel`, which it holds, or directly."""
-    if kernel is None:
-        return LocalLikelihood(cell, data, variance)
-    evaluate(keep=[kernel])
-    return ConvolvedLikelihood(cell, data, variance, fft, kernel)
+def safe_derivatives(x: np.ndarray, term: Term, cells: Cells) -> tuple[Any, Any]:
+    """The term's, but with no negative curvature: steps are slower there, but go downhill."""
+    slope, curvature = term.derivatives(x, cells)
+    return slope, curvature if term.convex else np.maximum(curvature, 0)
 
 
-def _pair(*values: float) -> tuple[float, ...]:
-    return values
+def _first_anchor(x: Any, prior_variance: float, term: Term, cells: Cells) -> Any:
+    return term.first_anchor(x, prior_variance, cells)
 
 
-def moments(diagonal: np.ndarray) -> tuple[float, float]:
-    """Σ d and Σ d² of a flat run of curvatures d."""
-    return float(np.einsum("i->", diagonal)), dot(diagonal, diagonal)
-
-
-def _first_anchor(
-    x: Any, cell: CellEnergy, observed: Any, weight: Any, scale: float, variance: float
-) -> Any:
-    return cell.first_anchor(x, observed, scale * weight, variance)
-
-
-def _expand(
-    x: Any, anchor: Any, follow: bool, cell: CellEnergy, observed: Any, weight: Any, scale: float
-) -> tuple[Any, ...]:
-    if follow:
-        anchor = cell.follow(anchor, x, observed).astype(x.dtype, copy=False)
-    slope, curvature = cell.derivatives(x if anchor is None else anchor, observed, scale * weight)
-    # Overstating a concave cell's curvature slows the steps there, but keeps them downhill.
-    curvature = curvature if isinstance(cell, ExponentialPoisson) else np.maximum(curvature, 0)
+def _expand(x: Any, anchor: Any, term: Term, cells: Cells) -> tuple[Any, ...]:
+    slope, curvature = safe_derivatives(x if anchor is None else anchor, term, cells)
     gradient = slope if anchor is None else slope + curvature * (x - anchor)
-    return gradient, curvature, *moments(curvature), *[anchor] * follow
+    return gradient, curvature, *moments(curvature)
 
 
-def _gradient(
-    x: Any, shift: float, cell: CellEnergy, observed: Any, weight: Any, scale: float
-) -> Any:
-    return cell.derivatives(x, observed, scale * weight)[0] - shift * x
+def _follow_and_expand(x: Any, anchor: Any, term: Term, cells: Cells) -> tuple[Any, ...]:
+    anchor = term.follow(anchor, x, cells).astype(x.dtype, copy=False)
+    return anchor, *_expand(x, anchor, term, cells)
 
 
-def _change(
-    x: Any, step: Any, length: float, cell: CellEnergy, observed: Any, weight: Any, scale: float
-) -> float:
+def _gradient(x: Any, shift: float, term: Term, cells: Cells) -> Any:
+    return term.derivatives(x, cells)[0] - shift * x
+
+
+def _change(x: Any, step: Any, length: float, term: Term, cells: Cells) -> float:
     # Near the optimum the change is far smaller than its terms.
     x, step = x.astype(np.float64), step.astype(np.float64)
-    return float(cell.change(x, length * step, observed, scale * weight).sum())
+    return float(term.change(x, length * step, cells).sum())
 
 
-def _overdensity(x: Any, cell: CellEnergy, source: Any) -> Any:
-    return (cell.response.tracers(x)[0] - 1) * (source > 0)
+def _overdensity(x: Any, term: NoisyResponse, source: Any) -> Any:
+    return (term.response.tracers(x)[0] - 1) * (source > 0)
 
 
-def _rise(x: Any, step: Any, length: float, cell: CellEnergy, source: Any) -> Any:
-    return cell.response.rise(x, length * step) * (source > 0)
+def _rise(x: Any, step: Any, length: float, term: NoisyResponse, source: Any) -> Any:
+    return term.response.rise(x, length * step) * (source > 0)
 
 
-def _outer_derivatives(
-    seen: Any, cell: CellEnergy, observed: Any, weight: Any, scale: float
-) -> tuple[Any, Any]:
-    return cell.noise.derivatives(1 + seen, observed, scale * weight)
+def _outer_derivatives(seen: Any, term: NoisyResponse, cells: Cells) -> tuple[Any, Any]:
+    return term.noise.derivatives(1 + seen, *term.datum(cells))
 
 
-def _outer_change(
-    seen: Any, rise: Any, cell: CellEnergy, observed: Any, weight: Any, scale: float
-) -> float:
+def _outer_change(seen: Any, rise: Any, term: NoisyResponse, cells: Cells) -> float:
     seen, rise = seen.astype(np.float64), rise.astype(np.float64)
-    return float(cell.noise.change(1 + seen, rise, observed, scale * weight).sum())
+    return float(term.noise.change(1 + seen, rise, *term.datum(cells)).sum())
 
 
-def _chain_rule(x: Any, first: Any, second: Any, cell: CellEnergy, source: Any) -> tuple[Any, ...]:
-    _, slope, bend = cell.response.tracers(x)
-    slope, bend = np.broadcast_to(slope * (source > 0), x.shape), bend * (source > 0)
-    curvature = np.maximum(first * bend, 0)
+def _chain_rule(
+    x: Any, first: Any, second: Any, term: NoisyResponse, source: Any
+) -> tuple[Any, ...]:
+    _, slope, own_curvature = term.response.tracers(x)
+    slope = np.broadcast_to(slope * (source > 0), x.shape)
+    curvature = np.maximum(first * own_curvature * (source > 0), 0)
     diagonal = curvature + second * slope * slope
     return first * slope, curvature, slope, diagonal, *moments(diagonal)

@@ -14,6 +14,8 @@ _EDGE = 0.1
 class Poisson:
     """The energy Rτ − N ln τ, which needs τ > 0 only where N > 0."""
 
+    quadratic, has_edge = False, True
+
     def derivatives(self, tracers: Any, observed: Any, expected: Any) -> tuple[Any, Any]:
         """The first and second derivatives by τ; NaN outside the domain."""
         inverse = np.where(observed > 0, np.where(tracers > 0, 1 / tracers, np.nan), 0)
@@ -29,6 +31,8 @@ class EdgelessPoisson(Poisson):
 
     A line search then no longer jams against the one cell that is nearest to τ = 0.
     """
+
+    has_edge = False
 
     def derivatives(self, tracers: Any, observed: Any, expected: Any) -> tuple[Any, Any]:
         at = np.maximum(tracers, _edge(observed, expected))
@@ -49,6 +53,8 @@ def _edge(observed: Any, expected: Any) -> Any:
 
 class Gaussian:
     """The energy ½·expected·τ² − observed·τ: for counts, noise of variance R about Rτ."""
+
+    quadratic, has_edge = True, False
 
     def derivatives(self, tracers: Any, observed: Any, expected: Any) -> tuple[Any, Any]:
         """The first and second derivatives by τ."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,9 @@ class Response:
 
     def tracers(self, x: np.ndarray) -> Jet:
         """τ and its derivatives by x."""
-        density, slope, bend = self.link.density(x)
-        tracers, outer_slope, outer_bend = self.bias._tracers(density)
-        return tracers, outer_slope * slope, outer_bend * slope * slope + outer_slope * bend
+        density, first, second = self.link.density(x)
+        tracers, outer_first, outer_second = self.bias._tracers(density)
+        return tracers, outer_first * first, outer_second * first * first + outer_first * second
 
     def rise(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """τ(x + step) − τ(x), with no cancellation."""
@@ -41,6 +42,12 @@ class Response:
     def unknown(self, tracers: np.ndarray) -> np.ndarray:
         """The x that has this density of tracers."""
         return self.link.unknown(self.bias._matter(tracers))
+
+
+def matter_behind(observed: Any, weight: Any, scale: float, bias: Local) -> Any:
+    """The δ at which `scale`·`weight`·τ is what was observed; 0 where `weight` is 0."""
+    matter = Response(Link(exponential=False), bias).unknown(observed / weight / scale)
+    return np.where(weight > 0, matter, 0)
 
 
 def mean_tracer_density(bias: Local, variance: float) -> float:

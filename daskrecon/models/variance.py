@@ -1,9 +1,9 @@
 """The posterior variance of every cell, from its surroundings and with no transform.
 
 It is the diagonal of (A + D)⁻¹, where A is the prior's precision and D the likelihood's curvature.
-A cell in a medium of even curvature c has the variance 1/(κ(c) + D): κ is the precision that the
-prior and all the other cells lend it. Each cell's medium is the mean of D around it, weighted by
-the variance, since a cell that is already pinned down can tell its neighbours no more.
+A cell in a medium of even curvature c has the variance 1/(κ(c) + D): κ is the cavity precision,
+which comes from the prior and all the other cells. Each cell's medium is the mean of D around it,
+weighted by the variance, since a cell that is already pinned down can tell its neighbours no more.
 """
 
 from dataclasses import dataclass
@@ -31,19 +31,18 @@ _PLANES_AT_ONCE = 32
 
 @dataclass(frozen=True)
 class CellVariances:
-    """The rule for one prior and mesh, for tracers that follow exp(`exponent`·s).
+    """The rule for one prior and mesh.
 
-    `lent` is the table of κ, and `taps` has the x, y and z weights of each Gaussian.
+    `cavity` is the table of κ, and `taps` has the x, y and z weights of each Gaussian.
     """
 
     layout: Layout
     prior_variance: float
-    exponent: float
-    lent: np.ndarray
+    cavity: np.ndarray
     taps: tuple[np.ndarray, ...]
 
     @classmethod
-    def of(cls, prior: Covariance, grid: Grid, layout: Layout, exponent: float) -> "CellVariances":
+    def of(cls, prior: Covariance, grid: Grid, layout: Layout) -> "CellVariances":
         """Computes, in one pass over the prior's eigenvalues."""
         places = generate(tuple, regions(layout.spectral_chunks))
         binned = total(each(_bin_modes, prior.eigenvalues, places, grid, prior.variance))
@@ -52,16 +51,19 @@ class CellVariances:
         media = np.exp(np.linspace(-_HALF_RANGE, _HALF_RANGE, _ENTRIES)) / prior.variance
         variances = modes / (precisions + media[:, None])
         # This is 1/V − c, where V is the medium's own variance, without the cancellation.
-        lent = variances @ precisions / variances.sum(axis=1)
+        cavity = variances @ precisions / variances.sum(axis=1)
         taps = tuple(_taps(*gaussian, grid) for gaussian in _GAUSSIANS)
-        return cls(layout, prior.variance, exponent, lent, taps)
+        return cls(layout, prior.variance, cavity, taps)
 
-    def improve(self, variance: Field, curvature: Field) -> tuple[Field, Node]:
+    def improve(self, variance: Field, curvature: Field, steepness: float) -> tuple[Field, Node]:
         """A better variance, and the sum of the squares of the changes in its logarithm. Lazy.
 
-        `curvature` is that at the optimum for the given `variance`. Chunks do not affect either.
+        `curvature` is that at the optimum for the given `variance`, and `steepness` is that of
+        its term. Chunks do not affect the results.
         """
-        parts = each_with_halo(_improve_chunk, self.layout, _HALO, variance, curvature, self)
+        parts = each_with_halo(
+            _improve_chunk, self.layout, _HALO, variance, curvature, self, steepness
+        )
         better, squares = unzip(parts, 2)
         return better, total(squares)
 
@@ -89,7 +91,11 @@ def _taps(share: float, width: float, reach: int, grid: Grid) -> np.ndarray:
 
 
 def _improve_chunk(
-    region: Region, variance: Surroundings, curvature: Surroundings, rule: CellVariances
+    region: Region,
+    variance: Surroundings,
+    curvature: Surroundings,
+    rule: CellVariances,
+    steepness: float,
 ) -> tuple[np.ndarray, float]:
     dtype = variance.pieces[0][2].dtype
     better, squares = empty(tuple(part.stop - part.start for part in region), dtype), 0.0
@@ -103,24 +109,28 @@ def _improve_chunk(
         )
         v, d = variance.window((x, y, z)), curvature.window((x, y, z))
         medium = _smooth(v * d, rule.taps) / _smooth(v, rule.taps)
-        planes[:], square = cellwise(_improve_cells, medium, v[core], d[core], rule)
+        planes[:], square = cellwise(_improve_cells, medium, v[core], d[core], rule, steepness)
         squares += square
     return better, squares
 
 
 def _improve_cells(
-    medium: np.ndarray, variance: np.ndarray, curvature: np.ndarray, rule: CellVariances
+    medium: np.ndarray,
+    variance: np.ndarray,
+    curvature: np.ndarray,
+    rule: CellVariances,
+    steepness: float,
 ) -> tuple[np.ndarray, float]:
     position = _position(medium * rule.prior_variance)
-    whole, table = np.floor(position), rule.lent.astype(medium.dtype)
+    whole, table = np.floor(position), rule.cavity.astype(medium.dtype)
     index = whole.astype(np.intp)
-    lent = table.take(index, mode="clip")
-    lent += (position - whole) * np.diff(table).take(index, mode="clip")
+    cavity = table.take(index, mode="clip")
+    cavity += (position - whole) * np.diff(table).take(index, mode="clip")
     # A new variance changes the cell's expected count, and so its mean and its curvature. Without
     # this Newton step towards their common fixed point, a strong bias makes the rounds swing.
-    plain, gain = 1 / (lent + curvature), rule.exponent**2 / 2
-    rise = gain * (plain - variance) / (1 + curvature * (gain * plain * plain + 1 / lent))
-    better = 1 / (lent + curvature * np.exp(rise))
+    plain, gain = 1 / (cavity + curvature), steepness**2 / 2
+    rise = gain * (plain - variance) / (1 + curvature * (gain * plain * plain + 1 / cavity))
+    better = 1 / (cavity + curvature * np.exp(rise))
     return better, float(np.square(np.log(better / variance)).sum())
 
 

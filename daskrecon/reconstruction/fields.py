@@ -17,16 +17,16 @@ from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
-from daskrecon.models.cells import cell_energy
-from daskrecon.models.likelihoods import Data, likelihood_of
+from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.noise import Gaussian
 from daskrecon.models.priors import FlatPrior, GaussianPrior, Link
-from daskrecon.models.response import Response
+from daskrecon.models.response import Response, matter_behind
+from daskrecon.models.tracers import NoisyResponse
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
-from daskrecon.reconstruction.direct import invert_bias, ratio
 from daskrecon.reconstruction.observed import Measured, measured_field, naming
 from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike
 from daskrecon.spectra.covariance import check_power
@@ -69,6 +69,7 @@ def reconstruct_field(
     if filter not in FILTERS:
         raise InputError(f"filter must be one of {', '.join(FILTERS)}, got {filter!r}")
     stopping = solving.Stopping(tol, max_convolutions)
+    solving.check_progress(progress)
     gaussian_kernel(smoothing or 0)
     measured = measured_field(data, grid, noise, mask, chunks, as_density=filter == "log-wiener")
     grid = measured.grid
@@ -106,16 +107,20 @@ def reconstruct_field(
     weighted = each(cellwise, _weigh, held["data"], held["noise"], held.get("mask", 1.0), offset)
     observed, weight = unzip(weighted, 2)
     evaluate(keep=[observed, weight])
-    outcome, terms = None, Data(observed, weight, 1.0)
+    outcome = None
     if power is None and kernel is None:
-        delta = invert_bias(ratio(terms), local, weight)
+        delta = each(cellwise, matter_behind, observed, weight, 1.0, local)
     else:
-        cell = cell_energy(Gaussian(), Response(link, fitted))
-        eigenvalues = space.kernel(kernel) if kernel else None
-        likelihood = likelihood_of(cell, terms, prior.variance, space.fft, eigenvalues)
-        outcome = solving.solve(prior, likelihood, space, stopping, store, progress)
+        term = NoisyResponse(scale=1.0, noise=Gaussian(), response=Response(link, fitted))
+        meshes = {term.data: observed, term.weight: weight}
+        likelihood = LocalLikelihood(term, meshes)
+        if kernel is not None:
+            likelihood = ConvolvedLikelihood(term, meshes, space.fft, space.kernel(kernel))
+        states = StoredStates(store, space)
+        outcome = solving.solve(prior, likelihood, space, stopping, states, progress)
         delta = each(cellwise, prior.link.delta, outcome.x)
-        delta = invert_bias(delta, local) if power is None else delta
+        if power is None:
+            delta = each(cellwise, matter_behind, each(np.add, delta, 1), 1.0, 1.0, local)
     shown = "a function" if callable(beam) else beam
     settings |= {"beam": shown, "smoothing": smoothing, "dtype": space.dtype.name}
     inputs = {name: space.array(field) for name, field in held.items()}

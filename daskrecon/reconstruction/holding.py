@@ -9,7 +9,7 @@ from daskrecon.engine.chunks import as_pencils
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import narrowed
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
-from daskrecon.reconstruction.observed import Observed, doubt_whole, naming
+from daskrecon.reconstruction.observed import Observed, naming, warn_of_fractions
 from daskrecon.reconstruction.workspace import Workspace
 
 # Cosmic variance and a nonlinear bias part n̄ from ΣN/Σw by less than this factor.
@@ -46,10 +46,10 @@ def hold_counts(space: Workspace, observed: Observed) -> tuple[dict[str, Field],
         if galaxies == 0:
             raise MeshValueError("there are no galaxies: every count is 0")
     mean_count = float(galaxies / (weight[0] if weight else space.grid.size))
-    doubt_whole(observed, *cells.tolist())
-    _doubt_nbar(observed.nbar, mean_count)
+    warn_of_fractions(observed, *cells.tolist())
+    _warn_of_odd_nbar(observed.nbar, mean_count)
     if observed.completeness is None:
-        _doubt_full_coverage(peaks > 0, galaxies)
+        _warn_of_empty_padding(peaks > 0, galaxies)
     held["counts"] = each(np.asarray, held["counts"], dtype)
     evaluate(keep=[held["counts"]])
     return held, mean_count, float(peaks.max())
@@ -64,7 +64,7 @@ def _fractions(counts: np.ndarray) -> tuple[int, int]:
     return int(np.count_nonzero(counts != np.rint(counts))), int(np.count_nonzero(counts))
 
 
-def _doubt_nbar(nbar: float | None, mean_count: float) -> None:
+def _warn_of_odd_nbar(nbar: float | None, mean_count: float) -> None:
     if nbar is not None and not 1 / _NBAR_SLACK < nbar / mean_count < _NBAR_SLACK:
         warn(
             f"nbar is {nbar:.4g}, but the counts have ΣN/Σw = {mean_count:.4g}; "
@@ -72,7 +72,7 @@ def _doubt_nbar(nbar: float | None, mean_count: float) -> None:
         )
 
 
-def _doubt_full_coverage(occupied: np.ndarray, galaxies: float) -> None:
+def _warn_of_empty_padding(occupied: np.ndarray, galaxies: float) -> None:
     """A survey's box is padded, so its outermost planes along z are not `occupied`."""
     if not (occupied[0] or occupied[-1]) and galaxies > _NEVER_BY_CHANCE * occupied.sum():
         warn(

@@ -7,8 +7,7 @@ import numpy as np
 from daskrecon.core.errors import warn
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import cellwise
-from daskrecon.models.bias import LinearBias
-from daskrecon.models.likelihoods import LocalLikelihood
+from daskrecon.models.bias import LinearBias, Local
 from daskrecon.models.priors import Link
 
 # A cell is as good as unobserved below this share of the highest completeness.
@@ -18,9 +17,8 @@ _MANY_UNOBSERVED, _MANY_NEGATIVE = 0.1, 0.01
 _log = logging.getLogger(__name__)
 
 
-def mention_the_mean(likelihood: LocalLikelihood, cells: int) -> None:
+def mention_the_mean(completeness: Field | float, link: Link, cells: int) -> None:
     """Log one line if the lognormal filter's mode sinks in much of the volume. Computes."""
-    completeness, link = likelihood.data.weight, likelihood.cell.response.link
     if not isinstance(completeness, Field):
         return
     highest = Node(max, list(each(np.max, completeness)))
@@ -34,12 +32,11 @@ def mention_the_mean(likelihood: LocalLikelihood, cells: int) -> None:
         )
 
 
-def warn_of_negative_counts(x: Field, likelihood: LocalLikelihood) -> None:
+def warn_of_negative_counts(x: Field, completeness: Field | float, link: Link, bias: Local) -> None:
     """Warn if a linear bias above 1 has many empty cells expect fewer than no tracers. Computes."""
-    bias, link = likelihood.cell.response.bias, likelihood.cell.response.link
     if not (isinstance(bias, LinearBias) and bias.b > 1):
         return
-    sums = each(cellwise, _observed_sums, x, likelihood.data.weight, link, bias.b)
+    sums = each(cellwise, _observed_sums, x, completeness, link, bias.b)
     [(observed, negative, delta)] = evaluate(total(sums))
     if negative > _MANY_NEGATIVE * observed:
         warn(

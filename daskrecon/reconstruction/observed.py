@@ -71,7 +71,7 @@ def observed_counts(
             "lognormal-additive or log-wiener or flat (in Python, call reconstruct_field)"
         )
     counts = given["counts"]
-    _doubt_poisson(given)
+    _warn_unless_poisson(given)
     # An earlier run's estimate depends on that run's bias.
     if nbar is None and not given.attrs.get("nbar_estimated"):
         nbar = stored_nbar(given)
@@ -156,7 +156,7 @@ def _grid_of(given: Meshes | Mesh, name: str, grid: Grid | None) -> Grid:
     return given.grid
 
 
-def doubt_whole(observed: Observed, fractional: int, occupied: int) -> None:
+def warn_of_fractions(observed: Observed, fractional: int, occupied: int) -> None:
     """Warn if most `occupied` cells are `fractional`, and no attribute says why."""
     attrs = observed.attrs
     reasons = attrs.keys() & {"weights", "weight_unit", "smoothed_by", "real_space"}
@@ -178,7 +178,7 @@ def _is_cube(meshes: Meshes) -> bool:
     )
 
 
-def _doubt_poisson(meshes: Meshes) -> None:
+def _warn_unless_poisson(meshes: Meshes) -> None:
     attrs = meshes.attrs
     faults = {
         f"shared among cells by {attrs.get('scheme')}": attrs.get("scheme", "ngp") != "ngp",

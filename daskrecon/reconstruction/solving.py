@@ -1,7 +1,6 @@
 """Running the solver on a model, with checkpoints, and turning its outcome into a result."""
 
 import logging
-import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -11,14 +10,14 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError, NotConvergedError, positive, warn
-from daskrecon.engine import buffers, graph, runtime
+from daskrecon.engine import buffers, graph
 from daskrecon.engine.graph import Field
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction
-from daskrecon.reconstruction.stored_states import StateStore, StoredStates
+from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.sweeps import Sweeps, Swept
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Failure, Newton, Outcome, State, Step
@@ -45,6 +44,12 @@ class Stopping:
             raise InputError(
                 f"max_convolutions must be whole and positive: {self.max_convolutions}"
             )
+
+
+def check_progress(progress: object) -> None:
+    """Raise InputError unless it can be called or is None."""
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function, such as print, or None; got {progress!r}")
 
 
 def build_prior(
@@ -87,17 +92,15 @@ def solve(
     likelihood: Likelihood,
     space: Workspace,
     stopping: Stopping,
-    checkpoint: StateStore | None,
-    progress: Progress | None,
+    states: StoredStates | None = None,
+    progress: Progress | None = None,
     guess: Field | None = None,
 ) -> Outcome:
     """Minimise, from the checkpoint's state if it has one, or else from a held `guess`. Computes.
 
     The tolerance is a share of the gradient at the cold start, with or without a guess.
     """
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function, such as print, or None; got {progress!r}")
-    states = StoredStates(checkpoint, space)
+    states = states or StoredStates(None, space)
 
     def attempt(likelihood: Likelihood) -> Outcome:
         newton = Newton(
@@ -109,7 +112,7 @@ def solve(
             stopping.max_convolutions,
             lambda: space.convolutions,
             progress,
-            states.store_step if checkpoint else None,
+            states.store_step if states.checkpoint else None,
         )
         with buffers.recycling():
             return newton.minimise(_start(newton, space, states, guess))
@@ -168,9 +171,8 @@ def finish(
     if smoothing:
         delta = space.convolve(delta, gaussian_kernel(smoothing))
     graph.evaluate(keep=[delta])
-    if checkpoint is not None and runtime.current_client() is not None:
-        # A lost chunk is made again from the checkpoint, so a temporary one must last as long.
-        weakref.finalize(delta[0].value, id, checkpoint)
+    if checkpoint is not None:
+        checkpoint.outlive([delta])
     if space.confined:
         parts["settings"] |= {"bias_confined": True}
     failure = outcome.failure if outcome else None

@@ -1,31 +1,56 @@
-"""What a solve keeps in its checkpoint: a sweep's x, a Newton step's state, or the answer."""
+"""What a solve keeps in its checkpoint: a sweep's x, a Newton step's state, or the answer.
 
-from collections.abc import Mapping
+Where solves alternate with updates, each state also names its pass. The estimates that are meshes
+are stored once for each pass, beside the states.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 from daskrecon.engine.graph import Field, evaluate
+from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.reconstruction.sweeps import Swept
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Outcome, State, Step
 
 
-class StateStore(Protocol):
-    """The part of a `Checkpoint` that a solve needs."""
-
-    def load(self) -> tuple[dict[str, Field], dict[str, Any]] | None: ...
-
-    def save(self, fields: Mapping[str, Field], state: Mapping[str, Any]) -> dict[str, Field]: ...
-
-
 class StoredStates:
     """Each `store_` method returns an equal state, which must be used from there on."""
 
-    def __init__(self, checkpoint: StateStore | None, space: Workspace) -> None:
+    def __init__(self, checkpoint: Checkpoint | None, space: Workspace) -> None:
         self.checkpoint, self.space, self._has_outcome = checkpoint, space, False
         self._stored = checkpoint.load() if checkpoint else None
+        self._of_pass: dict[str, Any] = {}
         if self._stored is not None:
             space.confined = self._stored[1].get("confined", False)
+
+    def resumed_pass(self) -> tuple[Sequence[Any], dict[str, Any]] | None:
+        """What `begin_pass` was given before the latest state, if there is one."""
+        if self.checkpoint is None or self._stored is None:
+            return None
+        # The first release with passes had one estimate, and did not name it.
+        values = {"estimated_meshes": ["variance"], "estimates": {}} | self._stored[1]
+        self._of_pass = {key: values[key] for key in ("pass", "estimated_meshes", "estimates")}
+        meshes = {
+            name: self.checkpoint.archived(_archive_name(name, values["pass"][0]))
+            for name in values["estimated_meshes"]
+        }
+        return values["pass"], values["estimates"] | meshes
+
+    def begin_pass(self, now: Sequence[Any], estimates: Mapping[str, Any]) -> dict[str, Any]:
+        """Store the meshes and JSON values that a pass assumes. `now` begins with its number."""
+        self._has_outcome = False
+        if self.checkpoint is None:
+            return dict(estimates)
+        meshes = {
+            name: self.checkpoint.archive(_archive_name(name, now[0]), value)
+            for name, value in estimates.items()
+            if isinstance(value, Field)
+        }
+        values = {name: value for name, value in estimates.items() if name not in meshes}
+        self._of_pass = {"pass": now, "estimated_meshes": list(meshes), "estimates": values}
+        return values | meshes
 
     def take(self) -> Swept | State | Outcome | None:
         """The latest, if any, and only once. The work that it took is added to the workspace's."""
@@ -41,6 +66,7 @@ class StoredStates:
             evaluate(keep=[fields["x"]])
             return Outcome(fields["x"], history, None)
         self.space.fft.transforms += 2 * history[-1].convolutions
+        # "pull" is the stored name of the prior's gradient.
         if "pull" not in fields:
             return Swept(fields["x"], values["first_gradient"], history)
         scales = values["first_gradient"], values["refreshed_gradient"]
@@ -52,12 +78,12 @@ class StoredStates:
 
     def store_step(self, state: State) -> State:
         saved = self._save(
-            {"x": state.x, "pull": state.pull, "anchor": state.anchor},
+            {"x": state.x, "pull": state.ax, "anchor": state.anchor},
             state.history,
             first_gradient=state.first_gradient,
             refreshed_gradient=state.refreshed_gradient,
         )
-        return replace(state, x=saved["x"], pull=saved["pull"], anchor=saved.get("anchor"))
+        return replace(state, x=saved["x"], ax=saved["pull"], anchor=saved.get("anchor"))
 
     def store_outcome(self, outcome: Outcome) -> Outcome:
         if self._has_outcome:
@@ -73,6 +99,14 @@ class StoredStates:
         if self.checkpoint is None:
             return fields
         work = {"history": history, "tile_convolutions": self.space.tile_convolutions}
-        return self.checkpoint.save(
-            fields, {"converged": False, "confined": self.space.confined} | work | values
-        )
+        state = {"converged": False, "confined": self.space.confined} | work | values
+        outdated = [
+            _archive_name(name, number)
+            for name in self._of_pass.get("estimated_meshes", ())
+            for number in range(1, self._of_pass["pass"][0])
+        ]
+        return self.checkpoint.save(fields, state | self._of_pass, outdated)
+
+
+def _archive_name(name: str, number: int) -> str:
+    return f"{name}-{number:02d}"

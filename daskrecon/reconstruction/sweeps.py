@@ -29,11 +29,11 @@ from daskrecon.engine.graph import (
     unzip,
 )
 from daskrecon.engine.halos import each_with_halo
-from daskrecon.engine.linalg import cellwise, dot
+from daskrecon.engine.linalg import cellwise, dot, moments
 from daskrecon.engine.tiling import Tiling
-from daskrecon.models.cells import CellEnergy
-from daskrecon.models.likelihoods import LocalLikelihood, moments
+from daskrecon.models.likelihoods import LocalLikelihood, TermKernel, safe_derivatives
 from daskrecon.models.priors import GaussianPrior
+from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction import long_modes
 from daskrecon.reconstruction.tiles import Job, solve_tiles
 from daskrecon.solvers.newton import Newton, Step
@@ -119,18 +119,11 @@ class Sweeps:
     def _tiles(self, table: Node, last: _Smoothed | None, aim: float) -> tuple[Field, float]:
         """The next x, held, and its c. `aim` is a norm of the gradient over the whole mesh."""
         likelihood, tiling = self.likelihood, self.tiling
-        observed, weight, scale = likelihood.data
         good_enough, shift = aim / math.sqrt(self.newton.cells), last.shift if last else 0.0
         job = Job(
-            tiling,
-            likelihood.cell,
-            scale,
-            likelihood.variance,
-            self.newton.dtype,
-            good_enough,
-            shift,
+            tiling, likelihood.term, self.prior.variance, self.newton.dtype, good_enough, shift
         )
-        given = (job, table, observed, weight, *(last[:3] if last else ()))
+        given = (job, table, *(last[:3] if last else (None, None, None)), *likelihood.inputs)
         solved = each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given, slow=True)
         x, work = unzip(solved, 2)
         tallies = self._tallies(x, work)
@@ -144,22 +137,24 @@ class Sweeps:
         return x, shift
 
     def _tallies(self, x: Field, work: Field | float) -> Field:
+        sums = TermKernel(_curvature_sums, self.likelihood.term)
         # One task needs both of a chunk's outputs. Else dask leaves `work` for last, and with it
         # a second copy of x.
-        return each(_tally, x, work, self.likelihood.cell, *self.likelihood.data)
+        return each(_tally, work, sums, x, *self.likelihood.inputs)
 
     def _work_and_shift(self, tallies: Field) -> tuple[float, float]:
         work, first, second = map(float, *evaluate(total(tallies)))
         return work, (second / first if first > 0 else 0) + _SHIFT * self.prior.stiffness
 
     def _smooth(self, table: Node, x: Field, shift: float, target: float, final: bool) -> _Smoothed:
-        layout, model = self.tiling.layout, (shift, self.likelihood.cell, *self.likelihood.data)
-        source = each(cellwise, _source, x, *model)
+        layout, likelihood = self.tiling.layout, self.likelihood
+        source = likelihood.map(_source, x, shift)
         # A magnifies the rounding of a float32 FFT to about the default tolerance.
         source = each(np.asarray, source, np.float64) if final else source
         smoothed = each(np.asarray, self.prior.shifted_inverse(source, shift), self.newton.dtype)
         places = generate(tuple, regions(layout.chunks))
-        squares, shares = unzip(each(_assess, places, layout.shape, x, smoothed, *model), 2)
+        given = (TermKernel(_gradient, likelihood.term), x, smoothed, shift, *likelihood.inputs)
+        squares, shares = unzip(each(_assess, places, layout.shape, *given), 2)
         correction = Node(long_modes.correction, list(shares), table)
         square, move = evaluate(
             total(squares), Node(long_modes.rms_move, correction), keep=[smoothed, correction]
@@ -183,32 +178,28 @@ def _telling(chunks: int) -> Callable[[int], None]:
     return tell
 
 
-Cells = np.ndarray
-Weight = np.ndarray | float
+def _tally(work: float, sums: TermKernel, *blocks: object) -> tuple[float, ...]:
+    return work, *cellwise(sums, *blocks)
 
 
-def _tally(x: Cells, work: float, *model: object) -> tuple[float, ...]:
-    return work, *cellwise(_curvature_sums, x, *model)
+def _curvature_sums(x: np.ndarray, term: Term, cells: Cells) -> tuple[float, float]:
+    return moments(safe_derivatives(x, term, cells)[1])
 
 
-def _curvature_sums(
-    x: Cells, cell: CellEnergy, n: Cells, w: Weight, scale: float
-) -> tuple[float, float]:
-    return moments(np.maximum(cell.derivatives(x, n, scale * w)[1], 0))
+def _source(x: np.ndarray, shift: float, term: Term, cells: Cells) -> np.ndarray:
+    return shift * x - term.derivatives(x, cells)[0]
 
 
-def _source(x: Cells, shift: float, cell: CellEnergy, n: Cells, w: Weight, scale: float) -> Cells:
-    return shift * x - cell.derivatives(x, n, scale * w)[0]
-
-
-def _assess(region: Region, shape: Shape, *args: object) -> tuple[float, long_modes.Share]:
-    gradient, curvature = cellwise(_gradient, *args)
+def _assess(
+    region: Region, shape: Shape, kernel: TermKernel, *args: object
+) -> tuple[float, long_modes.Share]:
+    gradient, curvature = cellwise(kernel, *args)
     return dot(gradient, gradient), long_modes.restrict(region, shape, gradient, curvature)
 
 
 def _gradient(
-    x: Cells, smoothed: Cells, shift: float, cell: CellEnergy, n: Cells, w: Weight, scale: float
-) -> tuple[Cells, Cells]:
+    x: np.ndarray, smoothed: np.ndarray, shift: float, term: Term, cells: Cells
+) -> tuple[np.ndarray, np.ndarray]:
     """That at `smoothed`, with L expanded about x; and the curvature."""
-    curvature = np.maximum(cell.derivatives(x, n, scale * w)[1], 0)
+    curvature = safe_derivatives(x, term, cells)[1]
     return (curvature - shift) * (smoothed - x), curvature

@@ -12,9 +12,9 @@ from daskrecon.engine.chunks import Region
 from daskrecon.engine.halos import Surroundings
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.tiling import Tile, Tiling
-from daskrecon.models.cells import CellEnergy, ExponentialPoisson
-from daskrecon.models.likelihoods import Data, LocalLikelihood
+from daskrecon.models.likelihoods import LocalLikelihood, TermKernel, safe_derivatives
 from daskrecon.models.priors import prior_in_one_chunk
+from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction.long_modes import Correction
 from daskrecon.solvers.newton import Newton, State, Step
 from daskrecon.spectra.eigenvalue_table import EigenvalueTable
@@ -28,8 +28,7 @@ class Job:
     """What all tiles of a sweep share. Each ends when its rms gradient is `good_enough`."""
 
     tiling: Tiling
-    cell: CellEnergy
-    scale: float
+    term: Term
     variance: float
     dtype: np.dtype
     good_enough: float
@@ -48,44 +47,40 @@ def solve_tiles(
     region: Region,
     job: Job,
     table: EigenvalueTable,
-    observed: Surroundings,
-    weight: Surroundings | float,
-    *guess: Any,
+    x: Surroundings | None,
+    smoothed: Surroundings,
+    correction: Correction,
+    *meshes: Surroundings | float,
 ) -> tuple[np.ndarray, float]:
     """The chunk's new x, and the work done, in convolutions of the whole mesh.
 
-    `guess` is the parts of a Guess, or nothing in the first sweep.
+    `meshes` are those that the term reads. In the first sweep, the parts of a Guess are None.
     """
     out = buffers.empty(tuple(part.stop - part.start for part in region), job.dtype)
-    work = 0.0
+    work, guess = 0.0, Guess(x, smoothed, correction) if x else None
     with runtime.serial(), buffers.recycling():
         for tile in job.tiling.of(region):
-            x, convolutions = _solve(
-                tile, job, table, observed, weight, Guess(*guess) if guess else None
-            )
-            out[_within(tile.core, region)] = x[_within(tile.core, tile.window)]
-            work += convolutions * x.size / math.prod(table.shape)
+            windows = [
+                mesh.window(tile.window, job.dtype) if isinstance(mesh, Surroundings) else mesh
+                for mesh in meshes
+            ]
+            solved, convolutions = _solve(tile, job, table, windows, guess)
+            out[_within(tile.core, region)] = solved[_within(tile.core, tile.window)]
+            work += convolutions * solved.size / math.prod(table.shape)
     return out, work
 
 
 def _solve(
-    tile: Tile,
-    job: Job,
-    table: EigenvalueTable,
-    observed: Surroundings,
-    weight: Surroundings | float,
-    guess: Guess | None,
+    tile: Tile, job: Job, table: EigenvalueTable, windows: list[Any], guess: Guess | None
 ) -> tuple[np.ndarray, int]:
-    counts = observed.window(tile.window, job.dtype)
-    weights = weight.window(tile.window) if isinstance(weight, Surroundings) else weight
-    held = graph.in_one_chunk(weights) if isinstance(weights, np.ndarray) else weights
-    data = Data(graph.in_one_chunk(counts), held, job.scale)
-    likelihood = LocalLikelihood(job.cell, data, job.variance)
+    term, size = job.term, math.prod(tile.shape)
+    held = (graph.in_one_chunk(w) if isinstance(w, np.ndarray) else w for w in windows)
+    likelihood = LocalLikelihood(term, dict(zip(term.reads, held, strict=True)))
     prior = prior_in_one_chunk(table.on(tile.shape, tile.shape), tile.shape)
     newton = Newton(
         prior,
         likelihood,
-        counts.size,
+        size,
         job.dtype,
         1.0,
         _MOST_CONVOLUTIONS,
@@ -95,40 +90,48 @@ def _solve(
     def start() -> State:
         if guess is None:
             x = likelihood.start()
-            pull = likelihood.zeros() if x is None else prior.precision(x)
-            meshes: Any = (x or pull, pull, likelihood.first_anchor(x or pull))
+            ax = likelihood.filled(0.0) if x is None else prior.precision(x)
+            meshes: Any = (x or ax, ax, likelihood.first_anchor(x or ax, job.variance))
         else:
-            meshes = map(graph.in_one_chunk, _warm_start(tile, job, guess, counts, weights))
-        target = job.good_enough * math.sqrt(counts.size)
-        x, pull, anchor = meshes
-        return State(x, pull, anchor, target, target, (Step(0, 1.0),))
+            meshes = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows))
+        target = job.good_enough * math.sqrt(size)
+        x, ax, anchor = meshes
+        return State(x, ax, anchor, target, target, (Step(0, 1.0),))
 
     x, anchor = (field[0].value for field in newton.approach(start()))
-    if not isinstance(job.cell, ExponentialPoisson):
-        # Where L is not convex or has an edge, only the anchor is safe.
-        x = np.where(weights > 0, anchor, x)
+    if term.has_edge or not term.convex:
+        # There, only the anchor is safe.
+        x = np.where(term.observed(dict(zip(term.reads, windows, strict=True))), anchor, x)
     return x, prior.fft.transforms // 2
 
 
 def _warm_start(
-    tile: Tile, job: Job, guess: Guess, observed: np.ndarray, weight: np.ndarray | float
+    tile: Tile, job: Job, guess: Guess, windows: list[Any]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """x, its pull and its anchor. The gradient fades towards the window's false edges."""
+    """x, Ax and the anchor. The gradient fades towards the window's false edges."""
     anchor, smoothed = guess.x.window(tile.window), guess.smoothed.window(tile.window)
     move, force = guess.correction.on(tile.window)
     tapers = np.ix_(*map(_taper, tile.core, tile.window, guess.x.shape))
     taper = reduce(np.multiply, (taper.astype(job.dtype) for taper in tapers))
-    x, pull = cellwise(_moved, anchor, smoothed, move, force, taper, job, observed, weight)
-    return x, pull, anchor
+    given = (anchor, smoothed, move, force, taper, job.shift, *windows)
+    x, ax = cellwise(TermKernel(_moved, job.term), *given)
+    return x, ax, anchor
 
 
 def _moved(
-    anchor: Any, smoothed: Any, move: Any, force: Any, taper: Any, job: Job, *data: Any
+    anchor: Any,
+    smoothed: Any,
+    move: Any,
+    force: Any,
+    taper: Any,
+    shift: float,
+    term: Term,
+    cells: Cells,
 ) -> tuple[Any, Any]:
-    slope, curvature = job.cell.derivatives(anchor, data[0], job.scale * data[1])
-    curvature, smoothing = np.maximum(curvature, 0), smoothed - anchor
-    bend = curvature * (smoothing + move)
-    return smoothed + move, taper * (bend - job.shift * smoothing + force) - bend - slope
+    slope, curvature = safe_derivatives(anchor, term, cells)
+    smoothing = smoothed - anchor
+    steepening = curvature * (smoothing + move)
+    return smoothed + move, taper * (steepening - shift * smoothing + force) - steepening - slope
 
 
 def _taper(core: slice, window: slice, period: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from daskrecon.engine import buffers, random_draws
 from daskrecon.engine.graph import Field, each, evaluate, generate
 from daskrecon.engine.linalg import cellwise
 from daskrecon.reconstruction import solving
-from daskrecon.reconstruction.counts import CountsModel
+from daskrecon.reconstruction.model import Problem
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sampling.diagnostics import Monitor
 from daskrecon.sampling.state import State, Tally
@@ -74,13 +74,13 @@ class Schedule:
 class Chains:
     """The chains of one model."""
 
-    def __init__(self, model: CountsModel, space: Workspace, schedule: Schedule) -> None:
-        self._model, self._space, self._schedule = model, space, schedule
-        self._monitor = Monitor(space, model.prior.link, schedule.seed)
+    def __init__(self, problem: Problem, space: Workspace, schedule: Schedule) -> None:
+        self._problem, self._space, self._schedule = problem, space, schedule
+        self._monitor = Monitor(space, problem.prior.link, schedule.seed)
 
     def run(self, progress: Callable[[Advance], None] | None) -> State:
         """Go on from the checkpoint, or start at the optimum, to the last round. Computes."""
-        schedule, space, checkpoint = self._schedule, self._space, self._model.checkpoint
+        schedule, space, checkpoint = self._schedule, self._space, self._problem.checkpoint
         state = self._resumed() or self._started()
         tally, stored_at = state.tally, space.convolutions
         with buffers.recycling():
@@ -98,7 +98,7 @@ class Chains:
         return state
 
     def _resumed(self) -> State | None:
-        checkpoint, schedule = self._model.checkpoint, self._schedule
+        checkpoint, schedule = self._problem.checkpoint, self._schedule
         if checkpoint is None or (restored := State.restored(checkpoint)) is None:
             return None
         state, convolutions = restored
@@ -112,22 +112,22 @@ class Chains:
         return state
 
     def _started(self) -> State:
-        model, space, chains = self._model, self._space, self._schedule.chains
-        x = solving.solve(model.prior, model.likelihood, space, _START, None, None).x
-        [sums] = evaluate(model.likelihood.expand(x).sums)
+        problem, space, chains = self._problem, self._space, self._schedule.chains
+        x = solving.solve(problem.prior, problem.likelihood, space, _START).x
+        [sums] = evaluate(problem.likelihood.expand(x).sums)
         # Two digits are plenty, and are the same for any chunks.
         shift = float(f"{_MASS_PER_CURVATURE * sums[0] / space.grid.size:.1e}")
         state = State([x] * chains, Tally([0.0] * chains, shift))
-        if model.checkpoint is not None:
-            state.store(model.checkpoint, space.convolutions)
+        if problem.checkpoint is not None:
+            state.store(problem.checkpoint, space.convolutions)
         return state
 
     def _advance(self, state: State, chain: int) -> None:
-        schedule, tally, space, model = self._schedule, state.tally, self._space, self._model
+        schedule, tally, space, problem = self._schedule, state.tally, self._space, self._problem
         turn = (chain, tally.rounds)
         dice, *jitter = random_draws.uniform(0, 3, schedule.seed, (_CHOICES, *turn)).tolist()
         key = (space.grid.shape, schedule.seed, (_MOMENTUM, *turn), space.dtype)
-        proposal = Dynamics(model.prior, model.likelihood, tally.shift).propose(
+        proposal = Dynamics(problem.prior, problem.likelihood, tally.shift).propose(
             state.positions[chain],
             generate(random_draws.normal, space.regions, *key),
             *tally.pace.trajectory(*jitter),
@@ -142,7 +142,7 @@ class Chains:
             self._count(state, chain, proposal)
 
     def _count(self, state: State, chain: int, proposal: Proposal) -> None:
-        schedule, tally, link = self._schedule, state.tally, self._model.prior.link
+        schedule, tally, link = self._schedule, state.tally, self._problem.prior.link
         x: Field = state.positions[chain]
         state.add_to_moments(x, link)
         [record] = evaluate(self._monitor.record(x), keep=state.moments.values())
@@ -150,7 +150,7 @@ class Chains:
         tally.acceptance += proposal.acceptance
         tally.divergences += proposal.divergent
         if schedule.keep_every and (tally.rounds + 1 - schedule.warmup) % schedule.keep_every == 0:
-            state.keep(each(cellwise, link.delta, x), self._model.checkpoint)
+            state.keep(each(cellwise, link.delta, x), self._problem.checkpoint)
 
     def _news(self, tally: Tally, chain: int) -> Advance:
         schedule = self._schedule

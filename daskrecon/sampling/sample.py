@@ -19,7 +19,7 @@ from daskrecon.engine.methods import Method
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.models.bias import Bias
-from daskrecon.reconstruction.counts import Assumptions, counts_model
+from daskrecon.reconstruction.model import Model, pose
 from daskrecon.reconstruction.observed import observed_counts
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike, Result
@@ -129,13 +129,13 @@ def sample(
     schedule = Schedule(samples, warmup, chains, keep_every, seed)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
     power = prior_power(power, observed.attrs if observed.source else None)
-    assumed = Assumptions(power, filter, bias, cell_average)
+    model = Model(power, filter, bias, cell_average)
     space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, Method.SAMPLE)
     if checkpoint is None:
         _check_room(schedule.kept, space)
     identity = {name: value for name, value in asdict(schedule).items() if name != "samples"}
-    model = counts_model(space, observed, assumed, checkpoint, identity)
-    state = Chains(model, space, schedule).run(progress)
+    problem = pose(space, observed, model, checkpoint, identity)
+    state = Chains(problem, space, schedule).run(progress)
 
     meshes = state.summaries()
     held = [*meshes.values(), *(state.kept if checkpoint is None else [])]
@@ -143,18 +143,18 @@ def sample(
     if runtime.current_client() is not None:
         for mesh in held:
             # A lost chunk is made again from the checkpoint, so a temporary one must last as long.
-            weakref.finalize(mesh[0].value, id, model.checkpoint)
+            weakref.finalize(mesh[0].value, id, problem.checkpoint)
     return Posterior(
         **{name: space.array(mesh) for name, mesh in meshes.items()},
         samples=da.stack([space.array(mesh) for mesh in state.kept]) if state.kept else None,
         grid=space.grid,
         inherited=observed.attrs,
         filter=filter,
-        nbar=model.nbar,
+        nbar=problem.nbar,
         convolutions=space.convolutions,
         warmup_convolutions=state.tally.warmup_convolutions,
-        inputs=model.inputs,
-        settings=model.settings | {"samples": schedule.samples},
+        inputs=problem.inputs,
+        settings=problem.settings | {"samples": schedule.samples},
         **verdict(state.tally),
     )
 

@@ -98,8 +98,10 @@ class Dynamics:
         work = generate(float, [0.0] * len(x))
         for angle in turns:
             gradient = self.likelihood.gradient(x, self.shift)
-            pull = self.prior.shifted_inverse(gradient, self.shift)
-            x, v, work = unzip(each(_kick_and_turn, x, v, gradient, pull, step, angle, work), 3)
+            acceleration = self.prior.shifted_inverse(gradient, self.shift)
+            x, v, work = unzip(
+                each(_kick_and_turn, x, v, gradient, acceleration, step, angle, work), 3
+            )
         return x, v, total(work)
 
 
@@ -111,14 +113,16 @@ def _kick_and_turn(
     x: np.ndarray,
     v: np.ndarray,
     gradient: np.ndarray,
-    pull: np.ndarray,
+    acceleration: np.ndarray,
     step: float,
     angle: float,
     work: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     new_x, new_v = like(x), like(x)
     numbers = (step, math.cos(angle), math.sin(angle))
-    work += _move_cells(*flat(x, v, gradient, pull), *numbers, new_x.reshape(-1), new_v.reshape(-1))
+    work += _move_cells(
+        *flat(x, v, gradient, acceleration), *numbers, new_x.reshape(-1), new_v.reshape(-1)
+    )
     return new_x, new_v, work
 
 
@@ -131,7 +135,7 @@ def _move_cells(
     x: np.ndarray,
     v: np.ndarray,
     gradient: np.ndarray,
-    pull: np.ndarray,
+    acceleration: np.ndarray,
     step: float,
     cos: float,
     sin: float,
@@ -141,7 +145,7 @@ def _move_cells(
     # In float32, cos² + sin² would miss 1 by the same amount in every cell, which adds up.
     work = 0.0
     for i in range(x.size):
-        kicked = v[i] - step * pull[i]
+        kicked = v[i] - step * acceleration[i]
         work += gradient[i] * (v[i] + kicked)
         new_x[i] = cos * x[i] + sin * kicked
         new_v[i] = cos * kicked - sin * x[i]

@@ -11,21 +11,21 @@ _MOST_HALVINGS = 40
 
 
 def step_length(
-    likelihood: Likelihood, x: Field, pull: Field, gradient: Field, step: Field, step_pull: Field
+    likelihood: Likelihood, x: Field, ax: Field, gradient: Field, step: Field, a_step: Field
 ) -> float:
     """A length, halved from 1 until it lowers the energy enough (Armijo); 0 if none does.
 
-    `pull` is Ax, `step_pull` is A·step, and `gradient` is that of L at x. Computes.
+    `ax` is Ax, `a_step` is A·step, and `gradient` is that of L at x. Computes.
     """
-    pairs = ((pull, step), (step_pull, step), (gradient, step))
+    pairs = ((ax, step), (a_step, step), (gradient, step))
     sums = (total(each(dot, *pair)) for pair in pairs)
     highest = Node(max, list(each(np.max, step)))
-    prior_slope, prior_bend, data_slope, rise = evaluate(*sums, highest, keep=[step, step_pull])
+    prior_slope, prior_curvature, data_slope, rise = evaluate(*sums, highest, keep=[step, a_step])
     slope = prior_slope + data_slope
     length = 1.0 if rise <= likelihood.reach else likelihood.reach / float(rise)
     for _ in range(_MOST_HALVINGS if slope < 0 else 0):
         [data_change] = evaluate(likelihood.change(x, step, length))
-        change = length * prior_slope + 0.5 * length**2 * prior_bend + data_change
+        change = length * prior_slope + 0.5 * length**2 * prior_curvature + data_change
         if -np.inf < change <= _SUFFICIENT_DECREASE * length * slope:
             return length
         length /= 2

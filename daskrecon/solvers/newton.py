@@ -48,10 +48,13 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """All that the next Newton step needs. `pull` is Ax; with no `anchor` it is a line search."""
+    """All that the next Newton step needs. `ax` is Ax, the prior's gradient.
+
+    With no `anchor` the step is a line search.
+    """
 
     x: Field
-    pull: Field
+    ax: Field
     anchor: Field | None
     first_gradient: float
     refreshed_gradient: float
@@ -66,7 +69,7 @@ class Failure(Enum):
     RUNAWAY = "the energy falls without end"
     NO_ROOM = "sweeps could not finish it, and there is no room for the global solver"
     OVERFLOW = "the numbers overflowed"
-    UNSETTLED = "the variance of the posterior does not settle"
+    UNSETTLED = "what is estimated between the solves, such as the variance, does not settle"
 
 
 class Outcome(NamedTuple):
@@ -82,7 +85,7 @@ class _Point(NamedTuple):
     """A held x with its expansion, the gradient's norm and two moments of the curvature."""
 
     x: Field
-    pull: Field
+    ax: Field
     expansion: Expansion
     anchored: bool
     norm: float
@@ -113,20 +116,20 @@ class Newton:
         A `guess` inside the likelihood's domain takes the start's place, but leaves that scale.
         """
         x = self.likelihood.start()
-        pull = self.likelihood.zeros() if x is None else self.prior.precision(x)
-        norm = self._norm(x or pull, pull, keep=x is not None)
+        ax = self.likelihood.filled(0.0) if x is None else self.prior.precision(x)
+        norm = self._norm(x or ax, ax, keep=x is not None)
         if not math.isfinite(norm):
             raise InputError(
                 "the likelihood is not finite at the start: the bias must give a positive count at "
                 "δ = 0, and the data must be within the range of the dtype"
             )
-        x = x or pull
-        anchor = self.likelihood.first_anchor(x)
+        x = x or ax
+        anchor = self.likelihood.first_anchor(x, self.prior.variance)
         history = (Step(self.convolutions(), 1.0),)
         if guess is not None:
-            pull = self.prior.precision(guess)
-            return State(guess, pull, anchor and guess, norm, norm, history)
-        return State(x, pull, anchor, norm, norm, history)
+            ax = self.prior.precision(guess)
+            return State(guess, ax, anchor and guess, norm, norm, history)
+        return State(x, ax, anchor, norm, norm, history)
 
     def checked(
         self, x: Field, anchor: Field, first: float, history: tuple[Step, ...]
@@ -135,18 +138,18 @@ class Newton:
 
         `anchor` is near x and inside the domain. Computes.
         """
-        pull = self._exact_pull(x)
-        norm = self._norm(x, pull, keep=True)
+        ax = self._exact_ax(x)
+        norm = self._norm(x, ax, keep=True)
         if norm <= self.tol * first:
             return Outcome(x, (*history, Step(self.convolutions(), norm / first)), None)
-        return State(x, pull, anchor, first, norm if math.isfinite(norm) else first, history)
+        return State(x, ax, anchor, first, norm if math.isfinite(norm) else first, history)
 
     def minimise(self, state: State | Outcome) -> Outcome:
         """Step until the gradient is `tol` of the first. Computes."""
         if isinstance(state, Outcome):
             return state
         first, refreshed, history = state.first_gradient, state.refreshed_gradient, state.history
-        target, point = self.tol * first, self._measure(state.x, state.pull, state.anchor)
+        target, point = self.tol * first, self._measure(state.x, state.ax, state.anchor)
         epsilon = float(np.finfo(self.dtype).eps)
         if first == 0:
             return Outcome(point.x, history, None)
@@ -167,7 +170,7 @@ class Newton:
             allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
             if claimed <= target and point.norm <= allowed and not point.anchored:
                 return Outcome(point.x, history, None)
-            if self.likelihood.bottomless and _running_away(history, moved):
+            if self.likelihood.unbounded_below and _running_away(history, moved):
                 return Outcome(point.x, history, Failure.RUNAWAY)
             stalled = _stalled(history)
             if at_rounding or not moved or (stalled and history[-1].gradient < 1e3 * epsilon):
@@ -183,11 +186,11 @@ class Newton:
     def approach(self, state: State) -> tuple[Field, Field]:
         """Step until the gradient seems to be `tol` of the first, and check nothing. Computes.
 
-        This is for a part of a larger problem. A is applied to steps alone, so `pull` may hold any
+        This is for a part of a larger problem. A is applied to steps alone, so `ax` may hold any
         constant force besides. Returns x, which can overshoot in a few cells, and its anchor.
         """
         target, history = self.tol * state.first_gradient, state.history
-        point = self._measure(state.x, state.pull, state.anchor)
+        point = self._measure(state.x, state.ax, state.anchor)
         del state
         while self.convolutions() < self.max_convolutions:
             reached = self._step(point, target, 1.0)
@@ -210,7 +213,7 @@ class Newton:
         self, point: _Point, target: float, progress: float
     ) -> tuple[Field, Field, Field | None] | None:
         """The next x and Ax, lazy, with the anchor that is to follow; None if no step goes down."""
-        x, pull, expansion = point[:3]
+        x, ax, expansion = point[:3]
 
         late = expansion.coupling is not None and progress < _LATE
         most = _MOST_LATE_ITERATIONS if late else _MOST_CG_ITERATIONS
@@ -221,50 +224,50 @@ class Newton:
             return iterations < most and self.convolutions() < self.max_convolutions
 
         step, residual = conjugate_gradients(
-            each(combine, pull, expansion.gradient, -1.0, -1.0),
+            each(combine, ax, expansion.gradient, -1.0, -1.0),
             preconditioner(self.prior, expansion, *point.moments, progress),
             _QUADRATIC_REDUCTION if self.likelihood.quadratic else _REDUCTION,
             0.7 * target,
             go_on,
         )
         if expansion.coupling is None:
-            reached = each(_pull_after, expansion.gradient, expansion.curvature, step, residual)
-            step_pull = each(combine, reached, pull, 1.0, -1.0)
+            reached = each(_ax_after, expansion.gradient, expansion.curvature, step, residual)
+            a_step = each(combine, reached, ax, 1.0, -1.0)
         else:
-            step_pull = self.prior.precision(step)
+            a_step = self.prior.precision(step)
         if point.anchored:
             return each(combine, x, step, 1.0, 1.0), reached, expansion.anchor
-        length = step_length(self.likelihood, x, pull, expansion.gradient, step, step_pull)
+        length = step_length(self.likelihood, x, ax, expansion.gradient, step, a_step)
         if length == 0:
             return None
         return (
             each(combine, x, step, 1.0, length),
-            each(combine, pull, step_pull, 1.0, length),
+            each(combine, ax, a_step, 1.0, length),
             None,
         )
 
     def _refresh(self, point: _Point, final: bool) -> _Point:
         """The same x with Ax computed afresh; if `final`, with the true gradient there too."""
         buffers.release()
-        pull = self._exact_pull(point.x)
-        evaluate(keep=[pull])
+        ax = self._exact_ax(point.x)
+        evaluate(keep=[ax])
         buffers.release()
         if final or not point.anchored:
-            exact = self._measure(point.x, pull, None)
+            exact = self._measure(point.x, ax, None)
             if math.isfinite(exact.norm) or not point.anchored:
                 return exact
-        [square] = evaluate(total(each(_square_of_sum, pull, point.expansion.gradient)))
-        return point._replace(pull=pull, norm=math.sqrt(square))
+        [square] = evaluate(total(each(_square_of_sum, ax, point.expansion.gradient)))
+        return point._replace(ax=ax, norm=math.sqrt(square))
 
-    def _exact_pull(self, x: Field) -> Field:
+    def _exact_ax(self, x: Field) -> Field:
         # A magnifies the rounding of a float32 FFT to about the default tolerance.
-        pull = self.prior.precision(each(np.asarray, x, np.float64))
-        return each(np.asarray, pull, self.dtype)
+        ax = self.prior.precision(each(np.asarray, x, np.float64))
+        return each(np.asarray, ax, self.dtype)
 
-    def _norm(self, x: Field, pull: Field, keep: bool) -> float:
+    def _norm(self, x: Field, ax: Field, keep: bool) -> float:
         """The true gradient's, with no mesh of it held."""
-        squares = each(_square_of_sum, pull, self.likelihood.gradient(x, 0.0))
-        [square] = evaluate(total(squares), keep=[x, pull] if keep else [])
+        squares = each(_square_of_sum, ax, self.likelihood.gradient(x, 0.0))
+        [square] = evaluate(total(squares), keep=[x, ax] if keep else [])
         return math.sqrt(square)
 
     def _stored(
@@ -272,23 +275,21 @@ class Newton:
     ) -> _Point:
         assert self.store is not None
         anchor = point.expansion.anchor if point.anchored else None
-        state = self.store(State(point.x, point.pull, anchor, first, refreshed, history))
+        state = self.store(State(point.x, point.ax, anchor, first, refreshed, history))
         if state.x is point.x:
             return point
-        return self._measure(state.x, state.pull, state.anchor)
+        return self._measure(state.x, state.ax, state.anchor)
 
-    def _measure(self, x: Field, pull: Field, anchor: Field | None, follow: bool = False) -> _Point:
+    def _measure(self, x: Field, ax: Field, anchor: Field | None, follow: bool = False) -> _Point:
         expansion = self.likelihood.expand(x, anchor, follow)
-        meshes = [x, pull, expansion.anchor, expansion.gradient, expansion.curvature]
+        meshes = [x, ax, expansion.anchor, expansion.gradient, expansion.curvature]
         square, sums = evaluate(
-            total(each(_square_of_sum, pull, expansion.gradient)),
+            total(each(_square_of_sum, ax, expansion.gradient)),
             expansion.sums,
             keep=[*meshes, *expansion.held],
         )
         mean, mean_square = (float(value) / self.cells for value in sums)
-        return _Point(
-            x, pull, expansion, anchor is not None, math.sqrt(square), (mean, mean_square)
-        )
+        return _Point(x, ax, expansion, anchor is not None, math.sqrt(square), (mean, mean_square))
 
 
 def _running_away(history: tuple[Step, ...], moved: bool) -> bool:
@@ -310,12 +311,12 @@ def _stalled(history: tuple[Step, ...]) -> bool:
     return not math.isfinite(norms[-1]) or min(norms) > 0.9 * earlier
 
 
-def _pull_after(
+def _ax_after(
     gradient: np.ndarray, curvature: np.ndarray, step: np.ndarray, residual: np.ndarray
 ) -> np.ndarray:
     """A(x + step), from the Newton system's own residual."""
     out = like(step)
-    _pull_cells(*flat(gradient, curvature, step, residual), out.reshape(-1))
+    _ax_cells(*flat(gradient, curvature, step, residual), out.reshape(-1))
     return out
 
 
@@ -324,7 +325,7 @@ def _square_of_sum(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @kernel
-def _pull_cells(
+def _ax_cells(
     gradient: np.ndarray,
     curvature: np.ndarray,
     step: np.ndarray,

@@ -14,6 +14,10 @@ class Prior(Protocol):
     def stiffness(self) -> float:
         """The diagonal of A."""
 
+    @property
+    def variance(self) -> float:
+        """The diagonal of A's inverse."""
+
     def precision(self, x: Field) -> Field:
         """Ax."""
 
@@ -48,7 +52,7 @@ class Likelihood(Protocol):
         """Whether L is itself a parabola."""
 
     @property
-    def bottomless(self) -> bool:
+    def unbounded_below(self) -> bool:
         """Whether L may fall faster than any parabola rises, so that there is no minimum."""
 
     @property
@@ -58,10 +62,10 @@ class Likelihood(Protocol):
     def start(self) -> Field | None:
         """A point in the domain, or None if x = 0 will do."""
 
-    def zeros(self) -> Field:
-        """x = 0."""
+    def filled(self, value: float) -> Field:
+        """The x that has this value in every cell."""
 
-    def first_anchor(self, x: Field) -> Field | None:
+    def first_anchor(self, x: Field, prior_variance: float) -> Field | None:
         """A guess at each cell of the solution from its own data; None if there are no anchors."""
 
     def expand(self, x: Field, anchor: Field | None = None, follow: bool = False) -> Expansion:

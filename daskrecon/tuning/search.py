@@ -22,7 +22,8 @@ from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
 from daskrecon.models.bias import Bias, split_bias
 from daskrecon.reconstruction.checks import Fault, refuse
-from daskrecon.reconstruction.counts import FILTERS, reconstruct
+from daskrecon.reconstruction.counts import reconstruct
+from daskrecon.reconstruction.model import FILTERS
 from daskrecon.reconstruction.observed import Observed, naming, observed_counts
 from daskrecon.reconstruction.solving import Stopping
 from daskrecon.reconstruction.workspace import Workspace

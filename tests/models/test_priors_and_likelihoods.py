@@ -7,11 +7,11 @@ import pytest
 import daskrecon as dr
 from daskrecon.engine import graph
 from daskrecon.models.bias import split_bias
-from daskrecon.models.cells import cell_energy
-from daskrecon.models.likelihoods import Data, likelihood_of
+from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import Link
 from daskrecon.models.response import Response, mean_tracer_density
+from daskrecon.models.tracers import NoisyResponse
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace
 
@@ -40,8 +40,8 @@ def test_prior_inverts_the_dense_covariance(lognormal, cell_average, shape, box,
     space, x = workspace(grid, chunks), np.random.default_rng(0).standard_normal(shape)
     matrix, raised = dense.covariance(grid, lognormal, cell_average)
     prior = build_prior(POWER, space, lognormal, cell_average)
-    pull = space.array(prior.precision(space.field(x, "x"))).compute()
-    np.testing.assert_allclose(matrix @ pull.ravel(), x.ravel(), atol=1e-9)
+    ax = space.array(prior.precision(space.field(x, "x"))).compute()
+    np.testing.assert_allclose(matrix @ ax.ravel(), x.ravel(), atol=1e-9)
     assert prior.variance == pytest.approx(matrix[0, 0])
     assert prior.stiffness == pytest.approx(np.linalg.inv(matrix)[0, 0])
     assert prior.covariance.raised == pytest.approx(raised)
@@ -74,10 +74,11 @@ def test_gradient_and_curvature_by_finite_differences(noise, link, bias):
     space = workspace(grid, (2, 2))
     counts, completeness = dense.survey(grid, 2.0)
     local, convolved = split_bias(bias)
-    cell = cell_energy(noise, Response(link, local))
-    data = Data(space.field(counts, "N"), space.field(completeness, "w"), 2.0)
-    kernel = space.kernel(convolved) if convolved else None
-    likelihood = likelihood_of(cell, data, 1.0, space.fft, kernel)
+    term = NoisyResponse(scale=2.0, noise=noise, response=Response(link, local))
+    meshes = {"counts": space.field(counts, "N"), "completeness": space.field(completeness, "w")}
+    likelihood = LocalLikelihood(term, meshes)
+    if convolved:
+        likelihood = ConvolvedLikelihood(term, meshes, space.fft, space.kernel(convolved))
     x, step, h = rng.uniform(-0.2, 0.4, grid.shape), rng.standard_normal(grid.shape), 1e-5
 
     def gradient(at):

@@ -10,7 +10,7 @@ from test_released_files import PROBLEM, V1
 
 import daskrecon as dr
 from benchmarks import calibration
-from daskrecon.reconstruction import mean
+from daskrecon.reconstruction import updates
 
 GRID = dr.Grid((9, 8, 7), (45.0, 40.0, 42.0))
 ARRAYS = ("delta", "delta_std", "s_mean", "s_std")
@@ -115,8 +115,8 @@ def test_converged_means_that_the_variance_has_settled(survey, plain, monkeypatc
     assert counted[-1] == plain.convolutions
 
     # Every solve then reaches the full tolerance, so only the variance can be at fault.
-    monkeypatch.setattr(mean, "_FIRST_TOL", 0)
-    monkeypatch.setattr(mean, "_MOST_PASSES", 2)
+    monkeypatch.setattr(updates, "_FIRST_TOL", 0)
+    monkeypatch.setattr(updates, "_MOST_PASSES", 2)
     with pytest.raises(dr.NotConvergedError, match=r"variance .* does not settle") as caught:
         dr.reconstruct(**survey, estimate="mean")
     assert not caught.value.result.converged

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import daskrecon as dr
 from daskrecon.engine import graph, runtime
-from daskrecon.reconstruction.counts import Assumptions, counts_model
+from daskrecon.reconstruction.model import Model, pose
 from daskrecon.reconstruction.observed import Observed
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sampling.diagnostics import effective_samples, r_hat
@@ -33,9 +33,7 @@ BIASES = {
 def proposal(bias, x, white, step, steps, chunks):
     counts, w = dense.survey(GRID, NBAR)
     space = Workspace(counts, "counts", GRID, "float64", chunks)
-    model = counts_model(
-        space, Observed(counts, space.grid, w, NBAR), Assumptions(dense.power, bias=bias)
-    )
+    model = pose(space, Observed(counts, space.grid, w, NBAR), Model(dense.power, bias=bias))
     start, noise = (space.field(mesh.reshape(GRID.shape), "x") for mesh in (x, white))
     graph.evaluate(keep=[start])
     end = Dynamics(model.prior, model.likelihood, SHIFT).propose(start, noise, step, steps)

@@ -88,7 +88,7 @@ def command(
     from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
     from daskrecon.reconstruction.fields import reconstruct_field
-    from daskrecon.reconstruction.mean import check_estimate
+    from daskrecon.reconstruction.model import check_estimate
 
     check_mesh_output(output, overwrite)
     if options["checkpoint"] and lies_in(options["checkpoint"], output):

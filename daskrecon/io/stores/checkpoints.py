@@ -45,7 +45,8 @@ _SECONDS_BETWEEN_CUTS = 10.0
 _log = logging.getLogger(__name__)
 _WAY_OUT = "remove it, or name another directory"
 _STEP = re.compile(r"step-(\d{6})(-[0-9a-f]{8})?\.zarr")
-_PARTIAL = re.compile(r"\.partial-\w+-(inputs|step-.*|variance-\d+|sample-.*)\.zarr")
+_PARTIAL = re.compile(r"\.partial-\w+-(inputs|step-.*|[a-z_]+-\d+|sample-.*)\.zarr")
+_behind: "weakref.WeakKeyDictionary[Any, Checkpoint]" = weakref.WeakKeyDictionary()
 _run: ContextVar[ExitStack | None] = ContextVar("run", default=None)
 
 
@@ -158,6 +159,12 @@ class Checkpoint:
     def archived(self, name: str) -> Field:
         """What `archive` stored under this name. Lazy. Raises InputError if it is gone."""
         return self._read_own(self.directory / f"{name}.zarr")[0]["mesh"]
+
+    def outlive(self, fields: Iterable[Field]) -> None:
+        """Last as long as these held meshes, whose lost chunks a cluster makes again from here."""
+        if runtime.current_client() is not None:
+            for field in fields:
+                _behind[field[0].value] = self
 
     def _steps(self) -> list[Location]:
         found = self.directory.glob("step-*.zarr")

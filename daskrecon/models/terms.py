@@ -1,0 +1,177 @@
+"""A term is one data set's energy in each cell, as a function of the unknown x there.
+
+Terms are serial and frozen, and hold no mesh. Their methods get `cells`: for each name in `reads`,
+that mesh's values in the same cells as x, or the one number that stands for the mesh. A new kind of
+data needs `reads`, `derivatives`, `change` and its traits. The other methods have general forms,
+which it may replace with faster ones.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+Cells = Mapping[str, Any]
+# The mesh of the variance of x, which a term reads once it is averaged over a Gaussian.
+VARIANCE = "variance"
+# In the exponent of a rate, for each Newton step.
+LONGEST_FALL = 0.6
+_QUADRATURE_POINTS = 12
+
+
+class Term(ABC):
+    """−ln p(data | x), up to a constant. Outside its domain, results are not finite."""
+
+    @property
+    @abstractmethod
+    def reads(self) -> tuple[str, ...]:
+        """The names of its meshes."""
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the energy is a parabola."""
+        return False
+
+    @property
+    def convex(self) -> bool:
+        """Whether its second derivative is nowhere negative."""
+        return self.quadratic
+
+    @property
+    def has_edge(self) -> bool:
+        """Whether some x lie outside its domain."""
+        return False
+
+    @property
+    def start(self) -> float:
+        """An x that is inside the domain in every cell."""
+        return 0.0
+
+    @property
+    def steepness(self) -> float:
+        """A typical α, where the curvature grows as exp(α·x). It paces steps and nothing else."""
+        return 1.0
+
+    @abstractmethod
+    def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
+        """The first and second derivatives by x."""
+
+    @abstractmethod
+    def change(self, x: np.ndarray, step: np.ndarray, cells: Cells) -> Any:
+        """The energy at x + step less that at x, with no cancellation."""
+
+    def observed(self, cells: Cells) -> Any:
+        """Whether the data say anything of each cell."""
+        first, second = self.derivatives(np.full(1, self.start, np.float32), cells)
+        return (first != 0) | (second != 0)
+
+    def first_anchor(self, x: np.ndarray, prior_variance: float, cells: Cells) -> Any:
+        """A guess at each cell of the solution from its own data. See `solvers.newton`."""
+        return x
+
+    def follow(self, anchor: np.ndarray, x: np.ndarray, cells: Cells) -> Any:
+        """The anchor moved towards x, but less far where the energy steepens on the way."""
+        move = self.steepness * (x - anchor)
+        safe = np.where(move > 0, np.log1p(move), np.maximum(move, -LONGEST_FALL))
+        return np.where(self.observed(cells), anchor + safe / self.steepness, x)
+
+    def averaged(self) -> "Term":
+        """The mean of this energy over a Gaussian about x, whose variance is the mesh VARIANCE."""
+        return _GaussianAverage(self)
+
+
+@dataclass(frozen=True)
+class Sum(Term):
+    """Independent data sets that see the same field."""
+
+    terms: tuple[Term, ...]
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for term in self.terms for name in term.reads))
+
+    @property
+    def quadratic(self) -> bool:
+        return all(term.quadratic for term in self.terms)
+
+    @property
+    def convex(self) -> bool:
+        return all(term.convex for term in self.terms)
+
+    @property
+    def has_edge(self) -> bool:
+        return any(term.has_edge for term in self.terms)
+
+    @property
+    def start(self) -> float:
+        return max(term.start for term in self.terms)
+
+    @property
+    def steepness(self) -> float:
+        return max(term.steepness for term in self.terms)
+
+    def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
+        firsts, seconds = zip(*(term.derivatives(x, cells) for term in self.terms), strict=True)
+        return sum(firsts), sum(seconds)
+
+    def change(self, x: np.ndarray, step: np.ndarray, cells: Cells) -> Any:
+        return sum(term.change(x, step, cells) for term in self.terms)
+
+    def observed(self, cells: Cells) -> Any:
+        return reduce(np.logical_or, (term.observed(cells) for term in self.terms))
+
+    def first_anchor(self, x: np.ndarray, prior_variance: float, cells: Cells) -> Any:
+        guesses = (term.first_anchor(x, prior_variance, cells) for term in self.terms)
+        return reduce(np.maximum, guesses)
+
+    def follow(self, anchor: np.ndarray, x: np.ndarray, cells: Cells) -> Any:
+        # Each term cuts short the move that the last one allowed.
+        for term in self.terms:
+            x = term.follow(anchor, x, cells)
+        return x
+
+    def averaged(self) -> Term:
+        return Sum(tuple(term.averaged() for term in self.terms))
+
+
+@dataclass(frozen=True)
+class _GaussianAverage(Term):
+    """By Gauss–Hermite quadrature, for a term with no edge."""
+
+    term: Term
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return (*self.term.reads, VARIANCE)
+
+    @property
+    def convex(self) -> bool:
+        return self.term.convex
+
+    @property
+    def steepness(self) -> float:
+        return self.term.steepness
+
+    def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
+        first = second = 0.0
+        for weight, at in _quadrature(x, cells[VARIANCE]):
+            slope, curvature = self.term.derivatives(at, cells)
+            first, second = first + weight * slope, second + weight * curvature
+        return first, second
+
+    def change(self, x: np.ndarray, step: np.ndarray, cells: Cells) -> Any:
+        points = _quadrature(x, cells[VARIANCE])
+        return sum(weight * self.term.change(at, step, cells) for weight, at in points)
+
+    def observed(self, cells: Cells) -> Any:
+        return self.term.observed(cells)
+
+
+def _quadrature(mean: np.ndarray, variance: Any) -> Iterator[tuple[float, np.ndarray]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_POINTS)
+    deviation = np.sqrt(variance)
+    for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+        yield weight, mean + node * deviation
