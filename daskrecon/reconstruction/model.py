@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 
 from daskrecon.core.errors import InputError
+from daskrecon.engine.graph import Field
 from daskrecon.engine.methods import Method, method_for
 from daskrecon.flows.linear import warn_of_other_bias
 from daskrecon.io.locations.atomic import PathLike
@@ -149,7 +150,8 @@ def pose(
         variance = prior.variance if lognormal else math.log1p(prior.variance)
         nbar = estimated_nbar(mean_count, local, variance)
 
-    response, meshes = Response(prior.link, local), {"completeness": 1.0, **held}
+    meshes: dict[str, Field | float] = {"completeness": 1.0, **held}
+    response = Response(prior.link, local)
     term = NoisyResponse(scale=nbar, noise=noise, response=response)
     likelihood = LocalLikelihood(term, meshes)
     if scale_dependent is not None:

@@ -30,7 +30,8 @@ class StoredStates:
         if self.checkpoint is None or self._stored is None:
             return None
         # The first release with passes had one estimate, and did not name it.
-        values = {"estimated_meshes": ["variance"], "estimates": {}} | self._stored[1]
+        values: dict[str, Any] = {"estimated_meshes": ["variance"], "estimates": {}}
+        values |= self._stored[1]
         self._of_pass = {key: values[key] for key in ("pass", "estimated_meshes", "estimates")}
         meshes = {
             name: self.checkpoint.archived(_archive_name(name, values["pass"][0]))

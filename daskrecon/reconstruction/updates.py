@@ -87,6 +87,7 @@ def alternate(
             warm = now.earlier and step.gradient == 1
             progress(step._replace(gradient=now.earlier[-1].gradient) if warm else step)
 
+    estimates: Estimates
     if (resumed := states.resumed_pass()) is None:
         now = _Pass()
         estimates = states.begin_pass(now, _first_estimates(likelihood, updates))

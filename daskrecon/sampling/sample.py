@@ -1,6 +1,5 @@
 """Sampling the posterior of a mesh of counts."""
 
-import weakref
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -140,10 +139,8 @@ def sample(
     meshes = state.summaries()
     held = [*meshes.values(), *(state.kept if checkpoint is None else [])]
     graph.evaluate(keep=held)
-    if runtime.current_client() is not None:
-        for mesh in held:
-            # A lost chunk is made again from the checkpoint, so a temporary one must last as long.
-            weakref.finalize(mesh[0].value, id, problem.checkpoint)
+    if problem.checkpoint is not None:
+        problem.checkpoint.outlive(held)
     return Posterior(
         **{name: space.array(mesh) for name, mesh in meshes.items()},
         samples=da.stack([space.array(mesh) for mesh in state.kept]) if state.kept else None,

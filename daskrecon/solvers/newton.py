@@ -69,7 +69,7 @@ class Failure(Enum):
     RUNAWAY = "the energy falls without end"
     NO_ROOM = "sweeps could not finish it, and there is no room for the global solver"
     OVERFLOW = "the numbers overflowed"
-    UNSETTLED = "what is estimated between the solves, such as the variance, does not settle"
+    UNSETTLED = "the variance or another estimate between the solves does not settle"
 
 
 class Outcome(NamedTuple):
