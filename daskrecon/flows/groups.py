@@ -1,10 +1,9 @@
 """Groups of galaxies in redshift space, and their centres.
 
 Friends of friends runs in radial shells, each with a copy of the galaxies just behind it. Only the
-rows that two shells share meet in one task, so no task holds the catalogue.
+rows that two shells share meet in one task, so no task holds the catalogue. Pairs within a rich
+cluster are never listed, so the cost is linear in its members.
 """
-
-from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -28,16 +27,12 @@ FEWEST_FRIENDS = 4
 _SHELL_ROWS = 2**18
 _QUERY_ROWS = 2**14
 _LEAF_ROWS = 24
+# One galaxy stands in for the others where this many lie within half a linking length.
+_CROWD = 8
 # Mpc/h across the line of sight: several times the largest cluster.
 _WIDEST_GROUP = 20.0
 # A row's id is its partition's number, shifted by this, plus its place there, counted from 1.
 _SHIFT = 32
-
-
-class _Galaxies(NamedTuple):
-    ids: np.ndarray
-    positions: np.ndarray
-    spacing: np.ndarray
 
 
 def find_groups(positions: da.Array, spacing: da.Array, shell_rows: int = _SHELL_ROWS) -> da.Array:
@@ -48,9 +43,13 @@ def find_groups(positions: da.Array, spacing: da.Array, shell_rows: int = _SHELL
     NaN have no friends. Reads `positions` once now, and again when the result is computed.
     """
     blocks = graph.from_dask(positions)
-    edges = _shell_edges(graph.evaluate(graph.total(graph.each(_count, blocks)))[0], shell_rows)
+    spacings = graph.from_dask(spacing)
+    counts, closest = graph.evaluate(
+        graph.total(graph.each(_count, blocks)), graph.Node(min, list(graph.each(_least, spacings)))
+    )
+    edges = _shell_edges(counts, shell_rows, ALONG * closest)
     numbers = graph.generate(int, range(len(blocks)))
-    sent = graph.each(_into_shells, blocks, graph.from_dask(spacing), numbers, edges)
+    sent = graph.each(_into_shells, blocks, spacings, numbers, edges)
     shells = [
         graph.Node(_link, _pieces(sent, i), edges[i], edges[i + 1]) for i in range(len(edges) - 1)
     ]
@@ -109,10 +108,16 @@ def _count(positions: np.ndarray) -> np.ndarray:
     return count_shells(distance[np.isfinite(distance)], None)
 
 
-def _shell_edges(counts: np.ndarray, shell_rows: int) -> np.ndarray:
-    """Shells of `shell_rows` at most, and thin enough that an angle is much one length in each."""
+def _least(spacing: np.ndarray) -> float:
+    return float(np.nanmin(spacing, initial=WIDEST_SPACING))
+
+
+def _shell_edges(counts: np.ndarray, shell_rows: int, link: float) -> np.ndarray:
+    """Shells of about `shell_rows`, and thin enough that an angle is much one length in each."""
     within = np.cumsum(counts)
     full = SHELL_EDGES[np.searchsorted(within, np.arange(shell_rows, within[-1], shell_rows))]
+    # Shells thinner than a link would each need a copy of the same cluster.
+    full = link * np.round(full / link)
     doubling = 2.0 ** np.arange(2, 15)
     farthest = SHELL_EDGES[np.searchsorted(within, within[-1])]
     return np.unique([0, *full, *doubling[doubling < farthest], np.inf])
@@ -135,44 +140,92 @@ def _into_shells(
 
 def _link(pieces: list[list[np.ndarray]], near: float, far: float) -> tuple[np.ndarray, np.ndarray]:
     """(id, least id of its group) for a shell's linked rows, and for those that others hold too."""
-    galaxies = _Galaxies(*_joined(pieces))
-    distance = length(galaxies.positions.astype(np.float64))
-    groups = _friends_of_friends(galaxies, distance, near, far)
+    ids, positions, spacing = _joined(pieces)
+    distance = length(positions.astype(np.float64))
+    groups = _Friends(positions, distance, spacing).groups() if ids.size else ids
     # Ids ascend, so a group's first row has its least.
     _, first, groups, sizes = np.unique(
         groups, return_index=True, return_inverse=True, return_counts=True
     )
     linked = sizes[groups] > 1
-    shared = (distance >= far) | (distance - ALONG * galaxies.spacing < near)
-    links = np.stack([galaxies.ids, galaxies.ids[first][groups]])
+    shared = (distance >= far) | (distance - ALONG * spacing < near)
+    links = np.stack([ids, ids[first][groups]])
     return links[:, linked], links[:, linked & shared]
 
 
-def _friends_of_friends(
-    galaxies: _Galaxies, distance: np.ndarray, near: float, far: float
-) -> np.ndarray:
-    """A number for each row's group, from the pairs whose nearer galaxy is short of `far`."""
-    groups, own = np.arange(len(distance)), np.flatnonzero(distance < far)
-    if not own.size:
-        return groups
-    spacing, directions = galaxies.spacing, galaxies.positions / distance[:, None]
-    # In these four coordinates the long, thin linking cylinder is as wide as it is long.
-    scaled = np.column_stack([directions * max(near, distance.min()) / ACROSS, distance / ALONG])
-    tree = KDTree(scaled, _LEAF_ROWS, balanced_tree=False)
-    own = tree.indices[distance[tree.indices] < far]
-    for start in range(0, own.size, _QUERY_ROWS):
-        batch = own[start : start + _QUERY_ROWS]
-        pairs = KDTree(scaled[batch], _LEAF_ROWS, balanced_tree=False).sparse_distance_matrix(
-            tree, 2**0.5 * spacing[batch].max(), output_type="ndarray"
-        )
-        i, j = batch[pairs["i"]], pairs["j"]
-        limit, gap = np.minimum(spacing[i], spacing[j]), distance[j] - distance[i]
-        close = (gap >= 0) & (gap < ALONG * limit) & (groups[i] != groups[j])
-        i, j, limit = i[close], j[close], limit[close]
+class _Friends:
+    """Friends of friends among the galaxies of one shell."""
+
+    def __init__(self, positions: np.ndarray, distance: np.ndarray, spacing: np.ndarray) -> None:
+        self._directions = positions / distance[:, None]
+        self._distance, self._spacing = distance, spacing
+        self._groups = np.arange(len(distance))
+
+    def groups(self) -> np.ndarray:
+        """A number for each row's group."""
+        rows = np.arange(len(self._distance))
+        leaders = self._leaders()
+        self._groups = leaders
+        leading = rows[leaders == rows]
+        self._link(leading, leading)
+        # What is left are the friends that a crowd's other members have outside their own group.
+        crowded = np.isin(self._groups, self._groups[leaders != rows])
+        self._link(rows[crowded], rows[~crowded])
+        self._link_between_groups(rows[crowded])
+        return self._groups
+
+    def _scaled(self, rows: np.ndarray, radius: float) -> np.ndarray:
+        """Coordinates in which the long, thin linking cylinder is, at `radius`, as wide as long."""
+        across = self._directions[rows] * (radius / ACROSS)
+        return np.column_stack([across, self._distance[rows] / ALONG])
+
+    def _are_friends(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        directions, distance = self._directions, self._distance
+        limit = np.minimum(self._spacing[i], self._spacing[j])
         across = length(directions[i] - directions[j]) * (distance[i] + distance[j]) / 2
-        close = across < ACROSS * limit
-        groups = _components(groups[i[close]], groups[j[close]], len(groups))[groups]
-    return groups
+        return (np.abs(distance[i] - distance[j]) < ALONG * limit) & (across < ACROSS * limit)
+
+    def _leaders(self) -> np.ndarray:
+        """For each row of a crowd, a friend that stands in for it. For any other, the row."""
+        rows = np.arange(len(self._distance))
+        cells = self._scaled(rows, self._distance.max()) // (self._spacing.min() / 2)
+        # Cells that share a key by chance do no harm, as their rows are no friends.
+        keys = (cells.astype(np.int64) << np.array([0, 16, 32, 48])).sum(axis=1)
+        _, first, cell, sizes = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True
+        )
+        follows = (sizes[cell] >= _CROWD) & self._are_friends(rows, first[cell])
+        return np.where(follows, first[cell], rows)
+
+    def _link(self, these: np.ndarray, those: np.ndarray) -> None:
+        """Join the groups of all friends, of which one is among `these` and one among `those`."""
+        if not (these.size and those.size):
+            return
+        nearest = self._distance.min()
+        tree = KDTree(self._scaled(those, nearest), _LEAF_ROWS, balanced_tree=False)
+        if these is those:
+            these = those[tree.indices]
+        for start in range(0, these.size, _QUERY_ROWS):
+            batch = these[start : start + _QUERY_ROWS]
+            near = KDTree(self._scaled(batch, nearest), _LEAF_ROWS, balanced_tree=False)
+            reach = 2**0.5 * self._spacing[batch].max()
+            pairs = near.sparse_distance_matrix(tree, reach, output_type="ndarray")
+            i, j = batch[pairs["i"]], those[pairs["j"]]
+            apart = self._groups[i] != self._groups[j]
+            i, j = i[apart], j[apart]
+            friends = self._are_friends(i, j)
+            if friends.any():
+                one, other = self._groups[i[friends]], self._groups[j[friends]]
+                self._groups = _components(one, other, self._groups.size)[self._groups]
+
+    def _link_between_groups(self, rows: np.ndarray) -> None:
+        """`_link` for the pairs of `rows` that are in different groups, by halving the groups."""
+        groups = np.unique(self._groups[rows])
+        if groups.size > 1:
+            first = self._groups[rows] < groups[groups.size // 2]
+            self._link(rows[first], rows[~first])
+            self._link_between_groups(rows[first])
+            self._link_between_groups(rows[~first])
 
 
 def _components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import daskrecon as dr
-from daskrecon.flows.groups import ACROSS, ALONG, collapse, find_groups
+from daskrecon.flows.groups import ACROSS, ALONG, _Friends, collapse, find_groups
 
 
 def fingers(seed):
@@ -18,12 +18,20 @@ def fingers(seed):
     return rng.permutation(points), rng.uniform(3, 8, 900)
 
 
+def crowds(seed):
+    """Tight clumps about a linking length apart, so that few pairs join any two of them."""
+    rng = np.random.default_rng(seed)
+    centres = np.repeat(rng.uniform([-3, -3, 40], [3, 3, 60], (45, 3)), 20, axis=0)
+    return rng.permutation(centres + rng.normal(0, [0.05, 0.05, 0.6], (900, 3))), np.full(900, 6.0)
+
+
 @pytest.mark.parametrize(
-    ("seed", "chunks", "shell_rows"), [(0, 900, 10**6), (1, (1, 500, 0, 399), 40)]
+    ("make", "chunks", "shell_rows"),
+    [(fingers, 900, 10**6), (fingers, (1, 500, 0, 399), 40), (crowds, 400, 300)],
 )
-def test_groups_are_those_of_all_pairs(seed, chunks, shell_rows, scheduler, monkeypatch):
+def test_groups_are_those_of_all_pairs(make, chunks, shell_rows, scheduler, monkeypatch):
     monkeypatch.setattr("daskrecon.flows.groups._QUERY_ROWS", 50)
-    points, spacing = fingers(seed)
+    points, spacing = make(int(shell_rows == 40))
     points[7], spacing[11] = np.nan, np.nan
     r = np.linalg.norm(points, axis=1)
     towards, limit = points / r[:, None], np.minimum.outer(spacing, spacing)
@@ -37,6 +45,22 @@ def test_groups_are_those_of_all_pairs(seed, chunks, shell_rows, scheduler, monk
     np.testing.assert_array_equal(found == 0, np.bincount(expected)[expected] == 1)
     found = np.where(found == 0, -np.arange(900) - 1, found)
     np.testing.assert_array_equal(np.equal.outer(found, found), np.equal.outer(expected, expected))
+
+
+def test_the_pairs_of_a_rich_cluster_are_not_listed(monkeypatch):
+    tried, are_friends = [], _Friends._are_friends
+
+    def counting(self, i, j):
+        tried[-1] += len(i)
+        return are_friends(self, i, j)
+
+    monkeypatch.setattr(_Friends, "_are_friends", counting)
+    for members in (4000, 40_000):
+        tried.append(0)
+        points = np.random.default_rng(0).normal([0, 0, 75], [0.5, 0.5, 9], (members, 3))
+        labels = find_groups(da.from_array(points), da.full(members, 6.0)).compute()
+        assert np.bincount(labels)[1:].max() > 0.99 * members
+    assert tried[1] < 10 * tried[0]
 
 
 def test_members_go_to_their_mean_distance_whatever_partition_they_are_in():
