@@ -4,7 +4,6 @@ import logging
 import math
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -13,22 +12,22 @@ from numpy.typing import ArrayLike
 
 from daskrecon.catalogs.coverage import Coverage, fit_caps
 from daskrecon.catalogs.given import name_unused_weights, provenance
-from daskrecon.catalogs.own_table import checksums
 from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
+from daskrecon.catalogs.undoing_flows import check_real_space, check_room, undo_flows
 from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, refuse_unit
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
-from daskrecon.flows.linear import check_growth_rate, large_scale_bias
-from daskrecon.flows.real_space import group_labels, to_real_space
+from daskrecon.flows.linear import large_scale_bias
+from daskrecon.flows.rows import in_fewer_parts
 from daskrecon.gridding.paint import paint
 from daskrecon.io.inputs.masks import read_mask
 from daskrecon.io.inputs.selections import read_selection
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.columns import ColumnNames
-from daskrecon.models.bias import Bias, split_bias
+from daskrecon.models.bias import Bias
 from daskrecon.sky import checks
 from daskrecon.sky.box import DEFAULT_PADDING, check_resolution, fit_grid
 from daskrecon.sky.caps import Cap, Reach, weight_unit
@@ -81,37 +80,83 @@ def grid_survey(
     omega_m: float = DEFAULT_OMEGA_M,
     padding: float = DEFAULT_PADDING,
     chunks: Split = None,
+    checkpoint: PathLike | None = None,
+    check_grid: Callable[[Grid], None] | None = None,
 ) -> Meshes:
     """The `counts` and `completeness` of a sky catalogue, on a grid fitted around it.
 
-    `catalog` and `randoms` are each a Catalog, or what `read_catalog` takes, with its `weights` and
-    `where`. The randoms take as much of those two as they have columns for, unless they are given
-    their own or "none". Files that cover separate parts of the sky each get their own normalisation
-    and fitted selection, unless `one_cap`.
+    The observer is at (0, 0, 0), and the axes are those of the catalogue's frame. The tables are
+    read a few times now, and the meshes are lazy unless they are in real space.
 
-    Cells are cubes of side `cell` (Mpc/h), or `mesh` of them span the longest side. At least
-    `padding` Mpc/h are left unobserved across the box's faces. The observer is at (0, 0, 0), the
-    axes are those of the catalogue's frame, and distances are flat ΛCDM's with `omega_m`.
+    Parameters
+    ----------
+    catalog : Catalog, path, list of paths or table
+        The galaxies, as `read_catalog` takes them.
+    cell : float, optional
+        The side of a cubic cell, in Mpc/h.
+    mesh : int or three ints, optional
+        In place of `cell`: the cells along the longest side, or along each.
+    weights, where : str, optional
+        As in `read_catalog`.
+    zmin, zmax : float, optional
+        The cuts in redshift.
+    mask : path or array, optional
+        The footprint, as a HEALPix file or a RING array.
+    mask_frame : {"equatorial", "galactic", "ecliptic"}, optional
+        By default that of the mask's header, or else the catalogue's.
+    randoms : Catalog, path, list of paths or table, optional
+        Random points that trace the footprint, and the selection if they have redshifts.
+    randoms_columns, randoms_coordinates : optional
+        As `columns` and `coordinates` in `read_catalog`.
+    randoms_weights, randoms_where : str, optional
+        By default as much of `weights` and `where` as the randoms have columns for. Or "none".
+    min_latitude : float, optional
+        Takes the galactic plane out of any footprint, up to this many degrees.
+    full_sky : bool
+        Every direction was observed alike.
+    selection : {"randoms", "fit", "flat"}, path or function, optional
+        The radial selection. A function takes comoving distances in Mpc/h. The default is
+        "randoms" if they have redshifts, and else "fit".
+    one_cap : bool
+        Files that cover separate parts of the sky share one normalisation and selection.
+    to_cmb : bool
+        Move heliocentric redshifts to the CMB frame, before any cut.
+    real_space : bool
+        Undo peculiar velocities.
+    groups : str, optional
+        For `real_space`: "find" (the default), "none" or a column, where 0 or less means no group.
+    bias : optional
+        For `real_space`: the bias that the filter will be given.
+    growth_rate : float, optional
+        For `real_space`: f, by default Ω_m(z)^0.55.
+    omega_m : float
+        Ω_m of the flat ΛCDM model that gives distances.
+    padding : float
+        The least unobserved gap across the box's faces, in Mpc/h.
+    chunks : (int, int), optional
+        In place of the planner's choice.
+    checkpoint : path, optional
+        The directory that the solve will be given. Real-space meshes are kept in it, and a later
+        call reads them back.
+    check_grid : function, optional
+        Called with the grid before any mesh is made, so that it can refuse one by raising.
 
-    The footprint is a `mask` (a HEALPix file, or a RING array, in `mask_frame`), that of the
-    `randoms`, or the `full_sky`; `min_latitude` (degrees) takes the galactic plane out of any.
-    `selection` is "randoms" (the default if they have redshifts), "fit" (else), "flat", a table's
-    path, or a function of the comoving distance in Mpc/h.
+    Returns
+    -------
+    Meshes
+        Every cell with counts has completeness above 0. `rows` holds the kept galaxies, and
+        `attrs` counts those dropped. Weighted counts are sums of weights, whose noise is told by
+        `relative_weight` and the attribute `weight_unit`, so give a filter these Meshes whole.
 
-    Weighted `counts` are sums of weights. Their noise is told by the mesh `relative_weight` and the
-    attribute `weight_unit`, so give a filter these Meshes whole.
-
-    `to_cmb` moves heliocentric redshifts to the CMB frame, before any cut. `real_space` undoes
-    peculiar velocities, with the filter's `bias` and the `growth_rate` (by default Ω_m(z)^0.55).
-    Its `groups` are "find" (the default), "none" or a column, where 0 or less means no group. It
-    computes the meshes, and raises NotConvergedError if the galaxies do not come to rest.
-
-    Otherwise this reads the tables a few times, and the meshes are lazy. Rows outside the cuts are
-    dropped, and counted in `attrs`. Every cell with counts has completeness above 0.
-    Raises InputError for options that clash, unusable files, or cuts that leave nothing.
+    Raises
+    ------
+    InputError
+        For options that clash, unusable files, or cuts that leave nothing.
+    NotConvergedError
+        If the galaxies do not come to rest in real space. It carries the meshes.
     """
     catalog = in_cmb_frame(open_galaxies(catalog, Reading(weights=weights, where=where)), to_cmb)
-    _check_real_space(catalog, real_space, groups, bias, growth_rate)
+    check_real_space(catalog, real_space, groups, bias, growth_rate)
     for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
         refuse_unit(value, name)
     _check_footprint(catalog, mask, mask_frame, randoms, min_latitude, full_sky)
@@ -144,6 +189,10 @@ def grid_survey(
     _check_caps(caps, census, catalog, knows_weights=traced or selection == "fit")
 
     grid = fit_grid([(cap.footprint, cap.selection) for cap in caps], cell, mesh, padding)
+    if check_grid is not None:
+        check_grid(grid)
+    if real_space:
+        check_room(grid, checkpoint)
     attrs = _describe(caps, census) | provenance(catalog)
     attrs |= {
         "mask": _name_of(mask),
@@ -155,36 +204,37 @@ def grid_survey(
     }
     attrs = {name: value for name, value in attrs.items() if value is not None}
     _report(grid, caps, attrs)
-    kept = KeptRows(catalog, [cap.cuts for cap in caps], census)
-    column = catalog.column
-    rows = replace(kept.catalog, column=column and (lambda name: kept.of(column(name))))
+    rows = _kept_rows(catalog, caps, census)
     counts = paint(rows, grid, chunks=chunks)
     completeness, relative = _completeness(counts, grid, caps, attrs.get("weight_unit"))
     arrays = {"counts": counts, "completeness": completeness}
     if catalog.weights is not None:
         arrays["relative_weight"] = relative
-    if real_space:
-        attrs["real_space_checksums"] = " ".join(checksums(catalog))
-        if catalog.files:
-            attrs["real_space_tables"] = "; ".join(name for name, _ in catalog.files)
     # These are in redshift space, where a bias can be measured before any flow needs it.
     meshes = Meshes(grid, arrays, attrs, catalog.source, rows)
     if not real_space:
         return meshes
-    return to_real_space(meshes, Reach(caps), groups or "find", large_scale_bias(bias), growth_rate)
+    return undo_flows(
+        meshes,
+        catalog,
+        Reach(caps),
+        groups or "find",
+        large_scale_bias(bias),
+        growth_rate,
+        checkpoint,
+    )
 
 
-def _check_real_space(
-    catalog: Catalog, real_space: bool, groups: str | None, bias: Bias, growth_rate: float | None
-) -> None:
-    given = {"--groups": groups, "--bias": bias, "--growth-rate": growth_rate}
-    given = {flag: value for flag, value in given.items() if value is not None}
-    if given and not real_space:
-        raise InputError(f"gridding uses {', '.join(given)} only with --real-space")
-    check_growth_rate(growth_rate)
-    split_bias(bias)
-    if groups is not None:
-        group_labels(catalog, groups)
+def _kept_rows(catalog: Catalog, caps: list[Cap], census: Census) -> Catalog:
+    """The rows that pass the cuts, as x, y and z. Lazy."""
+    kept, column = KeptRows(catalog, [cap.cuts for cap in caps], census), catalog.column
+    weights = kept.catalog.weights
+    return Catalog(
+        positions=in_fewer_parts(kept.catalog.positions),
+        weights=None if weights is None else in_fewer_parts(weights),
+        source=catalog.source,
+        column=column and (lambda name: in_fewer_parts(kept.of(column(name)))),
+    )
 
 
 def _completeness(

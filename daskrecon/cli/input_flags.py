@@ -1,5 +1,7 @@
 """The flags that say what to read and how to grid it."""
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +13,7 @@ from daskrecon.cli.headings import Heading, under
 from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, flag, grouped, stack
 from daskrecon.cli.progress import stage
 from daskrecon.cli.sky_flags import SKY_COORDINATES, Sky
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, NotConvergedError
 
 if TYPE_CHECKING:
     from daskrecon.core.catalog import Catalog
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from daskrecon.engine.chunks import Split
 
 # The other flags of `Inputs` are the arguments of `read_catalog` of the same names.
+_UNSETTLED = "daskrecon.unsettled"
 _NOT_FOR_READING = ("mesh", "scheme", "subsample", "subsample_seed")
 
 
@@ -91,6 +94,18 @@ class Inputs(ReadingFlags, BoxFlags):
         return own | self.sky.used
 
 
+def _failing_if_unsettled(command: Callable[..., None]) -> Callable[..., None]:
+    """A command goes on with galaxies that did not come to rest, saves its result, and fails."""
+
+    @functools.wraps(command)
+    def checked(**arguments: Any) -> None:
+        command(**arguments)
+        if error := click.get_current_context().meta.get(_UNSETTLED):
+            raise NotConvergedError(f"{error}. The output holds a partial result, marked as such")
+
+    return checked
+
+
 table_options = TableFlags.options()
 input_options = stack(
     click.argument(
@@ -100,13 +115,20 @@ input_options = stack(
     under(Heading.READING, ReadingFlags.options()),
     under(Heading.SKY, grouped("sky", Sky)),
     Inputs.gathered("inputs"),
+    _failing_if_unsettled,
 )
 
 
-def load_meshes(inputs: Inputs, chunks: "Split", **for_real_space: Any) -> "Meshes":
+def load_meshes(
+    inputs: Inputs,
+    chunks: "Split",
+    check: Callable[[Sequence[int]], None] | None = None,
+    **for_real_space: Any,
+) -> "Meshes":
     """A mesh file as it is, or the counts (and a survey's completeness) of a catalogue.
 
     A periodic box is painted here and now if its mesh fits in memory, and is lazy otherwise.
+    `check` is given the cells along a catalogue's sides before that, and may refuse them.
     `for_real_space` are more arguments of `grid_survey`, which it gets only with --real-space.
     """
     from daskrecon.io.stores.mesh_files import is_mesh_file
@@ -115,8 +137,13 @@ def load_meshes(inputs: Inputs, chunks: "Split", **for_real_space: Any) -> "Mesh
         return _open_mesh_file(mesh_files[0], inputs, chunks)
     catalog = _open_catalog(inputs)
     if catalog.coordinates == "xyz":
+        if check and inputs.mesh:
+            check(inputs.mesh)
         return _paint_box(catalog, inputs, chunks)
-    return _grid_sky(catalog, inputs, chunks, **for_real_space if inputs.sky.real_space else {})
+    more = for_real_space if inputs.sky.real_space else {}
+    if check:
+        more["check_grid"] = lambda grid: check(grid.shape)
+    return _grid_sky(catalog, inputs, chunks, **more)
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
@@ -160,7 +187,11 @@ def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split", **more: Any) 
         raise InputError(f"{catalog.source} is a sky catalogue, which is gridded by NGP alone")
     mesh = inputs.mesh[0] if inputs.mesh and len(inputs.mesh) == 1 else inputs.mesh
     with stage("fitting the survey", follow_tasks=False):
-        return grid_survey(catalog, mesh=mesh, chunks=chunks, **inputs.sky.used, **more)
+        try:
+            return grid_survey(catalog, mesh=mesh, chunks=chunks, **inputs.sky.used, **more)
+        except NotConvergedError as error:
+            click.get_current_context().meta[_UNSETTLED] = error
+            return error.result
 
 
 def _paint_box(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":

@@ -1,7 +1,7 @@
 """What the commands that run the solver share: flags, progress and saving."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,6 @@ from daskrecon.io.locations.paths import locate
 if TYPE_CHECKING:
     from daskrecon.assumptions.bias import TracerPower
     from daskrecon.core.meshes import Meshes
-    from daskrecon.engine.chunks import Split
     from daskrecon.models.bias import Bias
     from daskrecon.reconstruction.result import Reconstruction
     from daskrecon.solvers.newton import Step
@@ -130,14 +129,20 @@ def model_options(bias_flags: type[BiasFlags] = BiasFlags) -> Decorator:
 
 
 def load_problem(
-    inputs: Inputs, power: Any, bias: "Bias | TracerPower", chunks: "Split"
+    inputs: Inputs,
+    power: Any,
+    bias: "Bias | TracerPower",
+    options: dict[str, Any],
+    check: Callable[[Sequence[int]], None] | None,
 ) -> "tuple[Meshes, dict[str, Any]]":
-    """The data, and the arguments `power` and `bias` for them."""
+    """The data, and the arguments `power` and `bias` for them. See `load_meshes` for `check`."""
     from daskrecon.assumptions.bias import settled_bias
     from daskrecon.assumptions.power import CambPower
 
     of_flows = settled_bias(bias, power) if inputs.sky.real_space else None
-    meshes = load_meshes(inputs, chunks, bias=of_flows)
+    meshes = load_meshes(
+        inputs, options["chunks"], check, bias=of_flows, checkpoint=options.get("checkpoint")
+    )
     if isinstance(power, CambPower):
         with stage("running CAMB"):
             power = power.for_data(meshes.attrs)

@@ -33,12 +33,6 @@ class Settling:
     largest: float
     converged: bool
 
-    def __str__(self) -> str:
-        return (
-            f"iteration {self.iterations} moved the galaxies by {self.rms:.2g} Mpc/h rms, and "
-            f"{self.largest:.2g} at most"
-        )
-
 
 def settle(anchors: da.Array, grid: Grid, flow_of: Callable[[da.Array], Flow]) -> Settling:
     """Step each row against the flow at its present place, until they are at rest. Computes.

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.core.catalog import Catalog
-from daskrecon.core.errors import InputError, NotConvergedError
+from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.flows.distances import settle
@@ -49,15 +49,13 @@ def to_real_space(
 ) -> Meshes:
     """`survey`, with its `rows` gridded again in real space. `bias` is that of large scales.
 
-    Computes, and holds the result. Raises NotConvergedError, which carries the meshes, if the
-    galaxies do not come to rest.
+    Computes, and holds the result. Its `real_space_converged` says if the galaxies came to rest.
     """
     grid, galaxies = survey.grid, survey.rows
     assert galaxies is not None
-    arrays = dict(zip(survey.arrays, held(*survey.arrays.values()), strict=True))
     growth_rate, _ = growth_of(survey.attrs, growth_rate)
     beta = growth_rate / bias
-    tracers = Tracers(replace(survey, arrays=arrays), beta)
+    tracers = Tracers(survey, beta)
     positions, weights = galaxies.positions.astype(np.float32), galaxies.weights
     if weights is None:
         (positions,) = held(positions)
@@ -73,9 +71,9 @@ def to_real_space(
         return held(*tracers.flow(painted))
 
     settled = settle(anchors, tracers.grid, flow_of)
-    completeness = inside_cuts(arrays["completeness"], grid, settled.flow, tracers.grid, reach)
+    completeness = inside_cuts(survey["completeness"], grid, settled.flow, tracers.grid, reach)
     counts = shared_counts(galaxies, settled.distance, completeness, grid, reach)
-    arrays |= {"counts": counts, "completeness": completeness}
+    arrays = {**survey.arrays, "counts": counts, "completeness": completeness}
     attrs = {
         "real_space": True,
         "real_space_groups": groups,
@@ -87,15 +85,7 @@ def to_real_space(
         "real_space_largest_move": settled.largest,
         "real_space_converged": settled.converged,
     }
-    moved = replace(survey, arrays=arrays, attrs={**survey.attrs, **attrs})
-    if not settled.converged:
-        raise NotConvergedError(
-            f"--real-space did not settle: {settled}. The flows are too strong for "
-            f"f/b = {beta:.3g}, so check the bias, the footprint and the selection",
-            moved,
-        )
-    _log.info(f"real space: f/b = {beta:.3g}; {settled}")
-    return moved
+    return replace(survey, arrays=arrays, attrs={**survey.attrs, **attrs})
 
 
 def group_centres(

@@ -9,6 +9,9 @@ from numpy.typing import DTypeLike
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 
+# With fewer rows, a task costs more to schedule than to run.
+_SMALL_PARTITION = 2**17
+
 
 def rowwise(
     kernel: Callable[..., np.ndarray],
@@ -58,3 +61,13 @@ def on_grid(towards: np.ndarray, distance: np.ndarray, grid: Grid) -> np.ndarray
     low = np.array(grid.origin)
     places = np.nan_to_num(at_distance(towards, distance), copy=False)
     return np.clip(places, low, low + grid.box, out=places)
+
+
+def in_fewer_parts(column: da.Array) -> da.Array:
+    """A column of known length, with runs of small partitions joined. Lazy."""
+    sizes = [0]
+    for rows in column.chunks[0]:
+        if sizes[-1] and sizes[-1] + rows > _SMALL_PARTITION:
+            sizes.append(0)
+        sizes[-1] += rows
+    return column.rechunk({0: tuple(sizes)}, method="tasks")

@@ -7,6 +7,7 @@ from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 from ducc0.healpix import Healpix_Base
+from sky_mocks import patch
 
 import daskrecon as dr
 from daskrecon.io.inputs.selections import read_selection
@@ -280,3 +281,19 @@ def test_a_catalogue_made_by_hand_may_have_any_chunks_or_none():
         dr.grid_survey(galaxies, cell=40, full_sky=True, selection=weights)
     with pytest.raises(dr.InputError, match="unknown coordinates 'radec'"):
         dr.Catalog(positions=rows, coordinates="radec")
+
+
+def test_a_narrow_survey_is_checked_by_its_own_shape(tmp_path, cli, monkeypatch):
+    """--mesh is only its longest side."""
+    shapes = []
+    monkeypatch.setattr(
+        "daskrecon.engine.planning.check_cells", lambda cells, **_: shapes.append(tuple(cells))
+    )
+    cone = patch(np.random.default_rng(0), 2000, (0, 360), (80, 90), (0.01, 0.3))
+    cone.write(tmp_path / "cone.fits")
+    mask = np.arange(12 * 16**2) < 24
+    Table({"T": mask.astype(float)}, meta={"ORDERING": "RING"}).write(tmp_path / "mask.fits")
+    flags = ["--mask", tmp_path / "mask.fits", "--mesh=24", "--power", dr.demo_data().power]
+    done = cli("reconstruct", tmp_path / "cone.fits", *flags, "-o", tmp_path / "out.h5")
+    assert done.status == 0, done.err
+    assert shapes == [dr.read_meshes(tmp_path / "out.h5").grid.shape] and min(shapes[0]) < 24

@@ -290,6 +290,47 @@ def test_an_unsettled_survey_is_not_called_converged(monkeypatch):
         distances(raised.value.result, table)
 
 
+def survey_flags(tmp_path, **changes):
+    with_finger().write(tmp_path / "sky.fits", overwrite=True)
+    flags = [f"--{name}={value}" for name, value in (SURVEY | {"cell": 10} | changes).items()]
+    return [tmp_path / "sky.fits", *flags, "--full-sky", "--real-space", "--overwrite"]
+
+
+@pytest.mark.parametrize("command", [["grid"], ["reconstruct", "--power", dr.demo_data().power]])
+def test_an_unsettled_survey_is_saved_and_marked(tmp_path, cli, monkeypatch, command):
+    monkeypatch.setattr("daskrecon.flows.distances.MOST_ITERATIONS", 2)
+    done = cli(*command, *survey_flags(tmp_path), "-o", tmp_path / "out.h5")
+    assert done.status == 3 and "did not settle" in done.err
+    assert dr.read_meshes(tmp_path / "out.h5").attrs["real_space_converged"] is False
+
+
+def test_a_resumed_run_does_not_move_the_galaxies_again(tmp_path, cli, monkeypatch):
+    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
+    run = ["reconstruct", "--power", dr.demo_data().power, "--checkpoint", tmp_path / "checkpoint"]
+    first, second = tmp_path / "first.h5", tmp_path / "second.h5"
+    assert cli(*run, *survey_flags(tmp_path), "--max-convolutions=5", "-o", first).status == 3
+    monkeypatch.setattr("daskrecon.flows.real_space.settle", lambda *_: pytest.fail("moved again"))
+    done = cli(*run, *survey_flags(tmp_path), "--chunks", 2, 2, "-o", second)
+    assert done.status == 0, done.err
+    np.testing.assert_array_equal(*(dr.read_meshes(path)["counts"] for path in (first, second)))
+    for change in ({"cell": 8}, {"groups": "group"}, {"bias": 1.1}):
+        done = cli(*run, *survey_flags(tmp_path, **change), "-o", second)
+        assert done.status == 2 and "of another run" in done.err
+
+
+@pytest.mark.parametrize("command", [["grid"], ["reconstruct", "--power", dr.demo_data().power]])
+def test_a_mesh_too_large_is_refused_before_it_is_made(tmp_path, cli, command):
+    done = cli(*command, *survey_flags(tmp_path, cell=0.04), "-o", tmp_path / "out.h5")
+    assert done.status == 2 and "needs about" in done.err
+
+
+def test_many_small_tables_become_one_partition():
+    table = infall(3000)
+    parts = [table[start::20] for start in range(20)]
+    survey = dr.grid_survey(parts, full_sky=True, one_cap=True, **SURVEY)
+    assert survey.rows.positions.chunks[0] == (len(table),)
+
+
 def test_tuning_shared_galaxies_is_refused(moved):
     with pytest.raises(dr.InputError, match="without real_space=True"):
         dr.tune(moved, power=dr.demo_data().power)

@@ -103,10 +103,9 @@ def command(
     power, given_bias = spectrum.read(required=has_prior), bias.read()
     coupled = bool(bias.given_among("bias_table", "tracer_power"))
     check_estimate(estimate, name, None if isinstance(given_bias, TracerPower) else given_bias)
-    if inputs.mesh and has_prior:
-        method = method_for(estimate, coupled=coupled)
-        check_cells(inputs.mesh, options["dtype"], options["chunks"], method, options["tiles"])
-    meshes, model = load_problem(inputs, power, given_bias, options["chunks"])
+    sizes = {"dtype": options["dtype"], "split": options["chunks"], "tiles": options["tiles"]}
+    check = partial(check_cells, method=method_for(estimate, coupled=coupled), **sizes)
+    meshes, model = load_problem(inputs, power, given_bias, options, check if has_prior else None)
     if name in _FOR_COUNTS:
         solve = partial(reconstruct, meshes, nbar=nbar, estimate=estimate, **model)
     else:

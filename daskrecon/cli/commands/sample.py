@@ -60,9 +60,10 @@ def command(
 
     check_mesh_output(output, overwrite)
     check_seed(options["seed"])
-    if inputs.mesh:
-        check_cells(inputs.mesh, options["dtype"], options["chunks"], Method.SAMPLE)
-    meshes, model = load_problem(inputs, spectrum.read(), bias.read(), options["chunks"])
+    check = partial(
+        check_cells, dtype=options["dtype"], split=options["chunks"], method=Method.SAMPLE
+    )
+    meshes, model = load_problem(inputs, spectrum.read(), bias.read(), options, check)
     with long_stage("sampling") as report:
         result = sample(meshes, progress=partial(_show, report), **model, **options)
     with stage("saving"):

@@ -77,11 +77,10 @@ def command(
 
     if output is not None:
         check_mesh_output(output, overwrite)
-    if inputs.mesh:
-        check_cells(inputs.mesh, options["dtype"], options["chunks"])
+    check = partial(check_cells, dtype=options["dtype"], split=options["chunks"])
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
     power = spectrum.read(required=set(search["filters"]) != {"inverse-weighting"})
-    meshes, model = load_problem(inputs, power, bias.read(), options["chunks"])
+    meshes, model = load_problem(inputs, power, bias.read(), options, check)
     options |= model
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
