@@ -76,6 +76,7 @@ class Model:
 
 def check_estimate(estimate: str, filter: str, bias: Bias) -> None:
     """Raise InputError unless this filter and bias have this estimate."""
+    split_bias(bias)
     if estimate not in ESTIMATES:
         raise InputError(f"estimate must be one of {', '.join(ESTIMATES)}, got {estimate!r}")
     if estimate == "mean" and filter != "lognormal":

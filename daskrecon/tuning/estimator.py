@@ -50,6 +50,7 @@ class DensityEstimator(BaseEstimator):
         nbar: float | None = None,
         galaxies: float | None = None,
         filter: str = "lognormal",
+        estimate: str = "mode",
         amplitude: float = 1.0,
         smoothing: float | None = None,
         bias: Bias = None,
@@ -64,6 +65,7 @@ class DensityEstimator(BaseEstimator):
         self.nbar = nbar
         self.galaxies = galaxies
         self.filter = filter
+        self.estimate = estimate
         self.amplitude = amplitude
         self.smoothing = smoothing
         self.bias = bias
@@ -85,6 +87,7 @@ class DensityEstimator(BaseEstimator):
                 completeness,
                 self._nbar_of(counts),
                 self.filter,
+                estimate=self.estimate,
                 bias=self.bias,
                 smoothing=self.smoothing,
                 cell_average=self.cell_average,

@@ -25,6 +25,7 @@ class Candidate:
     filter: str
     amplitude: float | None
     smoothing: float
+    estimate: str = "mode"
     score: float | None = None
     error: float | None = None
     floor: float | None = None
@@ -45,7 +46,7 @@ class Tuning:
     def reconstruct(
         self, counts: MeshesLike | Mesh, *, power: PowerLike | None = None, **options: Any
     ) -> Reconstruction:
-        """`reconstruct` with the best filter, amplitude and smoothing. Computes.
+        """`reconstruct` with the best filter, estimate, amplitude and smoothing. Computes.
 
         Give it the `counts`, the unscaled `power` and the model's `options` that `tune` was given.
         """
@@ -57,6 +58,7 @@ class Tuning:
             return replace(result, settings={**result.settings, "power_amplitude": best.amplitude})
 
         options |= {"filter": best.filter, "smoothing": best.smoothing or None}
+        options.setdefault("estimate", best.estimate)
         try:
             return marked(
                 reconstruct(counts, power=amplified(power, best.amplitude or 1), **options)

@@ -13,7 +13,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.engine.graph import each, total
 from daskrecon.engine.linalg import cellwise
-from daskrecon.models.bias import Bias, split_bias
+from daskrecon.models.bias import Bias, PowerLawBias, split_bias
 from daskrecon.models.priors import Link
 from daskrecon.models.response import Response
 from daskrecon.reconstruction.checks import Fault, refuse
@@ -41,6 +41,11 @@ def held_out_score(result: Reconstruction, held: Any, bias: Bias) -> HeldOut:
     space = Workspace(result.delta, "δ", result.grid, result.delta.dtype, None)
     local, scale_dependent = split_bias(bias)
     delta, counts = space.field(result.delta, "δ"), space.field(held, "the held-out counts")
+    of_mean = result.attrs.get("estimate") == "mean" and isinstance(local, PowerLawBias)
+    if isinstance(local, PowerLawBias) and result.s_std is not None:
+        delta = each(
+            cellwise, _as_traced, delta, space.field(result.s_std, "s_std"), local.exponent
+        )
     if scale_dependent is not None:
         delta = space.convolve(delta, scale_dependent)
     weight = space.field(1.0 if result.completeness is None else result.completeness, "w")
@@ -53,8 +58,16 @@ def held_out_score(result: Reconstruction, held: Any, bias: Bias) -> HeldOut:
         raise InputError("there are no held-out galaxies to score")
     logs, masses = np.reshape(by_floor, (-1, 2)).T
     scale = result.nbar * volume / fitted
+    if of_mean and result.s_std is None:
+        # A smoothed mean has lost the variance that n̄ allows for.
+        scale = volume / masses[0]
     scores = logs / galaxies + math.log(scale) + 1 - scale * masses / volume
     return HeldOut(float(scores.max()), _FLOORS[scores.argmax()])
+
+
+def _as_traced(delta: Any, s_std: Any, exponent: float) -> Any:
+    """The δ whose power is the posterior's mean of (1+δ)^exponent."""
+    return (1 + delta) * np.exp((exponent - 1) / 2 * s_std**2) - 1
 
 
 def _sums(delta: Any, held: Any, fitted: Any, weight: Any, response: Response) -> tuple[Any, ...]:

@@ -20,10 +20,10 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
-from daskrecon.models.bias import Bias, split_bias
+from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import reconstruct
-from daskrecon.reconstruction.model import FILTERS
+from daskrecon.reconstruction.model import FILTERS, Model
 from daskrecon.reconstruction.observed import Observed, naming, observed_counts
 from daskrecon.reconstruction.solving import Stopping
 from daskrecon.reconstruction.workspace import Workspace
@@ -51,6 +51,7 @@ def tune(
     folds: int = 5,
     rounds: int | None = None,
     seed: int = 0,
+    estimate: str = "mode",
     bias: Bias = None,
     cell_average: bool = True,
     tol: float = 1e-4,
@@ -58,21 +59,46 @@ def tune(
     chunks: Split = None,
     progress: Progress | None = None,
 ) -> Tuning:
-    """Score every combination of `filters`, `amplitudes` of `power` and `smoothings`. Computes.
+    """Rank settings by how well they predict galaxies that are held out. Computes.
 
-    The galaxies of `counts` (whole numbers) are dealt at random into `folds`. In each of `rounds`,
-    by default one a fold, every candidate is fitted to all folds but one and scored on that one, as
-    by `DensityEstimator`. The other arguments are those of `reconstruct`; `nbar` is that of all the
-    counts. Fits are tasks of one thread each if a worker has room, and otherwise run one after
-    another on the whole cluster. `progress(done, total)` is called after each.
+    Fits are tasks of one thread each if a worker has room, and otherwise run one after another on
+    the whole cluster. Warns of candidates that failed, and if the best is at an end of its list.
 
-    Raises InputError for unusable input, and NotConvergedError if no candidate converged. Warns of
-    candidates that failed, and if the best is at an end of its list.
+    Parameters
+    ----------
+    counts, grid, power, completeness, nbar
+        As in `reconstruct`. The counts must be whole numbers, and `nbar` is that of them all.
+    filters, amplitudes, smoothings : sequences
+        Every combination is a candidate. An amplitude multiplies `power`.
+    folds, seed : int
+        The galaxies are dealt at random into this many shares.
+    rounds : int, optional
+        In each round every candidate is fitted to all folds but one, and scored on that one as by
+        `DensityEstimator`. The default is a round for each fold.
+    estimate : {"mode", "mean"}
+        That of the lognormal candidates. The other filters have only one.
+    bias, cell_average, tol, dtype, chunks
+        As in `reconstruct`.
+    progress : function, optional
+        Called after each fit with the number done and their total.
+
+    Returns
+    -------
+    Tuning
+        Its `candidates` run from the `best` to the worst.
+
+    Raises
+    ------
+    InputError
+        For unusable input.
+    NotConvergedError
+        If no candidate converged.
     """
     candidates = _candidates(filters, amplitudes, smoothings)
     rounds, seed = _check_rounds(folds, rounds), random_draws.check_seed(seed)
     Stopping(tol)
-    split_bias(bias)
+    filters = [candidate["filter"] for candidate in candidates]
+    Model(None, "lognormal" if "lognormal" in filters else filters[0], bias, cell_average, estimate)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
     if observed.attrs.get("real_space"):
         raise InputError(
@@ -91,6 +117,8 @@ def tune(
     estimator = FoldEstimator(
         grid, power, bias=bias, cell_average=cell_average, tol=tol, dtype=dtype, chunks=chunks
     )
+    for candidate in candidates:
+        candidate["estimate"] = estimate if candidate["filter"] == "lognormal" else "mode"
     if nbar is not None:
         estimator.set_params(nbar=nbar, galaxies=galaxies)
     survey, in_task = deal(counts, completeness, folds, seed), _fits_a_task(grid, dtype)

@@ -264,3 +264,28 @@ def test_the_example(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["tuning.py", "16"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples/tuning.py"), run_name="__main__")
     assert "D_Euc" in capsys.readouterr().out
+
+
+def test_the_mean_is_fitted_scored_and_reconstructed(reference):
+    found = tune(estimate="mean", amplitudes=[1])
+    assert {row.filter: row.estimate for row in found.candidates} == {
+        "lognormal": "mean",
+        "wiener": "mode",
+    }
+    assert scores(found)["wiener", 1] == pytest.approx(scores(reference)["wiener", 1])
+    assert scores(found)["lognormal", 1] != pytest.approx(scores(reference)["lognormal", 1])
+    best = tune(estimate="mean", amplitudes=[1], filters=["lognormal"], rounds=1)
+    assert best.reconstruct(COUNTS, grid=GRID, power=dense.power, completeness=W).s_std is not None
+    with pytest.raises(dr.InputError, match="for the lognormal filter"):
+        tune(estimate="mean", filters=["wiener"])
+
+
+def test_a_biased_mean_is_scored_by_its_mean_rate():
+    options = {"completeness": W, "bias": dr.PowerLawBias(1.5), "estimate": "mean"}
+    fitted = dr.DensityEstimator(GRID, dense.power, **options).fit(POSITIONS[~HELD])
+    result, held = fitted.result_, dr.paint(POSITIONS[HELD], GRID).compute()
+    tracers = np.exp(1.5 * result.s_mean + 1.5**2 / 2 * result.s_std**2).compute()
+    rate = result.nbar * W * tracers * HELD.sum() / (~HELD).sum()
+    uniform = W * HELD.sum() / W.sum()
+    gain = stats.poisson.logpmf(held, rate).sum() - stats.poisson.logpmf(held, uniform).sum()
+    assert fitted.score(POSITIONS[HELD]) == pytest.approx(gain / HELD.sum(), abs=5e-3)

@@ -14,9 +14,16 @@ from daskrecon.cli.input_flags import Inputs, input_options
 from daskrecon.cli.options import output_options
 from daskrecon.cli.power_flags import SpectrumFlags
 from daskrecon.cli.progress import stage
-from daskrecon.cli.solving import BiasFlags, load_problem, model_options, solve_and_save, tol_option
+from daskrecon.cli.solving import (
+    BiasFlags,
+    estimate_option,
+    load_problem,
+    model_options,
+    solve_and_save,
+    tol_option,
+)
 
-_OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed")
+_OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed", "estimate")
 
 
 def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
@@ -53,6 +60,7 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
     "--rounds", type=click.IntRange(1), help="Hold out only this many in turn.  [default: all]"
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="Fixes the deal.")
+@estimate_option
 @model_options()
 @tol_option
 @click.option("--json", "as_json", is_flag=True, help='Print JSON: "best" and "candidates".')
