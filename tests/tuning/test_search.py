@@ -285,7 +285,8 @@ def test_a_biased_mean_is_scored_by_its_mean_rate():
     fitted = dr.DensityEstimator(GRID, dense.power, **options).fit(POSITIONS[~HELD])
     result, held = fitted.result_, dr.paint(POSITIONS[HELD], GRID).compute()
     tracers = np.exp(1.5 * result.s_mean + 1.5**2 / 2 * result.s_std**2).compute()
-    rate = result.nbar * W * tracers * HELD.sum() / (~HELD).sum()
-    uniform = W * HELD.sum() / W.sum()
-    gain = stats.poisson.logpmf(held, rate).sum() - stats.poisson.logpmf(held, uniform).sum()
-    assert fitted.score(POSITIONS[HELD]) == pytest.approx(gain / HELD.sum(), abs=5e-3)
+    scale, uniform = result.nbar * HELD.sum() / (~HELD).sum(), W * HELD.sum() / W.sum()
+    rates = [scale * W * np.maximum(tracers, 2 ** (-step / 2)) for step in range(21)]
+    best = max(stats.poisson.logpmf(held, rate).sum() for rate in rates)
+    gain = best - stats.poisson.logpmf(held, uniform).sum()
+    assert fitted.score(POSITIONS[HELD]) == pytest.approx(gain / HELD.sum(), abs=1e-4)
