@@ -18,7 +18,14 @@ from daskrecon.sky.census import Census, add_censuses, join_caps
 from daskrecon.sky.coordinates import frame_of
 from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.footprint import Footprint
-from daskrecon.sky.passes import file_censuses, map_randoms, of_files, take_census, weight_scale
+from daskrecon.sky.passes import (
+    file_censuses,
+    map_randoms,
+    of_files,
+    split_files,
+    take_census,
+    weight_scale,
+)
 from daskrecon.sky.radial import Selection
 from daskrecon.sky.skymap import SkyMap
 
@@ -27,6 +34,10 @@ _log = logging.getLogger(__name__)
 # A census of each file takes 2 MB, and so many files are tiles anyway.
 _MOST_FILES = 128
 _FEWEST_GALAXIES = 100
+# With no more than this share outside the footprint, the kept rows stand for them all.
+_FEW_OUTSIDE = 1e-3
+# DESI's northern and southern imaging share a file, but each has its own n(z).
+_REGION_COLUMN = "PHOTSYS == 'N'"
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,7 @@ class Coverage:
     cuts: Cuts
     selection: Literal["fit", "randoms", "flat"] | Selection | Callable[[np.ndarray], ArrayLike]
     mask: SkyMap | None
+    mask_is_traced: bool
     min_latitude: float
     one_cap: bool
 
@@ -62,6 +74,8 @@ def fit_caps(
     parts = _split(galaxies, randoms, coverage)
     counted = [_count(galaxies, part, coverage) for part in parts]
     census = join_caps([cap.census for cap in counted])
+    if not coverage.mask_is_traced:
+        _check_frame(galaxies, counted, census, coverage)
     checks.check_kept(census, coverage.cuts)
     checks.check_redshifts(census, coverage.cuts)
     caps = []
@@ -79,6 +93,22 @@ def fit_caps(
     return caps, join_caps([cap.census for cap in caps])
 
 
+def _check_frame(galaxies: Catalog, caps: list[Cap], census: Census, coverage: Coverage) -> None:
+    """Warn if the footprint suits the galaxies better in another frame, or leaves many out."""
+    sky_map, source = caps[0].footprint.sky_map, galaxies.source
+    footprint = Footprint(frame_of(galaxies.coordinates), sky_map, coverage.min_latitude)
+    # Caps from randoms have a map each, and none that could be turned as a whole.
+    if (sky_map or coverage.min_latitude) and (sky_map is coverage.mask or len(caps) == 1):
+        sample = census.sample
+        if census.losses["outside_footprint"] > _FEW_OUTSIDE * census.total:
+            sample = take_census(replace(galaxies, weights=None), coverage.cuts).sample
+        flag = "--mask-frame" if coverage.mask else "--randoms-coordinates"
+        if sample.pixels.size and checks.check_frame(sample.directions(), footprint, source, flag):
+            return
+    if census.total:
+        checks.check_outside(census, footprint, source)
+
+
 def _split(galaxies: Catalog, randoms: Catalog | None, coverage: Coverage) -> list[_Part]:
     """The randoms' files tell the caps if they can, and else the galaxies' do."""
     whole = None
@@ -86,6 +116,8 @@ def _split(galaxies: Catalog, randoms: Catalog | None, coverage: Coverage) -> li
         cuts = replace(coverage.cuts, coordinates=randoms.coordinates, source=randoms.source)
         if randoms.header.get("angles_only"):
             randoms = at_one_redshift(randoms, min(cuts.zmax, cuts.zmin + 1))
+        elif not coverage.one_cap:
+            randoms = _by_imaging(randoms)
         regions, censuses = _regions(randoms, cuts, coverage, of_randoms=True)
         whole = _Randoms(randoms, cuts, add_censuses(censuses or [take_census(randoms, cuts)]))
         _log.info(f"{randoms.source}: {whole.census}")
@@ -105,6 +137,17 @@ def _split(galaxies: Catalog, randoms: Catalog | None, coverage: Coverage) -> li
     parts = [_Part(_name(galaxies, files), area, _within(whole, area)) for files, area in regions]
     parts = [part for part in parts if part.randoms is None or part.randoms.census.total]
     return parts if len(parts) > 1 else [_Part(galaxies.source, None, whole)]
+
+
+def _by_imaging(randoms: Catalog) -> Catalog:
+    """The randoms with each of DESI's imaging regions as files of its own. Lazy."""
+    if randoms.column is None or 2 * len(randoms.files) > _MOST_FILES:
+        return randoms
+    try:
+        north = randoms.column(_REGION_COLUMN)
+    except InputError:
+        return randoms
+    return split_files(randoms, north, ("PHOTSYS N", "PHOTSYS S"))
 
 
 def _regions(
@@ -143,14 +186,20 @@ def _count(galaxies: Catalog, part: _Part, coverage: Coverage) -> Cap:
     if isinstance(coverage.selection, Selection):
         cuts = replace(cuts, selection=coverage.selection)
     if randoms := part.randoms:
-        checks.check_randoms(randoms.census, part.name if part.region else randoms.cuts.source)
+        source = part.name if part.region else randoms.cuts.source
+        checks.check_randoms(randoms.census, source)
         if coverage.selection == "randoms":
+            if not coverage.one_cap:
+                checks.check_uniform_depth(randoms.census, source)
             counts = randoms.census.radial
             cuts = replace(cuts, selection=radial.fit_randoms(counts, *counts.extent(*cuts.limits)))
         sky_map = sky_map or map_randoms(*randoms, frame_of(randoms.catalog.coordinates))
     frame = frame_of(galaxies.coordinates)
     cuts = replace(cuts, footprint=Footprint(frame, sky_map, coverage.min_latitude, part.region))
-    return Cap(part.name, cuts, take_census(galaxies, cuts))
+    census = take_census(galaxies, cuts)
+    if randoms:
+        checks.check_own_randoms(census, randoms.census, galaxies.source)
+    return Cap(part.name, cuts, census)
 
 
 def _with_selection(galaxies: Catalog, cap: Cap, coverage: Coverage) -> Cap:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.catalogs.coverage import Coverage, fit_caps
+from daskrecon.catalogs.footprints import GivenFootprint
 from daskrecon.catalogs.given import name_unused_weights, provenance
 from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
 from daskrecon.catalogs.undoing_flows import check_real_space, check_room, undo_flows
@@ -22,8 +23,7 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
 from daskrecon.flows.linear import large_scale_bias
 from daskrecon.flows.rows import in_fewer_parts
-from daskrecon.gridding.paint import paint
-from daskrecon.io.inputs.masks import read_mask
+from daskrecon.gridding.paint import FITTED_GRID, paint
 from daskrecon.io.inputs.selections import read_selection
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.columns import ColumnNames
@@ -36,14 +36,11 @@ from daskrecon.sky.cmb import in_cmb_frame
 from daskrecon.sky.completeness import SurveyAverager
 from daskrecon.sky.coordinates import (
     DEFAULT_OMEGA_M,
-    FRAMES,
     LARGEST_REDSHIFT,
     SPEED_OF_LIGHT,
-    frame_of,
 )
 from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.passes import KeptRows
-from daskrecon.sky.skymap import SkyMap, from_healpix
 from daskrecon.sky.survey import Cosmology
 
 _log = logging.getLogger(__name__)
@@ -63,6 +60,10 @@ def grid_survey(
     zmax: float | None = None,
     mask: PathLike | np.ndarray | None = None,
     mask_frame: str | None = None,
+    mask_column: str | None = None,
+    mask_from_galaxies: bool = False,
+    save_mask: PathLike | None = None,
+    overwrite: bool = False,
     randoms: Catalog | CatalogSource | None = None,
     randoms_columns: ColumnNames | None = None,
     randoms_coordinates: str | None = None,
@@ -101,9 +102,17 @@ def grid_survey(
     zmin, zmax : float, optional
         The cuts in redshift.
     mask : path or array, optional
-        The footprint, as a HEALPix file or a RING array.
+        The footprint: a HEALPix map or table, a MOC or a healsparse file; or a RING array.
     mask_frame : {"equatorial", "galactic", "ecliptic"}, optional
         By default that of the mask's header, or else the catalogue's.
+    mask_column : str, optional
+        The column of the mask to use, or an expression in its columns, such as "FLAGS == 0".
+    mask_from_galaxies : bool
+        Take the footprint to be where the galaxies are, at whatever redshift.
+    save_mask : path, optional
+        Write the footprint now, however it was given, as a HEALPix map in FITS.
+    overwrite : bool
+        Let `save_mask` replace another mask.
     randoms : Catalog, path, list of paths or table, optional
         Random points that trace the footprint, and the selection if they have redshifts.
     randoms_columns, randoms_coordinates : optional
@@ -159,9 +168,19 @@ def grid_survey(
     check_real_space(catalog, real_space, groups, bias, growth_rate)
     for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
         refuse_unit(value, name)
-    _check_footprint(catalog, mask, mask_frame, randoms, min_latitude, full_sky)
+    footprint = GivenFootprint(
+        mask=mask,
+        mask_frame=mask_frame,
+        mask_column=mask_column,
+        mask_from_galaxies=mask_from_galaxies,
+        min_latitude=min_latitude,
+        full_sky=full_sky,
+        save_mask=save_mask,
+        overwrite=overwrite,
+    )
+    footprint.check(catalog, has_randoms=randoms is not None)
     check_resolution(cell, mesh, padding)
-    frame, distances = frame_of(catalog.coordinates), Cosmology(omega_m).distances
+    distances = Cosmology(omega_m).distances
     cuts = Cuts(catalog.coordinates, catalog.source, distances, *_redshift_range(zmin, zmax))
     reading = Reading(randoms_columns, randoms_coordinates, randoms_weights, randoms_where)
     if randoms is not None:
@@ -172,14 +191,15 @@ def grid_survey(
     elif unused := [name for name, value in vars(reading).items() if value is not None]:
         raise InputError(f"--randoms-{unused[0]} needs --randoms FILE (randoms=)")
     name_unused_weights(catalog, "--weights")
-    selection = _settled(selection, randoms, mask is not None)
+    selection = _settled(selection, randoms, footprint.has_map)
     radial: Any = selection
     if not (callable(selection) or selection in _NAMED_SELECTIONS):
         radial = read_selection(selection, distances, *cuts.limits)
     coverage = Coverage(
         cuts,
         radial,
-        None if mask is None else _load_mask(mask, mask_frame, frame),
+        footprint.sky_map(catalog, cuts),
+        mask_from_galaxies,
         min_latitude or 0,
         one_cap,
     )
@@ -187,6 +207,7 @@ def grid_survey(
     _log.info(f"{catalog.source}: {census}")
     traced = selection == "randoms" and randoms is not None and randoms.weights is not None
     _check_caps(caps, census, catalog, knows_weights=traced or selection == "fit")
+    footprint.save([cap.footprint for cap in caps])
 
     grid = fit_grid([(cap.footprint, cap.selection) for cap in caps], cell, mesh, padding)
     if check_grid is not None:
@@ -195,7 +216,8 @@ def grid_survey(
         check_room(grid, checkpoint)
     attrs = _describe(caps, census) | provenance(catalog)
     attrs |= {
-        "mask": _name_of(mask),
+        "mask": "from the galaxies" if mask_from_galaxies else _name_of(mask),
+        "mask_column": mask_column,
         "randoms": None if randoms is None else randoms.source,
         "randoms_weights": None if randoms is None else provenance(randoms).get("weights"),
         "min_latitude": min_latitude,
@@ -234,6 +256,7 @@ def _kept_rows(catalog: Catalog, caps: list[Cap], census: Census) -> Catalog:
         weights=None if weights is None else in_fewer_parts(weights),
         source=catalog.source,
         column=column and (lambda name: in_fewer_parts(kept.of(column(name)))),
+        header={FITTED_GRID: True},
     )
 
 
@@ -250,30 +273,6 @@ def _completeness(
     return [graph.to_dask(field, counts.chunks, np.float32) for field in graph.unzip(blocks, 2)]
 
 
-def _check_footprint(
-    catalog: Catalog,
-    mask: Any,
-    mask_frame: str | None,
-    randoms: Any,
-    min_latitude: float | None,
-    full_sky: bool,
-) -> None:
-    if mask is None and randoms is None and min_latitude is None and not full_sky:
-        raise InputError(
-            f"{catalog.source} is a sky catalogue, so say which part of the sky was observed: "
-            "--mask HEALPIX (mask=), --randoms FILE (randoms=), --min-latitude DEG "
-            "(min_latitude=) or --full-sky (full_sky=True)"
-        )
-    if full_sky and (mask is not None or randoms is not None):
-        raise InputError("--full-sky contradicts --mask and --randoms; give one or the other")
-    if min_latitude is not None and not 0 <= min_latitude < 89:
-        raise InputError(f"--min-latitude must be from 0 to below 89 degrees, got {min_latitude}")
-    if mask_frame is not None and mask is None:
-        raise InputError("--mask-frame (mask_frame) needs --mask (mask)")
-    if mask_frame is not None and mask_frame not in FRAMES:
-        raise InputError(f"mask_frame must be one of {', '.join(FRAMES)}, got {mask_frame!r}")
-
-
 def _redshift_range(zmin: float | None, zmax: float | None) -> tuple[float, float]:
     for name, limit in (("zmin", zmin), ("zmax", zmax)):
         if limit is not None and not 0 <= limit <= LARGEST_REDSHIFT:
@@ -285,12 +284,6 @@ def _redshift_range(zmin: float | None, zmax: float | None) -> tuple[float, floa
     if low >= high:
         raise InputError(f"--zmax ({high:g}) must be above --zmin ({low:g})")
     return low, high
-
-
-def _load_mask(mask: PathLike | np.ndarray, mask_frame: str | None, frame: str) -> SkyMap:
-    if isinstance(mask, str | os.PathLike):
-        return read_mask(mask, mask_frame, frame)
-    return from_healpix(np.asanyarray(mask), mask_frame or frame, "the mask")
 
 
 def _settled(
@@ -312,7 +305,7 @@ def _settled(
 
 
 def _check_caps(caps: list[Cap], census: Census, galaxies: Catalog, knows_weights: bool) -> None:
-    checks.check_outside(census, caps[0].footprint, galaxies.source)
+    checks.check_repeats(census, galaxies.source)
     for cap in caps:
         source = f"the cap of {cap.name}" if caps[1:] else galaxies.source
         checks.check_footprint(cap.census, cap.footprint, source)

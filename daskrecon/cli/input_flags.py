@@ -186,6 +186,8 @@ def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split", **more: Any) 
     if inputs.scheme not in (None, "ngp"):
         raise InputError(f"{catalog.source} is a sky catalogue, which is gridded by NGP alone")
     mesh = inputs.mesh[0] if inputs.mesh and len(inputs.mesh) == 1 else inputs.mesh
+    if inputs.sky.save_mask:
+        more["overwrite"] = click.get_current_context().params.get("overwrite", False)
     with stage("fitting the survey", follow_tasks=False):
         try:
             return grid_survey(catalog, mesh=mesh, chunks=chunks, **inputs.sky.used, **more)

@@ -16,10 +16,21 @@ class Sky(FlagGroup):
     cell: float | None = flag("The side of a cell, in Mpc/h.", float, "SIZE")
     zmin: float | None = flag("Drop galaxies below this redshift.", float, "Z")
     zmax: float | None = flag("Drop galaxies above this redshift.", float, "Z")
-    mask: Path | None = flag("A map of the angular completeness.", PathOrUrl(), "HEALPIX")
+    mask: Path | None = flag(
+        "The angular completeness: a HEALPix map or table, a MOC or a healsparse map.",
+        PathOrUrl(),
+        "FILE",
+    )
+    mask_column: str | None = flag(
+        'The column of the mask to use, or a condition, as in "FLAGS == 0".', metavar="NAME"
+    )
     mask_frame: str | None = flag(
         "The frame of the map.  [default: its header's, or the catalogue's]",
         ["equatorial", "galactic", "ecliptic"],
+    )
+    mask_from_galaxies: bool = switch("Take the footprint to be where the galaxies are.")
+    save_mask: Path | None = flag(
+        "Write the footprint as a HEALPix map, in FITS.", PathOrUrl(readable=False), "FILE"
     )
     randoms: tuple[Path, ...] | None = flag(
         "Random catalogues that trace the footprint and the selection.",

@@ -20,6 +20,8 @@ from daskrecon.gridding.particles import Particles, as_cartesian, row_counts
 from daskrecon.gridding.strategy import check_scheme, fits_cluster, plan_painting
 
 _UNEQUAL_MASSES = 1.05
+# In the header of rows that a grid was fitted around, and which may fill any part of it.
+FITTED_GRID = "fitted_grid"
 
 
 def paint(
@@ -43,6 +45,8 @@ def paint(
     """
     catalog = as_cartesian(catalog, weights)
     mesh, extents, layout, dtype = _painting(catalog, grid, scheme, chunks)
+    if FITTED_GRID in catalog.header:
+        return graph.to_dask(mesh, layout.chunks, dtype)
     reviewed = graph.Node(_review, extents, grid, catalog.source)
     return graph.to_dask(graph.each(after, mesh, reviewed), layout.chunks, dtype)
 

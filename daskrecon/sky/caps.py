@@ -54,8 +54,8 @@ class Cap:
     def density(self) -> float:
         """The summed weight of its galaxies, over the volume that it would fill if complete."""
         r, values = self.selection.distances, self.selection.values
-        area = self.footprint.patches(SKY_ORDER)[1].sum() * healpix.pixel_size(SKY_ORDER) ** 2
-        return float(self.census.shells[1].sum() / (area * np.trapezoid(values * r**2, r)))
+        volume = self.footprint.area() * np.trapezoid(values * r**2, r)
+        return float(self.census.shells[1].sum() / volume)
 
     def peaks(self) -> tuple[float, float]:
         """About the highest completeness, and the highest once divided by the weights' scale."""

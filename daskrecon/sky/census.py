@@ -10,6 +10,55 @@ from daskrecon.sky.cuts import REASONS, Cuts
 from daskrecon.sky.radial import RadialCounts, count_shells
 
 SKY_ORDER = 7
+# Pixels 1.6″ wide: one for each galaxy, and mostly the same in single and in double precision.
+_SAMPLE_ORDER = 17
+SAMPLE_ROWS = 2**16
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Up to `most` rows, as fine pixels and distances: those whose pixels have the least hashes.
+
+    So it does not depend on a catalogue's order or chunks, and rows at one place are in it
+    together, even across catalogues.
+    """
+
+    pixels: np.ndarray
+    distances: np.ndarray
+    most: int
+
+    @classmethod
+    def of(cls, pixels: np.ndarray, distances: np.ndarray, most: int) -> "Sample":
+        if pixels.size > most:
+            chosen = np.argpartition(_hashes(pixels), most)[:most]
+            pixels, distances = pixels[chosen], distances[chosen]
+        return cls(pixels, distances.astype(np.float32), most)
+
+    def directions(self) -> np.ndarray:
+        """The (n, 3) unit vectors, each once."""
+        return healpix.centres(np.unique(self.pixels), _SAMPLE_ORDER)
+
+    def pixels_at(self, order: int) -> np.ndarray:
+        """Each row's pixel of a lower order."""
+        return self.pixels >> 2 * (_SAMPLE_ORDER - order)
+
+    def repeats(self) -> int:
+        """How many rows have the place and the distance of an earlier one."""
+        rows = np.lexsort((self.distances, self.pixels))
+        return int(np.sum((np.diff(self.pixels[rows]) == 0) & (np.diff(self.distances[rows]) == 0)))
+
+    def overlap(self, other: "Sample") -> float:
+        """The share of the smaller catalogue's places on the sky that the other has too."""
+        full = [_hashes(one.pixels).max() for one in (self, other) if one.pixels.size == one.most]
+        ours, theirs = (np.unique(_hashes(one.pixels)) for one in (self, other))
+        if full:
+            ours, theirs = ours[ours <= min(full)], theirs[theirs <= min(full)]
+        return np.intersect1d(ours, theirs).size / max(min(ours.size, theirs.size), 1)
+
+
+def _hashes(pixels: np.ndarray) -> np.ndarray:
+    """Fibonacci hashing: times 2⁶⁴ over the golden ratio, modulo 2⁶⁴."""
+    return pixels.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -26,6 +75,7 @@ class Census:
     shells: np.ndarray
     nearest: float
     farthest: float
+    sample: Sample
 
     @property
     def total(self) -> int:
@@ -50,7 +100,7 @@ class Census:
         return f"kept {self.total:,} of {rows:,} rows" + (f"; dropped {lost}" if lost else "")
 
 
-def count_block(rows: np.ndarray, weights: np.ndarray | None, cuts: Cuts) -> Census:
+def count_block(rows: np.ndarray, weights: np.ndarray | None, cuts: Cuts, sampled: int) -> Census:
     """The census of one block. Raises InputError for a kept row with an unusable weight."""
     kept, directions, distances, dropped = cuts.apply(rows)
     if weights is not None:
@@ -61,7 +111,8 @@ def count_block(rows: np.ndarray, weights: np.ndarray | None, cuts: Cuts) -> Cen
                 f"{cuts.source} has a weight of {wrong[0]:g}; weights must be finite and not "
                 "negative, so mend such rows, or cut them with --where"
             )
-    pixels = healpix.pixels_of(directions, SKY_ORDER)
+    fine = healpix.pixels_of(directions, _SAMPLE_ORDER)
+    pixels = fine >> 2 * (_SAMPLE_ORDER - SKY_ORDER)
     shells = np.tile(count_shells(distances, None), (3, 1))
     if weights is not None:
         shells[1:] = count_shells(distances, weights), count_shells(distances, weights**2)
@@ -72,6 +123,7 @@ def count_block(rows: np.ndarray, weights: np.ndarray | None, cuts: Cuts) -> Cen
         shells=shells,
         nearest=float(distances.min(initial=np.inf)),
         farthest=float(distances.max(initial=0)),
+        sample=Sample.of(fine, distances, sampled),
     )
 
 
@@ -84,6 +136,11 @@ def add_censuses(parts: list[Census]) -> Census:
         shells=np.sum([part.shells for part in parts], axis=0),
         nearest=min(part.nearest for part in parts),
         farthest=max(part.farthest for part in parts),
+        sample=Sample.of(
+            np.concatenate([part.sample.pixels for part in parts]),
+            np.concatenate([part.sample.distances for part in parts]),
+            parts[0].sample.most,
+        ),
     )
 
 

@@ -1,22 +1,28 @@
 """Checks of a survey's description against the rows themselves."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.sky import healpix
 from daskrecon.sky.census import Census
-from daskrecon.sky.coordinates import Distances
+from daskrecon.sky.coordinates import FRAMES, Distances, angles_of, rotation
 from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.footprint import Footprint
+from daskrecon.sky.outline import FEWEST_GALAXIES, Patch, empty_patches
 from daskrecon.sky.radial import Selection
 from daskrecon.sky.weights import shell_sums
 
-# Clustering does not empty a patch of sky, or a quarter of a survey, that expects this many.
+# Clustering does not empty a quarter of a survey that expects this many.
 _PLENTY = 50
 FEWEST_RANDOMS = 1000
 # In Mpc/h; cz = 20 km/s.
 _TOO_NEAR = 0.2
 _TILT = 0.1
+# The share of rows that may repeat another unremarked.
+_REPEATED = 0.01
+_SKY_PARTS = 16
 
 
 def check_kept(census: Census, cuts: Cuts) -> None:
@@ -50,6 +56,81 @@ def check_randoms(census: Census, source: str) -> None:
         )
 
 
+def check_own_randoms(census: Census, randoms: Census, source: str) -> None:
+    """Warn of randoms that lie where the galaxies do, and so share their clustering."""
+    if census.total >= FEWEST_GALAXIES and (share := census.sample.overlap(randoms.sample)) > 0.5:
+        warn(
+            f"the randoms of {source} are the galaxies themselves ({share:.0%} of the positions "
+            "agree), so structure is taken for completeness and the map loses contrast. Give "
+            "unclustered randoms, or use --mask-from-galaxies in their place"
+        )
+
+
+def check_uniform_depth(randoms: Census, source: str) -> None:
+    """Warn if the randoms' n(z) changes across a cap, which can have only one."""
+    sample = randoms.sample
+    rows = sample.pixels.size
+    quartiles = np.searchsorted(np.quantile(sample.distances, [0.25, 0.5, 0.75]), sample.distances)
+    # Runs of NESTED pixels are compact parts of the sky.
+    parts = np.argsort(np.argsort(sample.pixels)) * _SKY_PARTS // rows
+    found = np.bincount(4 * parts + quartiles, minlength=4 * _SKY_PARTS).reshape(-1, 4)
+    expected = np.outer(found.sum(axis=1), found.sum(axis=0)) / rows
+    freedom = 3 * (_SKY_PARTS - 1)
+    excess = np.sum((found - expected) ** 2 / np.maximum(expected, 1)) - freedom
+    # Randoms that are copies of one another have more noise than Poisson's.
+    if not sample.repeats() > _REPEATED * rows and excess > max(10 * freedom**0.5, 0.03**2 * rows):
+        warn(
+            f"the n(z) of {source} changes across the sky, by {(excess / rows) ** 0.5:.0%} rms, "
+            "but a cap has one selection, so the map will show that pattern. Put the randoms of "
+            "each region into a file of their own"
+        )
+
+
+def check_repeats(census: Census, source: str) -> None:
+    """Warn if rows stand in a catalogue more than once."""
+    repeats, rows = census.sample.repeats(), census.sample.pixels.size
+    if repeats > max(_REPEATED * rows, 2):
+        warn(
+            f"{repeats / rows:.0%} of the rows of {source} duplicate the position and redshift of "
+            "another row. Each counts as a galaxy, so noise will pass for structure; remove them"
+        )
+
+
+def check_frame(directions: np.ndarray, footprint: Footprint, source: str, flag: str) -> bool:
+    """Warn, and return True, if these galaxies fit their footprint better in another frame.
+
+    `flag` is the one that sets the frame of its map.
+    """
+    latitude, own = math.degrees(footprint.min_latitude), footprint.sky_map
+    if own is not None:
+        others = {
+            frame: Footprint(footprint.frame, replace(own, frame=frame), latitude)
+            for frame in FRAMES
+        }
+    else:
+        others = {frame: footprint.in_frame(frame) for frame in ("equatorial", "galactic")}
+    fits = {frame: _log_likelihood(directions, other) for frame, other in others.items()}
+    taken, best = own.frame if own else footprint.frame, max(fits, key=fits.__getitem__)
+    outside = [np.mean(others[frame](directions) == 0) for frame in (taken, best)]
+    # Clustering can favour a frame by a little for each galaxy. And a footprint that is meant to
+    # cut the catalogue fits it in no frame.
+    slight = fits[best] - fits[taken] < max(15, 0.01 * len(directions))
+    if slight or outside[1] > max(outside[0] / 4, 0.01):
+        return False
+    what = f"the footprint is {best}, and not {taken}"
+    if own is None:
+        what, flag = f"its angles are {best}, and not {taken}", "--coordinates"
+    shares = f" ({outside[1]:.1%} of it outside, against {outside[0]:.1%})" if any(outside) else ""
+    warn(f"{source} fits far better if {what}{shares}; check the frame, and set it with {flag}")
+    return True
+
+
+def _log_likelihood(directions: np.ndarray, footprint: Footprint) -> float:
+    """Of unclustered galaxies, with a few strays allowed so that one outside is not fatal."""
+    density = footprint(directions) * 4 * math.pi / max(footprint.area(), 1e-30)
+    return float(np.sum(np.log(density + 1e-3), dtype=np.float64))
+
+
 def check_outside(census: Census, footprint: Footprint, source: str) -> None:
     """Warn if many galaxies lie outside the footprint."""
     outside = census.losses["outside_footprint"]
@@ -61,20 +142,32 @@ def check_outside(census: Census, footprint: Footprint, source: str) -> None:
 
 
 def check_footprint(census: Census, footprint: Footprint, source: str) -> None:
-    """Warn if much of the footprint has no galaxies."""
-    centres, completeness = footprint.patches(5)
-    for order in (3, 2, 1):
-        pixels = healpix.pixel_count(order)
-        share = np.bincount(healpix.pixels_of(centres, order), completeness, pixels)
-        share = share / max(share.sum(), 1e-30)
-        found = healpix.coarsened(census.sky, order)
-        empty = share[(found == 0) & (share * census.total > _PLENTY)].sum()
-        if empty > 0.1:
-            warn(
-                f"{empty:.0%} of the footprint holds no galaxy of {source}, and will come out as "
-                "a void; if it was not observed, say so with --mask, --randoms or --min-latitude"
-            )
-            return
+    """Warn of parts of the footprint that are too empty to be voids, and say where they are."""
+    directions = census.sample.directions()
+    if len(directions) < FEWEST_GALAXIES or not (patches := empty_patches(directions, footprint)):
+        return
+    places = "; ".join(_place(patch, footprint.frame) for patch in patches[:3])
+    more = f"; and {len(patches) - 3} smaller patches" if patches[3:] else ""
+    share = sum(patch.share for patch in patches)
+    warn(
+        f"{100 * share:.3g}% of the footprint holds no galaxy of {source}, and will come out as a "
+        f"void: {places}{more}. If that was not observed, give a --mask or --randoms that leave it "
+        "out, or use --mask-from-galaxies"
+    )
+
+
+def _place(patch: Patch, frame: str) -> str:
+    (ra, dec), (longitude, latitude) = (
+        angles_of(patch.direction @ rotation(frame, shown)) for shown in ("equatorial", "galactic")
+    )
+    area = math.degrees(math.degrees(patch.area))
+    digits = int(np.clip(2 - math.log10(area) / 2, 0, 4))
+    bulge = abs(latitude) < 12 and abs(longitude - 180) > 150 and patch.share < 0.1
+    return (
+        f"{area:,.{digits}f} deg² about RA {ra:.{digits}f}°, Dec {dec:+.{digits}f}° "
+        f"(l {longitude:.{digits}f}°, b {latitude:+.{digits}f}°"
+        f"{', by the Galactic bulge' if bulge else ''})"
+    )
 
 
 def check_selection(census: Census, selection: Selection, source: str) -> None:

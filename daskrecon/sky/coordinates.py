@@ -78,6 +78,12 @@ def unit_vectors(longitude: ArrayLike, latitude: ArrayLike) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
+def angles_of(vector: np.ndarray) -> tuple[float, float]:
+    """The longitude, from 0 to 360, and the latitude of one vector, in degrees."""
+    x, y, z = vector
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 def directions_and_redshifts(
     rows: np.ndarray, coordinates: str, source: str
 ) -> tuple[np.ndarray, np.ndarray]:

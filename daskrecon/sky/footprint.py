@@ -9,8 +9,7 @@ from daskrecon.sky.coordinates import rotate, rotation
 from daskrecon.sky.skymap import SkyMap
 
 _FINEST_BOUNDS = 8
-# A disc this many pixel sizes in radius stays within its centre's pixel and that one's neighbours.
-_SAFE_RADIUS = 0.6
+_SURVEYED_ORDER = 7
 
 
 class Footprint:
@@ -41,6 +40,10 @@ class Footprint:
             values *= sky_map(rotate(directions, to_map))
         return values
 
+    def in_frame(self, frame: str) -> "Footprint":
+        """The same part of the sky, for directions in another frame."""
+        return Footprint(frame, self.sky_map, math.degrees(self.min_latitude), self.region)
+
     def sine_of_latitude(self, directions: np.ndarray) -> np.ndarray:
         """sin |b| at each unit vector; 0 if there is no cut."""
         return np.abs(np.einsum("ij,j->i", directions, self.pole))
@@ -62,13 +65,31 @@ class Footprint:
         near = sine >= math.sin(self.min_latitude - healpix.pixel_radius(order))
         return centres[near], (mean * (sine >= math.sin(self.min_latitude)))[near]
 
+    def area(self) -> float:
+        """The integral of the completeness over the sky, in steradians."""
+        total = self.patches(_SURVEYED_ORDER)[1].sum()
+        return float(total) * healpix.pixel_size(_SURVEYED_ORDER) ** 2
+
+    def pixels(self, order: int, most: int) -> tuple[int, np.ndarray, np.ndarray]:
+        """An order, its sorted pixels whose centres are observed, and the completeness at those.
+
+        The order is the one asked for, or lower if that would take over `most` pixels.
+        """
+        coarse = min(order, _SURVEYED_ORDER)
+        held = np.unique(healpix.pixels_of(self.patches(coarse)[0], coarse))
+        around = np.union1d(held, healpix.neighbours(held, coarse))
+        order = min(order, coarse + max(int(math.log(most / around.size, 4)), 0))
+        pixels = healpix.children(around, order - coarse)
+        values = self(healpix.centres(pixels, order))
+        return order, pixels[values > 0], values[values > 0]
+
 
 class FootprintBounds:
     """Bounds on a footprint within discs, made ready for radii down to `finest` radians."""
 
     def __init__(self, footprint: Footprint, finest: float) -> None:
         self.footprint = footprint
-        orders = range(int(np.clip(_order_for(finest), 0, _FINEST_BOUNDS)) + 1)
+        orders = range(int(np.clip(healpix.order_for(finest), 0, _FINEST_BOUNDS)) + 1)
         self.levels = [[_extremes(one, order) for order in orders] for one, _ in footprint.maps]
 
     def __call__(self, directions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,14 +118,9 @@ def _within(levels: list[np.ndarray], directions: np.ndarray, radii: np.ndarray)
     bounds = np.empty((2, len(radii)), np.float32)
     bounds[0], bounds[1] = levels[0].min(), levels[0].max()
     finest = len(levels) - 1
-    orders = np.minimum(_order_for(radii), finest)
+    orders = np.minimum(healpix.order_for(radii), finest)
     pixels = healpix.pixels_of(directions, finest)
     for order, extremes in enumerate(levels):
         here = np.flatnonzero(orders == order)
         bounds[:, here] = extremes[:, pixels[here] >> 2 * (finest - order)]
     return bounds
-
-
-def _order_for(radii: np.ndarray | float) -> np.ndarray:
-    """The finest order at which a pixel and its neighbours hold the disc; negative for none."""
-    return np.floor(np.log2(_SAFE_RADIUS * healpix.pixel_size(0) / radii))

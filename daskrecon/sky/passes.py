@@ -1,6 +1,8 @@
 """Passes over a sky catalogue, block by block."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -11,7 +13,7 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import spans
 from daskrecon.gridding.batches import after
 from daskrecon.sky import census as kernels
-from daskrecon.sky.census import SKY_ORDER, Census
+from daskrecon.sky.census import SAMPLE_ROWS, SKY_ORDER, Census
 from daskrecon.sky.coordinates import frame_of
 from daskrecon.sky.cuts import Cuts, place_block
 from daskrecon.sky.randoms import denoised_map, resolving_order
@@ -21,15 +23,15 @@ from daskrecon.sky.weights import WeightScale, radial_scale, sum_pixels, with_an
 _FAN_IN = 8
 
 
-def take_census(catalog: Catalog, cuts: Cuts) -> Census:
-    """Read the catalogue once."""
-    blocks = _over_blocks(kernels.count_block, catalog, cuts)
+def take_census(catalog: Catalog, cuts: Cuts, sampled: int = SAMPLE_ROWS) -> Census:
+    """Read the catalogue once. The census keeps a sample of up to `sampled` rows."""
+    blocks = _over_blocks(kernels.count_block, catalog, cuts, sampled)
     return graph.evaluate(_reduced(kernels.add_censuses, blocks))[0]
 
 
 def file_censuses(catalog: Catalog, cuts: Cuts) -> list[Census]:
     """Read the catalogue once, for a census of each of its files."""
-    blocks = _over_blocks(kernels.count_block, catalog, cuts)
+    blocks = _over_blocks(kernels.count_block, catalog, cuts, SAMPLE_ROWS)
     files = [blocks[span] for span in spans([count for _, count in catalog.files])]
     return graph.evaluate(*(_reduced(kernels.add_censuses, file) for file in files))
 
@@ -43,6 +45,34 @@ def of_files(catalog: Catalog, files: list[int]) -> Catalog:
         weights=None if catalog.weights is None else catalog.weights.blocks[blocks],
         coordinates=catalog.coordinates,
     )
+
+
+def split_files(catalog: Catalog, chosen: da.Array, labels: tuple[str, str]) -> Catalog:
+    """The catalogue with each file as two: its rows where the column `chosen` is 1, and the rest.
+
+    Lazy. The `labels` go into their names.
+    """
+    flags = graph.from_dask(chosen)
+
+    def halves(column: da.Array) -> da.Array:
+        blocks = graph.from_dask(column)
+        first, second = (graph.each(_rows_if, blocks, flags, wanted) for wanted in (True, False))
+        both = first + second
+        chunks: Any = ((math.nan,) * len(both), *column.chunks[1:])
+        return graph.to_dask(graph.Field(both), chunks, column.dtype)
+
+    files = catalog.files or ((catalog.source, len(flags)),)
+    return replace(
+        catalog,
+        positions=halves(catalog.positions),
+        weights=None if catalog.weights is None else halves(catalog.weights),
+        files=tuple((f"{name} ({label})", count) for label in labels for name, count in files),
+        column=None,
+    )
+
+
+def _rows_if(block: np.ndarray, flags: np.ndarray, wanted: bool) -> np.ndarray:
+    return block[(flags == 1) == wanted]
 
 
 def map_randoms(randoms: Catalog, cuts: Cuts, census: Census, frame: str) -> SkyMap:

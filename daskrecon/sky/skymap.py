@@ -11,6 +11,8 @@ from daskrecon.sky import healpix
 _TILE_DEPTH = 5
 _FINEST_TILE_ORDER = 8
 _BATCH = 2**20
+# Ranges of pixels are resolved as far as this order, and this many pixels along their edges.
+_FINEST_RANGE_ORDER, _MOST_EDGE_PIXELS = 13, 2**23
 
 
 def tile_order(order: int) -> int:
@@ -112,6 +114,44 @@ def from_healpix(
         return _resampled(nside, pixels, values, frame)
     pixels = pixels if nested else healpix.ring_to_nested(pixels, order)
     return from_pixels(order, pixels, values, frame).compacted()
+
+
+def from_ranges(starts: np.ndarray, stops: np.ndarray, frame: str, source: str) -> SkyMap:
+    """The share of each pixel that these ranges of the finest NESTED pixels cover.
+
+    Raises InputError if there are none, or they are not on the sphere.
+    """
+    finest = healpix.FINEST_ORDER
+    if not starts.size or starts.size != stops.size:
+        raise InputError(f"{source} covers no part of the sky")
+    if np.any((starts < 0) | (stops <= starts) | (stops > healpix.pixel_count(finest))):
+        raise InputError(f"{source} is damaged: it lists pixels that HEALPix does not have")
+    rising = np.argsort(starts)
+    stops = np.maximum.accumulate(stops[rising])
+    starts = np.maximum(starts[rising], np.append(0, stops[:-1]))
+    before = np.cumsum(stops - starts) - (stops - starts)
+
+    def shares(pixels: np.ndarray, order: int) -> np.ndarray:
+        parts = 4 ** (finest - order)
+        ends = np.array([pixels, pixels + 1]) * parts
+        last = np.maximum(np.searchsorted(starts, ends, "right") - 1, 0)
+        covered = before[last] + np.clip(ends, starts[last], stops[last]) - starts[last]
+        return ((covered[1] - covered[0]) / parts).astype(np.float32)
+
+    bits = int(np.bitwise_or.reduce(starts | stops))
+    exact = next(n for n in range(finest + 1) if bits % 4 ** (finest - n) == 0)
+    for order in range(min(exact, _FINEST_RANGE_ORDER), -1, -1):
+        coarse = tile_order(order)
+        whole = shares(np.arange(healpix.pixel_count(coarse)), coarse)
+        edges = np.flatnonzero((whole > 0) & (whole < 1))
+        if edges.size * 4 ** (order - coarse) <= _MOST_EDGE_PIXELS:
+            break
+    size = 4 ** (order - coarse)
+    edge_tiles = shares(healpix.children(edges, order - coarse), order).reshape(-1, size)
+    index = (whole == 1).astype(np.int32)
+    index[edges] = 2 + np.arange(edges.size)
+    tiles = np.vstack([np.zeros(size), np.ones(size), edge_tiles], dtype=np.float32)
+    return SkyMap(order, index, tiles, frame).compacted()
 
 
 def _resampled(nside: int, pixels: np.ndarray, values: np.ndarray, frame: str) -> SkyMap:
