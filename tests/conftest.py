@@ -7,6 +7,17 @@ import pytest
 
 from daskrecon.cli.main import run
 
+# Real files, worker processes and servers.
+SLOW_FIXTURES = {"data", "shared_client", "cluster", "s3"}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        fixtures = set(item.fixturenames) - parameters.keys()
+        if SLOW_FIXTURES & fixtures or parameters.get("scheduler") == "client":
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def data():

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 import daskrecon as dr
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 

@@ -9,6 +9,8 @@ import pytest
 
 import daskrecon as dr
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """import daskrecon as dr
 survey = dr.grid_survey("galaxies.fits", cell=4, full_sky=True)
 dr.reconstruct(survey, power="pk.txt").save("field.h5")

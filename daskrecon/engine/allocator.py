@@ -7,6 +7,7 @@ took a third of a solve's time on workers.
 
 import ctypes
 import functools
+import os
 import platform
 
 import psutil
@@ -17,6 +18,11 @@ _DEFAULT_MMAP_BYTES = 2**17
 # Above the temporaries of `linalg.cellwise`, and below any chunk that is worth spilling.
 _LARGEST_KEPT_BYTES = 2**21
 _IDLE_BYTES = 2**25
+
+
+def mallopt_is_allowed() -> bool:
+    """False if DASKRECON_MALLOPT is 0, for this process and the workers that serve it."""
+    return os.environ.get("DASKRECON_MALLOPT") != "0"
 
 
 def keep_temporaries(keep: bool) -> None:
@@ -33,7 +39,7 @@ def keep_temporaries(keep: bool) -> None:
 @functools.cache
 def _trim_threshold_at_start() -> int | None:
     """None unless that is low and all that was set: glibc cannot tell us what else to restore."""
-    if platform.libc_ver()[0] != "glibc":
+    if platform.libc_ver()[0] != "glibc" or not mallopt_is_allowed():
         return None
     try:
         # Not os.environ, which dask also changes in the process that starts the workers.
@@ -41,7 +47,6 @@ def _trim_threshold_at_start() -> int | None:
     except (psutil.Error, OSError):
         return None
     trim = began_with.get("MALLOC_TRIM_THRESHOLD_", "")
-    tuned = "MALLOC_MMAP_THRESHOLD_" in began_with or "malloc" in began_with.get(
-        "GLIBC_TUNABLES", ""
-    )
+    tunables = began_with.get("GLIBC_TUNABLES", "")
+    tuned = "MALLOC_MMAP_THRESHOLD_" in began_with or "malloc" in tunables
     return int(trim) if trim.isdecimal() and int(trim) < _IDLE_BYTES and not tuned else None

@@ -16,8 +16,8 @@ import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
 from daskrecon.engine import runtime
@@ -109,11 +109,11 @@ def from_dask(array: da.Array) -> Field:
     """The chunks of a dask array. Lazy."""
     keys = list(flatten(array.__dask_keys__()))
     field = Field(Node(None, home=i / len(keys)) for i in range(len(keys)))
-    top = getattr(array.dask.layers.get(array.name), "mapping", {})
+    top = array.dask.layers.get(array.name)
     for node, key in zip(field, keys, strict=True):
         # A second key for a future would have its worker count the chunk twice, and spill it twice.
-        if hasattr(held := top.get(key), "client") and isinstance(held, TaskRef):
-            node.value = held
+        if isinstance(top, MaterializedLayer) and runtime.is_future(top.get(key)):
+            node.value = top[key]
         else:
             node.key, node.source = key, array
     return field
@@ -192,11 +192,11 @@ def _pass_homes_down(graph: dict[Any, Any], homes: dict[Any, float]) -> None:
     pending = list(homes)
     while pending:
         key = pending.pop()
-        needs = getattr(graph.get(key), "dependencies", ())
+        needs = graph[key].dependencies if isinstance(graph.get(key), GraphNode) else ()
         if len(needs) != 1 or (need := next(iter(needs))) not in graph or need in homes:
             continue
         # A home for P2P's barrier would be the home of all its pieces.
-        if not getattr(graph[need], "block_fusion", False):
+        if not (isinstance(graph[need], GraphNode) and graph[need].block_fusion):
             homes[need] = homes[key]
             pending.append(need)
 

@@ -13,7 +13,7 @@ import numpy as np
 from dask.utils import format_bytes
 from numpy.typing import DTypeLike
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, warn
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Layout, Shape, Split, plan_layout
 from daskrecon.engine.methods import Exchange, Method, Tiles
@@ -91,7 +91,7 @@ class Plan:
     @property
     def exchange(self) -> Exchange:
         few = self._pieces <= max(_PIECES_FOR_P2P, _PIECES_A_CHUNK * self.chunks)
-        if few or not self.resources.distributed:
+        if few or not self.resources.distributed or not _p2p_works():
             return Exchange.TASKS
         # Workers can neither see nor spill the pieces that P2P keeps in memory.
         return Exchange.P2P_ON_DISK if self.spill else Exchange.P2P_IN_MEMORY
@@ -251,9 +251,23 @@ def fits(job: Plan, room: tuple[int, str] | None) -> bool:
     return job.least_memory <= job.resources.memory and (room is None or job.spill <= room[0])
 
 
+def _p2p_works() -> bool:
+    try:
+        from daskrecon.engine.p2p import check_interface
+
+        check_interface()
+    except Exception as error:  # A change in dask's private modules may raise anything.
+        warn(f"this dask's P2P exchange cannot be used ({error}); plain tasks are slower")
+        return False
+    return True
+
+
 def _spill_disk(dask_worker: Any) -> tuple[tuple[str, int], int, str]:
+    from distributed.spill import SpillBuffer
+
     directory, host = Path(dask_worker.local_directory), socket.gethostname()
     # What is spilled already may well be this job's own input.
-    spilled = getattr(getattr(dask_worker.data, "spilled_total", None), "disk", 0)
+    data = dask_worker.data
+    spilled = data.spilled_total.disk if isinstance(data, SpillBuffer) else 0
     free = shutil.disk_usage(directory).free + spilled
     return (host, directory.stat().st_dev), free, f"{directory.parent} on {host}"

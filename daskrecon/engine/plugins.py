@@ -10,15 +10,15 @@ from distributed import Client, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
 from daskrecon.engine import buffers
-from daskrecon.engine.internals import forget_p2p_pin
+from daskrecon.engine.allocator import mallopt_is_allowed
 
 # The annotation of our tasks. It is true if we chose the task's worker.
 MARK = "daskrecon"
-_MILLISECONDS_BETWEEN_LOOKS = 200
-_LOOKS_UNTIL_IDLE = 25
+_POLL_MILLISECONDS = 200
+_POLLS_UNTIL_IDLE = 25
 # Well below the 0.6 of its limit at which a worker spills.
-_SPARE = 0.4
-_served: weakref.WeakSet[Client] = weakref.WeakSet()
+_MOST_MEMORY_SHARE = 0.4
+_equipped: weakref.WeakSet[Client] = weakref.WeakSet()
 
 
 class _Rehoming(SchedulerPlugin):
@@ -41,7 +41,8 @@ class _Rehoming(SchedulerPlugin):
             task = self._scheduler.tasks[key]
             if (task.annotations or {}).get(MARK):
                 task.worker_restrictions = None
-                forget_p2p_pin(task)
+                # P2P pins a task to the worker that has its pieces only once, unless this goes.
+                task.annotations.pop("shuffle_original_restrictions", None)
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         if client == self._client:
@@ -62,27 +63,27 @@ class Recycler:
     """
 
     def __init__(self, worker: Worker) -> None:
-        self._worker, self._quiet_looks = worker, _LOOKS_UNTIL_IDLE
+        self._worker, self._idle_polls = worker, _POLLS_UNTIL_IDLE
         self._recycling: ExitStack | None = None
-        self._timer = PeriodicCallback(self._look, _MILLISECONDS_BETWEEN_LOOKS)
+        self._timer = PeriodicCallback(self._poll, _POLL_MILLISECONDS)
         self._timer.start()
 
     def notice(self, key: Key) -> None:
         """Hear of a task that is running."""
         if MARK in (self._worker.state.tasks[key].annotations or {}):
-            self._quiet_looks = 0
+            self._idle_polls = 0
 
     def stop(self) -> None:
         self._timer.stop()
         self._switch(False)
 
-    def _look(self) -> None:
-        self._quiet_looks += 1
+    def _poll(self) -> None:
+        self._idle_polls += 1
         for task in self._worker.state.executing:
             self.notice(task.key)
         limit = self._worker.memory_manager.memory_limit
-        roomy = bool(limit) and psutil.Process().memory_info().rss < _SPARE * limit
-        self._switch(roomy and self._quiet_looks < _LOOKS_UNTIL_IDLE)
+        roomy = bool(limit) and psutil.Process().memory_info().rss < _MOST_MEMORY_SHARE * limit
+        self._switch(roomy and self._idle_polls < _POLLS_UNTIL_IDLE)
 
     def _switch(self, on: bool) -> None:
         if on and self._recycling is None:
@@ -117,10 +118,12 @@ def _recycling_plugin() -> WorkerPlugin:
 
 def install_plugins(client: Client) -> None:
     """Equip the cluster of `client`, and the workers that join it, for as long as it is there."""
-    if client not in _served:
-        rehoming = _Rehoming(client.id)
-        client.register_plugin(rehoming)
-        _served.add(client)
+    if client in _equipped:
+        return
+    rehoming = _Rehoming(client.id)
+    client.register_plugin(rehoming)
+    _equipped.add(client)
+    if mallopt_is_allowed():
         # It only saves time, so a worker that dies just now must not end the run.
         with suppress(OSError):
             client.register_plugin(_recycling_plugin(), name=rehoming.name)

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import logging
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -76,6 +77,11 @@ def current_client() -> Any:
     return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
+def is_future(value: object) -> bool:
+    """Whether this is a cluster's future. It does not import distributed, which is slow."""
+    return "distributed" in sys.modules and isinstance(value, sys.modules["distributed"].Future)
+
+
 def compute(*collections: Any) -> tuple[Any, ...]:
     """`dask.compute`, heeding `serial`."""
     return dask.compute(*collections, scheduler=scheduler())
@@ -94,28 +100,35 @@ def resources() -> Resources:
     here, client = local_resources(), current_client()
     if client is None:
         return Resources(1, 1, here.memory) if scheduler() is dask.local.get_sync else here
-    from daskrecon.engine.internals import adaptive_maximum
-
     while not (workers := client.scheduler_info(n_workers=-1)["workers"].values()):
         _log.warning("the cluster has no worker; waiting for one to join")
         await_workers(client)
     return Resources(
-        workers=max(len(workers), adaptive_maximum(client)),
+        workers=max(len(workers), _adaptive_maximum(client)),
         threads=min(worker["nthreads"] for worker in workers),
         memory=min(worker["memory_limit"] or here.memory for worker in workers),
         distributed=True,
     )
 
 
+def _adaptive_maximum(client: Any) -> int:
+    """The most workers that the client's cluster adapts to; 0 if it does not, or has no bound."""
+    # The name is private. A test fails if dask changes it.
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    if adaptive is None or adaptive.periodic_callback is None:
+        return 0
+    return int(adaptive.maximum) if math.isfinite(adaptive.maximum) else 0
+
+
 def await_workers(client: Any, count: int = 1, timeout: float | None = None) -> None:
     """Wait until the cluster has this many workers. Raises TimeoutError after `timeout` seconds."""
     # An adaptive cluster starts no worker until it has a task.
-    errand = None if client.nthreads() else client.submit(int, pure=False)
+    empty_task = None if client.nthreads() else client.submit(int, pure=False)
     try:
         client.wait_for_workers(count, timeout=timeout)
     finally:
-        if errand is not None:
-            errand.release()
+        if empty_task is not None:
+            empty_task.release()
 
 
 def settle() -> None:

@@ -68,6 +68,7 @@ def test_an_unreachable_scheduler(job, listening):
         )
 
 
+@pytest.mark.slow
 def test_no_workers(job, tmp_path):
     with LocalCluster(n_workers=0, protocol="tcp", **LOOPBACK) as empty:
         (tmp_path / "s.json").write_text(json.dumps({"address": empty.scheduler_address}))
@@ -110,6 +111,7 @@ def test_paths_that_workers_cannot_see(cli, job, client, tmp_path, monkeypatch):
         dr.read_meshes(mine / "counts.h5")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 def test_tls_admits_its_own_authority_alone(cli, job, tmp_path):
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
@@ -154,8 +156,9 @@ def command_signals(request):
         signal.signal(number, handler)
 
 
+@pytest.mark.slow
 def test_a_worker_that_can_spill_no_more_ends_the_command(monkeypatch, command_signals):
-    monkeypatch.setattr(watch, "_SECONDS_BETWEEN_LOOKS", 0.1)
+    monkeypatch.setattr(watch, "_POLL_SECONDS", 0.1)
     monkeypatch.setattr(watch, "_SECONDS_STUCK", 0.3)
     with (
         LocalCluster(n_workers=1, protocol="tcp", memory_limit="10MB", **LOOPBACK) as cluster,
@@ -167,6 +170,7 @@ def test_a_worker_that_can_spill_no_more_ends_the_command(monkeypatch, command_s
             time.sleep(0.1)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_goes_away():
     with LocalCluster(n_workers=1, protocol="tcp", **LOOPBACK) as cluster:
         joined = clients.remote(cluster.scheduler_address, Security(), 1, 2)

@@ -10,6 +10,7 @@ import pytest
 from daskrecon.cli.main import _daskrecon
 
 
+@pytest.mark.slow
 def test_help_loads_nothing_heavy():
     program = (
         "import sys; from daskrecon.cli.main import run;"

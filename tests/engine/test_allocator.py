@@ -38,9 +38,10 @@ print(faults())
     [
         ({"MALLOC_TRIM_THRESHOLD_": "65536"}, True, False),
         ({"MALLOC_TRIM_THRESHOLD_": "65536", "MALLOC_MMAP_THRESHOLD_": "65536"}, False, False),
+        ({"MALLOC_TRIM_THRESHOLD_": "65536", "DASKRECON_MALLOPT": "0"}, False, False),
         ({}, True, True),
     ],
-    ids=["a dask worker", "tuned by its owner", "a client"],
+    ids=["a dask worker", "tuned by its owner", "turned off", "a client"],
 )
 def test_temporaries_are_kept_while_recycling_and_no_setting_is_left_changed(
     settings, kept_during, kept_after

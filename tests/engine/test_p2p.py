@@ -1,7 +1,9 @@
 import os
+import sys
 import time
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import small_job
@@ -56,6 +58,22 @@ def test_a_solve_takes_p2p_where_pieces_are_many(client, monkeypatch):
     assert any("shuffle-barrier" in str(task["key"]) for task in stream.data)
 
 
+@pytest.mark.parametrize("change", ["a module is gone", "a function takes more"])
+def test_a_solve_takes_tasks_where_dask_has_changed_p2p(client, monkeypatch, change):
+    monkeypatch.setattr(planning, "_PIECES_FOR_P2P", 0)
+    monkeypatch.setattr(planning, "_PIECES_A_CHUNK", 0)
+    if change == "a module is gone":
+        monkeypatch.delitem(sys.modules, "daskrecon.engine.p2p", raising=False)
+        monkeypatch.setitem(sys.modules, "distributed.shuffle._exceptions", None)
+    else:
+        monkeypatch.setattr("daskrecon.engine.p2p.rechunk_unpack", lambda a, b, c, d: None)
+    with pytest.warns(dr.DaskreconWarning, match="P2P"), get_task_stream(client) as stream:
+        result = dr.reconstruct(**small_job.problem(), chunks=(2, 1), tol=1e-5)
+    small_job.assert_same_answer(result.delta)
+    assert not any("shuffle-barrier" in str(task["key"]) for task in stream.data)
+
+
+@pytest.mark.slow
 @pytest.mark.timeout(120)
 def test_an_exchange_goes_on_after_all_workers_were_paused():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
@@ -92,9 +110,12 @@ def die_once(modes, witness):
         os._exit(1)
 
 
+@pytest.mark.slow
 def test_an_exchange_outlives_a_worker(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+    # On a busy machine dask would close a worker for good that takes 15 s to start again.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
         layout = plan_layout(MESH.shape, split=(3, 3))
         for exchange in P2P:
             witness = str(tmp_path / exchange.name)

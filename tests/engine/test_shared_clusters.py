@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -15,8 +16,10 @@ import yaml
 from distributed import Client, LocalCluster, get_worker
 
 import daskrecon as dr
-from daskrecon.engine import graph, runtime
+from daskrecon.engine import graph, planning, runtime
 from daskrecon.engine.cluster import watch
+
+pytestmark = pytest.mark.slow
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 ONES = np.ones((4, 2, 2))
@@ -132,9 +135,18 @@ def test_an_adaptive_cluster_is_woken_and_planned_from_its_own_workers():
         assert runtime.resources().workers == 1
 
 
+def test_what_is_spilled_already_counts_as_room(monkeypatch):
+    monkeypatch.setattr(planning.shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    with cluster_of(1, memory_limit="3GiB") as cluster, Client(cluster) as client:
+        held = client.scatter(np.random.default_rng(0).random(1000))
+        assert planning.spill_room()[0] == 0
+        cluster.workers[0].data.evict()
+        assert planning.spill_room()[0] >= held.result().nbytes
+
+
 def test_a_worker_that_others_have_filled_does_not_end_our_command(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "daskrecon")
-    monkeypatch.setattr(watch, "_SECONDS_BETWEEN_LOOKS", 0.02)
+    monkeypatch.setattr(watch, "_POLL_SECONDS", 0.02)
     monkeypatch.setattr(watch, "_SECONDS_STUCK", 0.05)
     with (
         cluster_of(1, memory_limit="10MB") as cluster,

@@ -5,7 +5,11 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
+
 from benchmarks.bench_real_space import _Haloes
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 

@@ -43,6 +43,7 @@ def names(directory):
     return sorted(path.name for path in directory.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "moment", "status", "flags"),
     [
@@ -244,7 +245,7 @@ def test_a_run_on_another_host_holds_the_folder_only_while_it_lives(tmp_path, mo
 
     # Its pulse stops, as when it is killed or suspended.
     first._lease._released.set()
-    first._lease._heart.join()
+    first._lease._heartbeat.join()
     monkeypatch.setattr(leases, "_SECONDS_UNTIL_DEAD", 0.1)
     second = opened(tmp_path)
     second.save({"x": filled(2)}, {"by": "second"})

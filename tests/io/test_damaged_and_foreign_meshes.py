@@ -201,6 +201,7 @@ def test_a_completeness_that_links_to_nothing_is_not_taken_for_absent(tmp_path):
         dr.read_meshes(tmp_path / "m.h5")
 
 
+@pytest.mark.slow
 def test_a_file_that_another_program_is_writing_is_not_called_damaged(tmp_path):
     path = written(tmp_path / "m.h5")
     holding = "import h5py, sys; file = h5py.File(sys.argv[1], 'r+'); print(flush=True); input()"

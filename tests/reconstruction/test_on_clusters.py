@@ -17,6 +17,8 @@ from benchmarks.cluster_probe import observe
 from daskrecon.engine import graph, planning, runtime
 from daskrecon.io.stores import checkpoints
 
+pytestmark = pytest.mark.slow
+
 SIDE = 48
 MESH_BYTES = 4 * SIDE**3
 
@@ -137,9 +139,10 @@ def test_workers_recycle_chunks_only_with_memory_to_spare(cluster):
         from daskrecon.engine import buffers, plugins
 
         plugin = next(p for n, p in dask_worker.plugins.items() if "daskrecon" in n).recycler
-        usual, plugins._SPARE, plugin._quiet_looks = plugins._SPARE, spare, 0
-        plugin._look()
-        plugins._SPARE = usual
+        usual = plugins._MOST_MEMORY_SHARE
+        plugins._MOST_MEMORY_SHARE, plugin._idle_polls = spare, 0
+        plugin._poll()
+        plugins._MOST_MEMORY_SHARE = usual
         return buffers.empty((2**18,), np.float32).base is not None
 
     graph.evaluate(graph.Node(int))

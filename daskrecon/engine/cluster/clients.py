@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
 from dask.utils import format_bytes
@@ -20,12 +21,16 @@ from distributed.versions import VersionMismatchWarning
 
 from daskrecon.core.errors import InputError, warn
 from daskrecon.engine import runtime
-from daskrecon.engine.cluster.versions import check_versions
 from daskrecon.engine.cluster.watch import watched
 
 _log = logging.getLogger(__name__)
 _DEFAULT_PORT = 8786
 _SMALLEST_LIMIT = math.ceil((runtime.PROCESS_BYTES / runtime.PAUSE) / 2**20 + 32) * 2**20
+# Tasks are pickled by name, so these must agree. The scheduler unpickles them too.
+_MUST_MATCH = ("python", "daskrecon", "dask", "distributed")
+_SHOULD_MATCH = ("numpy",)
+# A terminal sends Ctrl-C to every process. Our workers leave it to the command, which closes them.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _LOCAL_SETTINGS = {
     # A stolen task drags its chunks to the thief, and the next one drags them back.
     "distributed.scheduler.work-stealing": False,
@@ -66,7 +71,7 @@ def local(workers: int, memory: int | None) -> Iterator[Client]:
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
-            preload=["daskrecon.engine.cluster.preload"],
+            preload=[_IGNORE_CTRL_C],
         ) as cluster,
         Client(cluster) as client,
         watched(client),
@@ -83,7 +88,7 @@ def remote(address: str, security: Security, workers: int, wait: float) -> Itera
     address = _whole_address(address, security)
     with _quiet(), ExitStack() as stack:
         try:
-            asyncio.run(_greet(address, security, wait))
+            asyncio.run(_check_scheduler(address, security, wait))
             client = stack.enter_context(Client(address, security=security, timeout=wait))
         except Exception as error:  # Whatever answers on a wrong port can cause any error.
             raise InputError(_unreachable(address, error)) from error
@@ -97,7 +102,7 @@ def remote(address: str, security: Security, workers: int, wait: float) -> Itera
                 f"`dask worker {address}`, or allow more time with --wait"
             ) from None
         with watched(client):
-            check_versions(client)
+            _check_versions(client)
             _log.info("cluster: %s, workers: %d", address, len(client.nthreads()))
             yield client
 
@@ -134,7 +139,7 @@ def address_in(path: Path, wait: float) -> str:
             ) from error
 
 
-async def _greet(address: str, security: Security, wait: float) -> None:
+async def _check_scheduler(address: str, security: Security, wait: float) -> None:
     """Raise unless a scheduler answers. A Client would wait for ever on a port that is silent."""
     async with rpc(
         address, connection_args=security.get_connection_args("client"), timeout=wait
@@ -143,6 +148,32 @@ async def _greet(address: str, security: Security, wait: float) -> None:
         identity = await asyncio.wait_for(peer.identity(), wait + 1)
     if identity["type"] != "Scheduler":
         raise ConnectionError(identity["type"])
+
+
+def _check_versions(client: Client) -> None:
+    """Raise InputError if the scheduler or a worker lacks a package or has another version."""
+    found = client.get_versions(packages=["daskrecon"])
+    places = {"the scheduler": found["scheduler"]}
+    places |= {f"the worker at {address}": one for address, one in sorted(found["workers"].items())}
+    for name in _MUST_MATCH + _SHOULD_MATCH:
+        ours = _version(found["client"], name)
+        for place, report in places.items():
+            if (theirs := _version(report, name)) != ours:
+                has = f"{name} {theirs}" if theirs else f"no {name}"
+                message = (
+                    f"{place} has {has}, and this command runs {name} {ours}; "
+                    "start the scheduler and the workers from the same environment"
+                )
+                if name in _MUST_MATCH:
+                    raise InputError(message)
+                warn(message)
+                break
+
+
+def _version(report: dict[str, Any], name: str) -> str | None:
+    version = report["packages"].get(name)
+    # Python's patch releases share their bytecode.
+    return ".".join(version.split(".")[:2]) if name == "python" else version
 
 
 def _whole_address(address: str, security: Security) -> str:

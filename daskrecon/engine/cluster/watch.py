@@ -17,7 +17,7 @@ from distributed.comm import CommClosedError
 from daskrecon.core.errors import InputError
 
 _log = logging.getLogger(__name__)
-_SECONDS_BETWEEN_LOOKS = 2.0
+_POLL_SECONDS = 2.0
 # A worker that is paused and spills nothing more for this long never will.
 _SECONDS_STUCK = 60.0
 _RESUME = "a run with --checkpoint resumes when the command is repeated"
@@ -57,7 +57,7 @@ class _Watcher(threading.Thread):
         self._paused_since: dict[tuple[str, int], float] = {}
 
     def run(self) -> None:
-        while not self.done.wait(_SECONDS_BETWEEN_LOOKS):
+        while not self.done.wait(_POLL_SECONDS):
             try:
                 workers = self._client.scheduler_info(n_workers=-1)["workers"]
             except Exception:  # The main thread meets the same failure, and reports it.
@@ -89,7 +89,7 @@ class _Watcher(threading.Thread):
         self._paused_since = {state: self._paused_since.get(state, now) for state in paused}
         for (address, spilled), since in self._paused_since.items():
             if now - since > _SECONDS_STUCK:
-                if not self._is_our_doing(address):
+                if not self._blocks_this_run(address):
                     _log.info("the worker at %s is paused, and not by this run alone", address)
                     self._paused_since[address, spilled] = now
                     continue
@@ -101,14 +101,14 @@ class _Watcher(threading.Thread):
                 )
         return None
 
-    def _is_our_doing(self, address: str) -> bool:
+    def _blocks_this_run(self, address: str) -> bool:
         try:
-            return self._client.run_on_scheduler(_stops_us_for_good, address, self._client.id)
+            return self._client.run_on_scheduler(_needed_by_us_alone, address, self._client.id)
         except Exception:  # As above.
             return False
 
 
-def _stops_us_for_good(address: str, client: str, dask_scheduler: Scheduler) -> bool:
+def _needed_by_us_alone(address: str, client: str, dask_scheduler: Scheduler) -> bool:
     """Whether a paused worker is one that we need, and nobody else's work may yet free it."""
     if any(state.wants_what for name, state in dask_scheduler.clients.items() if name != client):
         return False

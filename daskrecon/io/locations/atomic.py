@@ -27,7 +27,7 @@ def check_output(path: PathLike, overwrite: bool) -> Location:
     _check_free(path, overwrite)
     if isinstance(path, Path) and not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no directory {path.parent}")
-    probe = _beside(path)
+    probe = _partial_name(path)
     with explain_os_errors(path):
         try:
             probe.write_bytes(b"")
@@ -46,7 +46,7 @@ def unseen_by_workers(directory: Location) -> list[str]:
     """The cluster's workers that do not share this writable directory with this process."""
     if runtime.current_client() is None:
         return []
-    probe = _beside(directory.absolute() / "probe")
+    probe = _partial_name(directory.absolute() / "probe")
     probe.write_bytes(b"")
     try:
         return sorted(_unseen([probe]))
@@ -56,7 +56,8 @@ def unseen_by_workers(directory: Location) -> list[str]:
 
 def check_visible(*paths: Location) -> None:
     """Raise InputError unless every worker of the cluster can read these inputs."""
-    for worker, fault in sorted(_unseen(paths).items()):
+    if faults := _unseen(paths):
+        worker, fault = min(faults.items())
         raise InputError(
             f"the worker at {worker} {fault}; workers read inputs themselves, so each needs the "
             "same path on a file system that all of them share, or a URL and its credentials"
@@ -99,7 +100,7 @@ def atomic_output(path: PathLike, overwrite: bool) -> Iterator[Path]:
 def staged_output(path: PathLike, overwrite: bool) -> Iterator[Location]:
     """As `atomic_output`, for a writer that can write to a URL: the name is beside `path`."""
     path = check_output(path, overwrite).absolute()
-    staged = _beside(path)
+    staged = _partial_name(path)
     try:
         with explain_os_errors(path):
             yield staged
@@ -207,7 +208,7 @@ def _check_free(path: Location, overwrite: bool) -> None:
         )
 
 
-def _beside(path: Location) -> Location:
+def _partial_name(path: Location) -> Location:
     return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
 
 
@@ -216,7 +217,7 @@ def _rename(new: Path, path: Path) -> None:
         new.replace(path)
         return
     # A rename cannot replace a directory, so the old one steps aside first.
-    old = path.rename(_beside(path))
+    old = path.rename(_partial_name(path))
     try:
         new.rename(path)
     except OSError:
@@ -242,12 +243,9 @@ def _copy_root_last(new: Url, path: Url) -> None:
         if old := [name for name in system.find(target) if not name.endswith(_UNFINISHED)]:
             system.rm(old)
         names = [str(file.relative_to(new)) for file in new.rglob("*")]
-        for turn in range(3):
-            if now := [name for name in names if _turn(name) == turn]:
-                system.copy([f"{source}/{n}" for n in now], [f"{target}/{n}" for n in now])
+        chunks = [name for name in names if name.rpartition("/")[2] not in _METADATA]
+        roots = [name for name in names if name in _METADATA]
+        for group in (chunks, sorted({*names} - {*chunks, *roots}), roots):
+            if group:
+                system.copy([f"{source}/{n}" for n in group], [f"{target}/{n}" for n in group])
         (path / _UNFINISHED).unlink()
-
-
-def _turn(name: str) -> int:
-    """Chunks come first, then each array's metadata, then the root's."""
-    return 2 if name in _METADATA else int(name.rpartition("/")[2] in _METADATA)

@@ -1,7 +1,9 @@
-"""Opening HDF5 files to read, on a disk or behind a URL."""
+"""Opening HDF5 files, on a disk or behind a URL, and finding the gaps that HDF5 reads as zeros."""
 
 import errno
 import gc
+import math
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +11,7 @@ from pathlib import Path
 
 import h5py
 
+from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, StorageError
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -41,8 +44,86 @@ def open_hdf5(path: Location) -> Iterator[h5py.File]:
         with _open_local(path) as file:
             yield file
     else:
-        with _no_collection(), path.open("rb") as stream, h5py.File(stream, "r") as file:
+        with _gc_paused(), path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield file
+
+
+def check_whole(dataset: h5py.Dataset, path: Location) -> None:
+    """Raise InputError if part of the dataset was never written, or is in a missing file."""
+    check_sources(dataset, path)
+    if not dataset.is_virtual and dataset.size and not _is_written(dataset):
+        name = dataset.name.lstrip("/")
+        raise InputError(f"{path} is incomplete: part of {name} was never written; copy it again")
+
+
+def check_sources(
+    dataset: h5py.Dataset, path: Location, region: tuple[slice, ...] | None = None
+) -> None:
+    """Raise InputError if a file that holds the dataset, or this region, cannot be read."""
+    if dataset.external and not isinstance(path, Path):
+        raise _unfollowed(path, dataset.external[0][0])
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        # `%b` numbers the files of a dataset that grows, which ends where they do.
+        if "%b" in source.file_name + source.dset_name:
+            continue
+        if region is not None:
+            bounds = zip(region, *source.vspace.get_select_bounds(), strict=True)
+            if any(last < part.start or part.stop <= first for part, first, last in bounds):
+                continue
+        if source.file_name == ".":
+            _check_source(dataset.file, source.dset_name, path, path)
+            continue
+        found = _source_file(path, source.file_name)
+        try:
+            with open_hdf5(found) as file:
+                _check_source(file, source.dset_name, path, found)
+        except OSError as error:
+            raise InputError(f"{path} points to {found}, which is damaged ({error})") from error
+
+
+def check_link(group: h5py.Group, name: str, path: Location) -> None:
+    """Raise InputError if `name` is a link that leads nowhere, which h5py passes over."""
+    link = group.get(name, getlink=True)
+    if isinstance(link, h5py.ExternalLink) and not isinstance(path, Path):
+        raise _unfollowed(path, link.filename)
+    if isinstance(link, h5py.ExternalLink | h5py.SoftLink) and group.get(name) is None:
+        target = getattr(link, "filename", link.path)
+        raise InputError(f"{path}: '{name}' points to {target}, which is missing")
+
+
+def _source_file(path: Location, name: str) -> Path:
+    """Where HDF5 will find a source: it tries these places in turn."""
+    if not isinstance(path, Path):
+        raise _unfollowed(path, name)
+    given = Path(name)
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(path.parent))
+    folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
+    folders += [path.parent, Path(), path.resolve().parent]
+    places = [Path(folder, given.name if given.is_absolute() else given) for folder in folders]
+    for place in [given, *places] if given.is_absolute() else places:
+        if place.is_file():
+            return place
+    raise InputError(f"{path} points to {name}, which is missing")
+
+
+def _check_source(file: h5py.File, name: str, path: Location, found: Location) -> None:
+    if not isinstance(source := file.get(name), h5py.Dataset):
+        raise InputError(f"{path} points to {name} in {found}, which is missing")
+    check_sources(source, found)
+
+
+def _unfollowed(path: Location, name: str) -> InputError:
+    return InputError(
+        f"{path} points to {name}, which HDF5 cannot follow behind a URL; name the files that "
+        "hold the data, or copy them all to a disk"
+    )
+
+
+def _is_written(dataset: h5py.Dataset) -> bool:
+    if dataset.chunks is None:
+        return bool(dataset.external) or dataset.id.get_storage_size() > 0
+    along = (-(-n // size) for n, size in zip(dataset.shape, dataset.chunks, strict=True))
+    return dataset.id.get_num_chunks() == math.prod(along)
 
 
 def _open_local(path: Path) -> h5py.File:
@@ -59,7 +140,7 @@ def _open_local(path: Path) -> h5py.File:
 
 
 @contextmanager
-def _no_collection() -> Iterator[None]:
+def _gc_paused() -> Iterator[None]:
     """h5py holds its lock while fsspec's thread fetches. Were that thread to collect an h5py
     object, it would wait for the lock for ever. The lock lets one thread read at a time anyway.
     """

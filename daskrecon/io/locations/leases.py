@@ -13,7 +13,6 @@ import threading
 import time
 import uuid
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 
 import psutil
@@ -34,14 +33,14 @@ class Lease:
         self._folder, self._pid = folder, os.getpid()
         self._claim = folder / f".run-{uuid.uuid4().hex}.claim"
         self._released = threading.Event()
-        self._heart = threading.Thread(target=self._beat, name="daskrecon-lease", daemon=True)
+        self._heartbeat = threading.Thread(target=self._beat, name="daskrecon-lease", daemon=True)
         for claim in self._others():
-            self._outlast(claim)
+            self._remove_if_dead(claim)
         holder = {"host": socket.gethostname(), "machine": _machine(), "pid": self._pid}
         _held_here.add(self._claim.name)
         try:
             self._claim.write_bytes(json.dumps(holder).encode())
-            self._heart.start()
+            self._heartbeat.start()
             # Of two that claim at once, at least one sees the other.
             if self._others():
                 raise self._in_use("which started at the same moment")
@@ -63,15 +62,15 @@ class Lease:
             return
         self._released.set()
         _held_here.discard(self._claim.name)
-        if self._heart.is_alive() and self._heart is not threading.current_thread():
-            self._heart.join(_SECONDS_UNTIL_DEAD)
+        if self._heartbeat.is_alive() and self._heartbeat is not threading.current_thread():
+            self._heartbeat.join(_SECONDS_UNTIL_DEAD)
         with suppress(OSError, InputError):
             _remove(self._claim)
 
     def _others(self) -> list[Location]:
         return [one for one in self._folder.glob(".run-*.claim") if one.name != self._claim.name]
 
-    def _outlast(self, claim: Location) -> None:
+    def _remove_if_dead(self, claim: Location) -> None:
         try:
             holder = json.loads(_content(claim))
         except ValueError:  # Its run is writing it, or was killed at that.
@@ -97,13 +96,11 @@ class Lease:
         )
 
     def _beat(self) -> None:
-        for beat in count():
-            if self._released.wait(_SECONDS_BETWEEN_BEATS):
-                return
+        while not self._released.wait(_SECONDS_BETWEEN_BEATS):
             # A beat may be lost, as to a full disk. The run's own writes report that.
             with suppress(OSError, InputError):
                 if self._claim.exists():
-                    _pulse(self._claim).write_bytes(str(beat).encode())
+                    _pulse(self._claim).write_bytes(uuid.uuid4().hex.encode())
 
 
 def _pulse(claim: Location) -> Location:

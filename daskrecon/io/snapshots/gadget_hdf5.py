@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
-from daskrecon.io.locations.hdf5_gaps import check_whole
+from daskrecon.io.locations.hdf5_files import check_whole, is_hdf5, open_hdf5
 from daskrecon.io.locations.paths import Location, StorageError
 from daskrecon.io.snapshots.hdf5_header import is_swift, number, stated_facts
 from daskrecon.io.snapshots.piece import Piece, positive

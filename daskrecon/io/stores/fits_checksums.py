@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from astropy.io import fits
 
 # In ones' complement this is −0, which a sound header and its data add up to.
-_ALL_ONES = 2**32 - 1
+ALL_ONES = 2**32 - 1
 _PIECE_BYTES = 2**22
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
 
@@ -18,19 +18,14 @@ def sum_of(file: BinaryIO, offset: int, size: int, start: int = 0) -> int:
     """`start` and the 32-bit words of these bytes, added in ones' complement."""
     file.seek(offset)
     pieces = (file.read(min(_PIECE_BYTES, size - done)) for done in range(0, size, _PIECE_BYTES))
-    return _folded(start + sum(map(_word_sum, pieces)))
+    return _with_carries(start + sum(map(_word_sum, pieces)))
 
 
-def sign(header: "fits.Header", datasum: int) -> None:
+def sign_header(header: "fits.Header", datasum: int) -> None:
     """Set both keywords, which always take the same room."""
     header["CHECKSUM"], header["DATASUM"] = "0" * 16, str(datasum)
-    whole = _folded(_word_sum(header.tostring().encode("ascii")) + datasum)
-    header["CHECKSUM"] = _as_text(_ALL_ONES - whole)
-
-
-def header_is_sound(file: BinaryIO, offset: int, size: int, datasum: int) -> bool:
-    """Whether the header in these bytes agrees with its CHECKSUM."""
-    return sum_of(file, offset, size, datasum) == _ALL_ONES
+    whole = _with_carries(_word_sum(header.tostring().encode("ascii")) + datasum)
+    header["CHECKSUM"] = _as_text(ALL_ONES - whole)
 
 
 def _word_sum(piece: bytes) -> int:
@@ -38,8 +33,9 @@ def _word_sum(piece: bytes) -> int:
     return int(words.sum(dtype=np.uint64))
 
 
-def _folded(total: int) -> int:
-    return total and (total - 1) % _ALL_ONES + 1
+def _with_carries(total: int) -> int:
+    """The sum with its carries added back, which is 0 only if every word was."""
+    return (total - 1) % ALL_ONES + 1 if total else 0
 
 
 def _as_text(value: int) -> str:

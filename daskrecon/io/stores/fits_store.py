@@ -21,10 +21,9 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_H
 from daskrecon.engine.chunks import Region
 from daskrecon.io.locations.paths import Location, read_range
-from daskrecon.io.stores import fits_checksums
-from daskrecon.io.stores.block_writing import write_blocks
 from daskrecon.io.stores.cubes import BARE
-from daskrecon.io.stores.stored_arrays import Header
+from daskrecon.io.stores.fits_checksums import ALL_ONES, sign_header, sum_of
+from daskrecon.io.stores.stored_arrays import Header, write_blocks
 from daskrecon.io.tables.text_heads import box_in_fits
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
         for hdu in file:
             if "CHECKSUM" in hdu.header and (datasum := _datasum(file, hdu)) is not None:
                 start, end = (hdu.fileinfo()[place] for place in ("hdrLoc", "datLoc"))
-                if not fits_checksums.header_is_sound(stream, start, end - start, datasum):
+                if sum_of(stream, start, end - start, datasum) != ALL_ONES:
                     raise OSError(f"a header fails its CHECKSUM; {_IF_EDITED}")
         attrs = json.loads(first.get(_ATTRIBUTES, "{}"))
         # A file that ends between two images is valid FITS.
@@ -74,7 +73,7 @@ def check_array(path: Location, name: str) -> None:
         datasum, offset, size = _datasum(file, hdu), hdu.fileinfo()["datLoc"], hdu.size
     if datasum is not None:
         with path.open("rb") as stream:
-            if fits_checksums.sum_of(stream, offset, size) != datasum:
+            if sum_of(stream, offset, size) != datasum:
                 raise OSError(f"it fails its DATASUM; {_IF_EDITED}")
 
 
@@ -98,7 +97,7 @@ def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) 
             if not images:
                 header[_ARRAYS] = (len(arrays), "images in this file")
                 header[_ATTRIBUTES] = json.dumps(attrs)
-            fits_checksums.sign(header, 0)
+            sign_header(header, 0)
             file.write(header.tostring().encode("ascii"))
             images[name] = _Image(file, header, file.tell(), array.shape, dtype)
             file.seek(-(-array.size * dtype.itemsize // _BLOCK_BYTES) * _BLOCK_BYTES, 1)
@@ -127,7 +126,7 @@ class _Image:
     def sign(self) -> None:
         """Write the header again, with the checksums of the values that are now in place."""
         size = math.prod(self.shape) * self.dtype.itemsize
-        fits_checksums.sign(self.header, fits_checksums.sum_of(self.file, self.offset, size))
+        sign_header(self.header, sum_of(self.file, self.offset, size))
         cards = self.header.tostring().encode("ascii")
         self.file.seek(self.offset - len(cards))
         self.file.write(cards)

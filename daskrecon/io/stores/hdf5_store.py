@@ -8,11 +8,16 @@ import dask.array as da
 import h5py
 import numpy as np
 
-from daskrecon.io.locations.hdf5_files import is_hdf5, open_hdf5
-from daskrecon.io.locations.hdf5_gaps import check_link, check_sources
+from daskrecon.io.locations.hdf5_files import check_link, check_sources, is_hdf5, open_hdf5
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.stores.block_writing import write_blocks
-from daskrecon.io.stores.stored_arrays import AXES, KNOWN_NAMES, PACKING, Header, stored_chunks
+from daskrecon.io.stores.stored_arrays import (
+    AXES,
+    KNOWN_NAMES,
+    PACKING,
+    Header,
+    stored_chunks,
+    write_blocks,
+)
 
 _STORED_CHUNK_BYTES = 2**20
 # From this version on, the index of the chunks and the attributes have checksums too.

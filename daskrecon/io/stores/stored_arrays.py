@@ -1,16 +1,18 @@
-"""An array in a file that any program may have written: its axes, its packing and its chunks."""
+"""Arrays in files: the axes and packing of any program's, and the chunks in which we write ours."""
 
 import math
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError
-from daskrecon.engine.chunks import Region
+from daskrecon.engine import graph, runtime
+from daskrecon.engine.chunks import Region, regions
 
 AXES = ("x", "y", "z")
 INPUT_NAMES = ("counts", "completeness", "data", "mask", "noise")
@@ -52,10 +54,8 @@ class StoredArray:
         attrs, axes = header.attrs, _axes(name, header.dimensions)
         if "true" in str(attrs.get("_Unsigned")).lower() and header.dtype.kind == "i":
             raise InputError(f"'{name}' is marked _Unsigned; store it as an unsigned type")
-        [scale], [offset] = (
-            _numbers(name, attrs, key, one=True) or [default]
-            for key, default in (("scale_factor", 1.0), ("add_offset", 0.0))
-        )
+        [scale] = _numbers(name, attrs, "scale_factor", one=True) or [1.0]
+        [offset] = _numbers(name, attrs, "add_offset", one=True) or [0.0]
         missing = _numbers(name, attrs, "_FillValue") + _numbers(name, attrs, "missing_value")
         dtype = header.dtype.newbyteorder("=")
         if (scale, offset) != (1, 0):
@@ -85,6 +85,29 @@ class StoredArray:
                 )
             values = np.where(gaps, np.nan, values)
         return np.ascontiguousarray(values, dtype=self.dtype)
+
+
+def write_blocks(arrays: Mapping[str, da.Array], targets: Mapping[str, Any]) -> None:
+    """Compute each array into the target of its name, holding only a few chunks at a time.
+
+    A target is an array in a file that this process alone has open, and takes `[region] = block`.
+    """
+    places = [(name, region) for name, array in arrays.items() for region in regions(array.chunks)]
+    blocks = [block for array in arrays.values() for block in graph.from_dask(array)]
+    lock = threading.Lock()
+
+    def put(block: np.ndarray, name: str, region: Region) -> None:
+        with lock:
+            targets[name][region] = block
+
+    if runtime.current_client() is None:
+        pairs = zip(blocks, places, strict=True)
+        graph.evaluate(*(graph.Node(put, block, *place) for block, place in pairs))
+        return
+    graph.evaluate(keep=blocks)
+    while blocks:
+        put(graph.evaluate(blocks.pop())[0], *places.pop())
+    runtime.settle()
 
 
 def stored_chunks(array: da.Array, most_bytes: int) -> tuple[int, ...]:

@@ -66,7 +66,8 @@ def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[n
         raise
     except Exception:  # Each codec has its own type of error.
         store.whole = _has_every_chunk(path, array)
-        values = _chunk_by_chunk(path / name, array, region)
+        _check_chunks(path / name, array, region)
+        values = array[region]
     return np.asarray(values), array.attrs.get(WRITE_ID)
 
 
@@ -98,7 +99,7 @@ def write(
             dtype=array.dtype,
             chunks=stored_chunks(regular, _STORED_CHUNK_BYTES),
             compressors=[*codecs, zarr.codecs.Crc32cCodec()],
-            fill_value=_unlikely(array.dtype),
+            fill_value=_fill_value(array.dtype),
             dimension_names=AXES,
             attributes={"all_chunks_written": True, WRITE_ID: uuid.uuid4().hex},
             config={"write_empty_chunks": True, "order": "C"},
@@ -126,10 +127,10 @@ def _header(array: "zarr.Array") -> Header:
     return Header(array.shape, array.dtype, tuple(name or "" for name in names or ()), attrs)
 
 
-def _unlikely(dtype: np.dtype) -> float:
+def _fill_value(dtype: np.dtype) -> float:
     """What other programs see in place of a lost chunk. Their copies leave no chunk of 0 out."""
     if dtype.kind in "iu":
-        return np.iinfo(dtype).min or np.iinfo(dtype).max
+        return np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max
     return math.nan if dtype.kind in "fc" else 0
 
 
@@ -142,31 +143,24 @@ def _has_every_chunk(path: Location, array: "zarr.Array") -> bool:
         return False
     if array.metadata.zarr_format == 2 or not {*codecs} <= {"BloscCodec", "Crc32cCodec"}:
         return False
-    if WRITE_ID in attrs and _unlikely(array.dtype) != 0:
+    if WRITE_ID in attrs and _fill_value(array.dtype) != 0:
         return bool(array.fill_value != 0)
     # With a fill of 0, all that tells xarray's exact copy is the metadata that it gathers.
     return open_zarr(path).metadata.consolidated_metadata is None
 
 
-def _chunk_by_chunk(path: Location, array: "zarr.Array", region: tuple[slice, ...]) -> np.ndarray:
-    values = np.empty([part.stop - part.start for part in region], array.dtype)
-    sizes = array.shards or array.chunks
-    pairs = list(zip(region, sizes, strict=True))
+def _check_chunks(path: Location, array: "zarr.Array", region: tuple[slice, ...]) -> None:
+    """Raise InputError that names the first chunk of the region that cannot be read."""
+    pairs = zip(region, array.shards or array.chunks, strict=True)
     for index in product(*(range(p.start // n, math.ceil(p.stop / n)) for p, n in pairs)):
-        cuts = [
-            (max(part.start, i * size), min(part.stop, (i + 1) * size), part.start)
-            for (part, size), i in zip(pairs, index, strict=True)
-        ]
         try:
-            piece = array[tuple(slice(start, stop) for start, stop, _ in cuts)]
+            array.get_block_selection(index)
         except (InputError, MemoryError):
             raise
         except Exception as error:
             chunk = path / array.metadata.encode_chunk_key(index)
             cause = getattr(error, "strerror", None) or str(error).partition(". ")[0]
             raise InputError(f"{chunk} is missing or damaged ({cause})") from error
-        values[tuple(slice(start - first, stop - first) for start, stop, first in cuts)] = piece
-    return values
 
 
 def _aligned(array: da.Array) -> da.Array:
@@ -177,6 +171,5 @@ def _aligned(array: da.Array) -> da.Array:
     return array.rechunk((along_x, ny, nz), method="tasks")
 
 
-def _write_region(block: np.ndarray, stored: "zarr.Array", region: Region) -> bool:
+def _write_region(block: np.ndarray, stored: "zarr.Array", region: Region) -> None:
     stored[region] = block
-    return True

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.io.locations.hdf5_files import open_hdf5
-from daskrecon.io.locations.hdf5_gaps import check_whole
+from daskrecon.io.locations.hdf5_files import check_whole, open_hdf5
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import read_values, reading
 from daskrecon.io.snapshots.hdf5_header import unit_attribute
