@@ -4,24 +4,21 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import dask.array as da
 
 from daskrecon.core.grid import Grid
-from daskrecon.core.meshes import Meshes
+from daskrecon.core.meshes import Meshes, NamedArrays
 from daskrecon.engine.chunks import Split
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.mesh_files import read_meshes, write_meshes
-
-if TYPE_CHECKING:
-    import xarray
 
 Other = TypeVar("Other")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result(ABC):
+class Result(NamedArrays, ABC):
     """What a filter or the sampler returns.
 
     `inputs` holds the meshes that it was made from, `inherited` their attributes (a survey's frame
@@ -32,6 +29,7 @@ class Result(ABC):
     inputs: Mapping[str, da.Array] = field(repr=False)
     settings: Mapping[str, Any] = field(repr=False)
     inherited: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    source = "the result"
 
     @abstractmethod
     def _own_arrays(self) -> dict[str, da.Array]: ...
@@ -40,12 +38,12 @@ class Result(ABC):
     def _own_attrs(self) -> dict[str, Any]: ...
 
     @property
-    def completeness(self) -> da.Array | None:
-        """The completeness of each cell; None means 1."""
-        return self.inputs.get("completeness")
+    def arrays(self) -> dict[str, da.Array]:  # type: ignore[override]
+        """The arrays that `save` writes."""
+        return {**self._own_arrays(), **self.inputs}
 
     @property
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, Any]:  # type: ignore[override]
         """The attributes that `save` writes."""
         attrs = {**self.inherited, **self.settings, **self._own_attrs()}
         return {name: value for name, value in attrs.items() if value is not None}
@@ -53,21 +51,17 @@ class Result(ABC):
     @property
     def meshes(self) -> Meshes:
         """All that `save` writes."""
-        return Meshes(self.grid, {**self._own_arrays(), **self.inputs}, self.attrs, "the result")
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """`meshes` as a lazy Dataset, with the cell centres in Mpc/h as coordinates."""
-        return self.meshes.to_xarray()
+        return Meshes(self.grid, self.arrays, self.attrs, self.source)
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None
     ) -> None:
-        """Write a mesh file (.h5, .hdf5 or .zarr) chunk by chunk, with further `attrs` if given.
+        """Write a mesh file as `write_meshes` does, with further `attrs` if given.
 
         Raises InputError for a path that exists or cannot be written.
         """
         merged = {**self.inherited, **(attrs or {}), **self.settings, **self._own_attrs()}
-        write_meshes(path, self.grid, self.meshes.arrays, merged, overwrite=overwrite)
+        write_meshes(path, self.grid, self.arrays, merged, overwrite=overwrite)
 
 
 MeshesLike = Meshes | Result | PathLike

@@ -1,5 +1,6 @@
 """`Meshes` made by hand, and as xarray sees them."""
 
+import pickle
 import sys
 
 import dask.array as da
@@ -43,3 +44,20 @@ def test_a_missing_xarray_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"daskrecon\[xarray\]"):
         dr.Meshes(GRID, {"counts": COUNTS}).to_xarray()
+
+
+def test_a_result_and_its_file_answer_alike(tmp_path):
+    counts = np.random.default_rng(0).poisson(2.0, (4, 5, 6))
+    result = dr.reconstruct(counts, dr.Grid(counts.shape, 100), dr.demo_data().power)
+    result.save(tmp_path / "field.h5")
+    stored = pickle.loads(pickle.dumps(dr.read_meshes(tmp_path / "field.h5")))
+    for field in (result, stored):
+        np.testing.assert_array_equal(field["delta"], result.delta)
+        np.testing.assert_array_equal(field.counts, counts)
+        assert ("delta" in field, "vx" in field, field.completeness) == (True, False, None)
+        assert (field.converged, field.nbar) == (True, result.attrs["nbar"])
+        assert set(field.arrays) == {"delta", "counts"}
+        with pytest.raises(dr.InputError, match="has no 'vx'; it holds"):
+            field["vx"]
+    np.testing.assert_array_equal(stored.delta, result.delta)
+    assert not hasattr(stored, "vx")

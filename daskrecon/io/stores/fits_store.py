@@ -18,6 +18,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.meshes import LENGTH_UNIT, plain_unit
 from daskrecon.core.units import MPC_H
 from daskrecon.engine.chunks import Region
 from daskrecon.io.locations.paths import Location, read_range
@@ -187,12 +188,17 @@ def _image_header(
     if not (name.isascii() and name.isprintable()):
         raise InputError(f"FITS names are ASCII, and {name!r} is not; write .h5 or .zarr")
     header = (fits.PrimaryHDU if primary else fits.ImageHDU)(np.empty((1, 1, 1), dtype)).header
-    header["EXTNAME"] = name
+    header["EXTNAME"] = header["BTYPE"] = name
+    header["BUNIT"] = plain_unit(name)
+    # With these two, yt takes the box from the coordinates below, and not in pixels.
+    header["WCSNAME"] = "yt"
+    header["LUNIT"] = (1.0, f"[{LENGTH_UNIT}]")
     sides, origin = attrs["box_size"], attrs["origin"]
     for number, axis in enumerate((2, 1, 0), 1):
         cell = sides[axis] / shape[axis]
         header[f"NAXIS{number}"] = shape[axis]
         header[f"CTYPE{number}"] = ("XYZ"[axis], "comoving Mpc/h")
+        header[f"CUNIT{number}"] = LENGTH_UNIT
         header[f"CRPIX{number}"] = 1.0
         header[f"CRVAL{number}"] = origin[axis] + cell / 2
         header[f"CDELT{number}"] = cell

@@ -8,6 +8,7 @@ import dask.array as da
 import h5py
 import numpy as np
 
+from daskrecon.core.meshes import LENGTH_UNIT, units_of
 from daskrecon.io.locations.hdf5_files import check_link, check_sources, is_hdf5, open_hdf5
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.stores.stored_arrays import (
@@ -15,6 +16,7 @@ from daskrecon.io.stores.stored_arrays import (
     KNOWN_NAMES,
     PACKING,
     Header,
+    coordinates,
     stored_chunks,
     write_blocks,
 )
@@ -44,7 +46,7 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
                 arrays[name] = _header(item)
                 if item.ndim == 3:
                     check_sources(item, path)
-        return dict(file.attrs), arrays
+        return _root_attributes(file), arrays
 
 
 def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[np.ndarray, None]:
@@ -60,7 +62,24 @@ def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) 
     with h5py.File(path, "w", libver=_LAYOUT) as file:
         file.attrs.update(attrs)
         datasets = {name: _create(file, name, array) for name, array in arrays.items()}
+        for axis, (name, centres) in enumerate(coordinates(arrays, attrs).items()):
+            scale = file.create_dataset(name, data=centres, fletcher32=True)
+            scale.attrs["units"] = np.bytes_(LENGTH_UNIT)
+            scale.make_scale(name)
+            for dataset in datasets.values():
+                dataset.dims[axis].attach_scale(scale)
         write_blocks(arrays, datasets)
+
+
+def _root_attributes(file: h5py.File) -> dict[str, Any]:
+    attrs = dict(file.attrs)
+    if attrs.pop("_NCProperties", None) is None:
+        return attrs
+    # netCDF stores a number as a list of one. Only a history may be that short.
+    return {
+        name: value[0] if np.shape(value) == (1,) and not name.startswith("history_") else value
+        for name, value in attrs.items()
+    }
 
 
 def _is_held(file: h5py.File, name: str) -> bool:
@@ -96,4 +115,5 @@ def _create(file: h5py.File, name: str, array: da.Array) -> h5py.Dataset:
     )
     for axis, label in zip(dataset.dims, AXES, strict=True):
         axis.label = label
+    dataset.attrs.update({key: np.bytes_(text) for key, text in units_of(name).items()})
     return dataset

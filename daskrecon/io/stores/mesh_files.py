@@ -1,4 +1,4 @@
-"""Mesh files: named 3-D arrays on one grid, with attributes, in HDF5, Zarr or FITS."""
+"""Mesh files: named 3-D arrays on one grid, with attributes, in HDF5, Zarr, FITS and others."""
 
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, check_shape
-from daskrecon.core.meshes import Mesh, Meshes
+from daskrecon.core.meshes import Mesh, Meshes, for_netcdf
 from daskrecon.core.version import __version__
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, Split, as_pencils, plan_layout, regions
@@ -23,11 +23,18 @@ from daskrecon.io.locations.atomic import (
 )
 from daskrecon.io.locations.paths import Location, PathLike, locate, without_secrets
 from daskrecon.io.locations.reading import reading
-from daskrecon.io.stores import cubes, fits_store, hdf5_store, npy_store, zarr_store
-from daskrecon.io.stores.stored_arrays import AXES, INPUT_NAMES, KNOWN_NAMES, Header, StoredArray
+from daskrecon.io.stores import cubes, fits_store, hdf5_store, npy_store, vtk_store, zarr_store
+from daskrecon.io.stores.stored_arrays import (
+    AXES,
+    INPUT_NAMES,
+    KNOWN_NAMES,
+    Header,
+    StoredArray,
+    coordinates,
+)
 
 FORMAT_VERSION = 1
-_SUFFIXES = (".h5", ".hdf5", ".zarr", ".fits")
+_SUFFIXES = (".h5", ".hdf5", ".nc", ".zarr", ".fits", ".vti")
 # These hold nothing but meshes, even without a box.
 _CUBE_STORES = (fits_store, npy_store)
 _KNOWN_ATTRIBUTES = ("box_size", "origin", "nbar")
@@ -97,6 +104,8 @@ def read_description(
     store = _store_of(path)
     if store is None and not path.exists():
         raise InputError(f"{path}: no such file")
+    if path.suffix.lower() == ".vti":
+        raise InputError(f"{path} is for VTK, and is not read back; save the field as .h5 too")
     if store is None:
         raise InputError(f"{path} is not a mesh file: it is neither HDF5 nor Zarr, nor a cube")
     attrs, headers = _read_header(store, path)
@@ -148,10 +157,10 @@ def write_meshes(
 ) -> None:
     """Compute and write `Meshes`, or a Grid's `arrays` (NumPy or dask), chunk by chunk.
 
-    The suffix picks HDF5 (.h5, .hdf5), FITS (.fits) or Zarr (.zarr), which workers write in
-    parallel. `attrs` holds numbers, text and lists of those; None is left out. The file appears
-    whole or not at all, with checksums. For a URL, HDF5 and FITS pass through the temporary
-    directory.
+    The suffix picks HDF5 (.h5, .hdf5), NetCDF (.nc), FITS (.fits), VTK (.vti) or Zarr (.zarr),
+    which workers write in parallel. `attrs` holds numbers, text and lists of those; None is left
+    out. The file appears whole or not at all, and with checksums unless it is VTK's. For a URL, all
+    but Zarr pass through the temporary directory.
     Raises InputError for a wrong shape, or a path that exists or cannot be written.
     """
     path = check_mesh_output(path, overwrite)
@@ -163,13 +172,14 @@ def write_meshes(
     for name, array in arrays.items():
         check_shape(array, grid, name)
     pencils = {name: as_pencils(array) for name, array in arrays.items()}
-    if path.suffix.lower() == ".zarr":
+    suffix, stored = path.suffix.lower(), root_attributes(grid, attrs or {})
+    if suffix == ".zarr":
         with staged_output(path, overwrite) as staged:
-            zarr_store.write(staged, pencils, root_attributes(grid, attrs or {}))
+            zarr_store.write(staged, pencils, stored, centres=coordinates(pencils, stored))
     else:
+        store = {".fits": fits_store, ".vti": vtk_store}.get(suffix, hdf5_store)
         with atomic_output(path, overwrite) as temporary:
-            store = fits_store if path.suffix.lower() == ".fits" else hdf5_store
-            store.write(temporary, pencils, root_attributes(grid, attrs or {}))
+            store.write(temporary, pencils, for_netcdf(stored) if suffix == ".nc" else stored)
 
 
 def root_attributes(grid: Grid, attrs: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Region, regions
 
@@ -108,6 +109,14 @@ def write_blocks(arrays: Mapping[str, da.Array], targets: Mapping[str, Any]) -> 
     while blocks:
         put(graph.evaluate(blocks.pop())[0], *places.pop())
     runtime.settle()
+
+
+def coordinates(arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The cell centres along each axis, by its name; none if an array has such a name."""
+    if not arrays.keys().isdisjoint(AXES):
+        return {}
+    grid = Grid(next(iter(arrays.values())).shape, attrs["box_size"], attrs["origin"])
+    return {name: grid.centres(axis) for axis, name in enumerate(AXES)}
 
 
 def stored_chunks(array: da.Array, most_bytes: int) -> tuple[int, ...]:

@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.meshes import LENGTH_UNIT, units_of
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region, regions
 from daskrecon.io.locations.atomic import flush_folder, is_store
@@ -77,10 +78,11 @@ def write(
     attrs: Mapping[str, Any],
     compress: bool = True,
     durable: bool = False,
+    centres: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Write a new store, each chunk from the task that holds it, and the root's metadata last.
 
-    With `durable`, it has all reached the device on return.
+    With `durable`, it has all reached the device on return. `centres` are the coordinates.
     """
     import zarr
 
@@ -101,7 +103,7 @@ def write(
             compressors=[*codecs, zarr.codecs.Crc32cCodec()],
             fill_value=_fill_value(array.dtype),
             dimension_names=AXES,
-            attributes={"all_chunks_written": True, WRITE_ID: uuid.uuid4().hex},
+            attributes={"all_chunks_written": True, WRITE_ID: uuid.uuid4().hex, **units_of(name)},
             config={"write_empty_chunks": True, "order": "C"},
         )
         writes += [
@@ -109,6 +111,17 @@ def write(
             for block, region in zip(graph.from_dask(regular), regions(regular.chunks), strict=True)
         ]
     graph.evaluate(*writes)
+    for name, values in (centres or {}).items():
+        (path / name).mkdir()
+        zarr.create_array(
+            LocationStore(path / name, durable=durable),
+            data=values,
+            chunks=values.shape,
+            compressors=[zarr.codecs.Crc32cCodec()],
+            fill_value=math.nan,
+            dimension_names=[name],
+            attributes={"units": LENGTH_UNIT},
+        )
     zarr.create_group(LocationStore(path, durable=durable), attributes=dict(attrs))
     if durable and isinstance(path, Path):
         for folder, _, _ in os.walk(path):
