@@ -77,7 +77,7 @@ def read_catalog(
         hubble=hubble,
     )
     on_the_sky = None if coordinates == "xyz" else coordinates
-    if files and (pieces := find_snapshot(files)):
+    if files and (pieces := find_snapshot(files, members=types is not None)):
         source = str(pieces[0].path)
         _refuse(source, "a snapshot", columns=columns, where=where, coordinates=on_the_sky)
         if weights is not None and str(weights).lower() not in ("mass", "masses"):

@@ -1,8 +1,9 @@
-"""Heliocentric redshifts, moved to the frame of the microwave background."""
+"""Redshifts, moved from the frame that they are in to that of the microwave background."""
 
 import math
 import re
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,44 +11,90 @@ from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, warn
 from daskrecon.sky.coordinates import SPEED_OF_LIGHT, frame_of, rotation, unit_vectors
 
-# The Sun's motion, from the dipole of Planck 2018: km/s, and galactic longitude and latitude.
-_SPEED, _APEX = 369.82, (264.021, 48.253)
-_HELIOCENTRIC = re.compile(r"(?i)helio|(z|v|vel|[\W_])(hel|sun)(?![a-z])|^hrv(?![a-z])")
-# zHD is the Hubble-diagram redshift of supernova tables, which is in the CMB frame already.
-_CMB = re.compile(r"(?i)cmb|v3k|^z_?hd(?![a-z])")
+
+class _RestFrame(NamedTuple):
+    """How a column's name, or FITS's SPECSYS, tells a frame, and the Sun's motion in that frame."""
+
+    title: str
+    pattern: str
+    specsys: tuple[str, ...]
+    # Each is km/s, and the galactic longitude and latitude of the apex. They add.
+    motions: tuple[tuple[float, float, float], ...]
+
+    @property
+    def velocity_of_sun(self) -> np.ndarray:
+        """In km/s, along the galactic axes."""
+        return sum((speed * unit_vectors(*apex) for speed, *apex in self.motions), np.zeros(3))
+
+
+# The motions are those of Planck 2018 I, table 3. zHD is the Hubble-diagram redshift of supernovae.
+_CMB = _RestFrame(
+    "in the CMB frame", r"cmb|v3k|^z_?hd(?![a-z])", ("CMBDIPOL",), ((369.82, 264.021, 48.253),)
+)
+_WORD = r"(z|v|vel|[\W_])({})(?![a-z])"
+_SUN = _RestFrame(
+    "heliocentric", r"helio|^hrv(?![a-z])|" + _WORD.format("hel|sun"), ("HELIOCEN", "BARYCENT"), ()
+)
+_IN_LSR, _OF_LSR = (17.9, 48.0, 23.0), (239.0, 90.0, 0.0)
+_FRAMES = (
+    _CMB,
+    _SUN,
+    _RestFrame(
+        "in the Local Group's frame", _WORD.format("lg"), ("LOCALGRP",), ((299.0, 98.4, -3.6),)
+    ),
+    _RestFrame("in the Galaxy's frame", _WORD.format("gsr"), ("GALACTOC",), (_IN_LSR, _OF_LSR)),
+    _RestFrame("in the local standard of rest", _WORD.format("lsr"), ("LSRK", "LSRD"), (_IN_LSR,)),
+)
 
 
 def in_cmb_frame(catalog: Catalog, to_cmb: bool, *, expected: bool = False) -> Catalog:
-    """With `to_cmb`, the catalogue with the Sun's motion taken out of its redshifts. Lazy.
+    """With `to_cmb`, the catalogue with the observer's motion taken out of its redshifts. Lazy.
 
-    Without it, warns if the column's name says heliocentric, or if the CMB frame is `expected` and
-    the name does not say so. Raises InputError for `to_cmb` and a column that is in that frame.
+    They are heliocentric unless their column's name or the file's header gives another frame.
+    Without `to_cmb`, warns if a frame other than the CMB's is given, or if that one is `expected`
+    and none is given. Raises InputError for `to_cmb` and a column that is in the CMB frame.
     """
     if catalog.coordinates == "xyz":
         if to_cmb:
             raise InputError(f"--to-cmb is for redshifts, and {catalog.source} holds x, y and z")
         return catalog
     name = _redshift_column(catalog)
-    in_frame = _CMB.search(name) or catalog.header.get("to_cmb")
-    if to_cmb and in_frame:
-        raise InputError(
-            f"{catalog.source}: {name} is in the CMB frame already, by its name; leave out "
-            "--to-cmb (to_cmb), or name a heliocentric column with --columns"
-        )
+    frame, why = _stated_frame(catalog, name)
+    if frame is _CMB:
+        if to_cmb:
+            raise InputError(
+                f"{catalog.source}: {name} is in the CMB frame already, {why}; leave out "
+                "--to-cmb, or name a heliocentric column with --columns"
+            )
+        return catalog
+    velocity = _CMB.velocity_of_sun - (frame or _SUN).velocity_of_sun
     if to_cmb:
-        apex = unit_vectors(*_APEX) @ rotation("galactic", frame_of(catalog.coordinates))
+        velocity = velocity @ rotation("galactic", frame_of(catalog.coordinates))
         unit = SPEED_OF_LIGHT if catalog.coordinates.endswith("cz") else 1.0
-        moved = catalog.positions.map_blocks(_boosted, tuple(apex), unit, meta=np.empty((0, 3)))
+        moved = catalog.positions.map_blocks(_boosted, tuple(velocity), unit, meta=np.empty((0, 3)))
         return replace(catalog, positions=moved, header={**catalog.header, "to_cmb": True})
-    if not in_frame and (_HELIOCENTRIC.search(name) or expected):
-        why = "the field was made with --to-cmb"
-        if _HELIOCENTRIC.search(name):
-            why = f"{name} is heliocentric, by its name"
+    shift = f"shifts distances by up to {np.linalg.norm(velocity) / 100:.1f} Mpc/h"
+    if frame:
         warn(
-            f"{catalog.source}: {why}. The Sun's motion shifts distances by up to "
-            f"{_SPEED / 100:.1f} Mpc/h; --to-cmb (to_cmb=True) takes it out"
+            f"{catalog.source}: {name} is {frame.title}, {why}. That frame's motion {shift}; "
+            "--to-cmb takes it out"
+        )
+    elif expected:
+        warn(
+            f"{catalog.source}: its redshifts name no frame, and are taken to be in the CMB frame, "
+            "as the field is. If they are, change nothing, or call the column z_cmb or cz_cmb to "
+            f"say so. Only if they are heliocentric, which {shift}, pass --to-cmb"
         )
     return catalog
+
+
+def _stated_frame(catalog: Catalog, name: str) -> tuple[_RestFrame | None, str]:
+    if catalog.header.get("to_cmb"):
+        return _CMB, "as it has been moved"
+    if named := next((one for one in _FRAMES if re.search(one.pattern, name, re.I)), None):
+        return named, "by its name"
+    specsys = str(catalog.header.get("rest_frame")).upper()
+    return next((one for one in _FRAMES if specsys in one.specsys), None), "by the file's SPECSYS"
 
 
 def _redshift_column(catalog: Catalog) -> str:
@@ -56,11 +103,11 @@ def _redshift_column(catalog: Catalog) -> str:
     return "".join(listed.split(", ", 2)[2:])
 
 
-def _boosted(rows: np.ndarray, apex: tuple[float, ...], unit: float) -> np.ndarray:
-    rows, beta = np.array(rows, np.float64), _SPEED / SPEED_OF_LIGHT
+def _boosted(rows: np.ndarray, velocity: tuple[float, ...], unit: float) -> np.ndarray:
+    rows, beta = np.array(rows, np.float64), np.array(velocity) / SPEED_OF_LIGHT
     with np.errstate(invalid="ignore"):
-        cosine = np.einsum("ij,j->i", unit_vectors(rows[:, 0], rows[:, 1]), apex)
-    moved = (unit + rows[:, 2]) * math.sqrt(1 - beta**2) / (1 - beta * cosine) - unit
+        towards = np.einsum("ij,j->i", unit_vectors(rows[:, 0], rows[:, 1]), beta)
+    moved = (unit + rows[:, 2]) * math.sqrt(1 - beta @ beta) / (1 - towards) - unit
     # Exactly 0 marks a failed measurement, which must not become a galaxy next door.
     rows[:, 2] = np.where(rows[:, 2] == 0, 0, moved)
     return rows

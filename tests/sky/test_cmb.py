@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
 
 import daskrecon as dr
 from daskrecon.sky.cmb import in_cmb_frame
@@ -47,3 +48,35 @@ def test_a_missing_flag_is_named(name, expected, warns):
 def test_no_redshift_is_moved_twice():
     with pytest.raises(dr.InputError, match="already"):
         in_cmb_frame(named("zCMB"), True)
+
+
+@pytest.mark.parametrize(
+    ("name", "specsys", "speed", "apex"),
+    # The Sun's motion in each frame.
+    [
+        ("cz_lg", "", 299, (98.4, -3.6)),
+        ("cz", "LOCALGRP", 299, (98.4, -3.6)),
+        ("Vlsr", "", 17.9, (48, 23)),
+        ("Vgsr", "", 251.6, (87.48, 1.59)),
+        ("v_helio", "LOCALGRP", 0, (0, 0)),
+    ],
+)
+def test_every_frame_arrives_at_the_same_redshifts(tmp_path, name, specsys, speed, apex):
+    sky = SkyCoord([10, 100, 200, 270], [-60, 5, 40, 30], unit="deg")
+
+    def towards(*apex):
+        return np.cos(sky.separation(SkyCoord(*apex, unit="deg")).radian)
+
+    stored = 100 - 369.82 * towards(264.021, 48.253) + speed * towards(*apex)
+    rows = Table({"glon": sky.ra, "glat": sky.dec, name: stored}, meta={"SPECSYS": specsys})
+    rows.write(tmp_path / "a.fits")
+    catalog = dr.read_catalog(tmp_path / "a.fits")
+    # The velocities above add without relativity, which is right to v²/c, or about 1 km/s.
+    np.testing.assert_allclose(in_cmb_frame(catalog, True).positions.compute()[:, 2], 100, atol=1)
+    with pytest.warns(dr.DaskreconWarning, match="That frame's motion shifts"):
+        in_cmb_frame(catalog, False)
+
+
+def test_a_column_that_names_no_frame_is_not_called_heliocentric():
+    with pytest.warns(dr.DaskreconWarning, match="If they are, change nothing.*Only if"):
+        in_cmb_frame(named("redshift"), False, expected=True)

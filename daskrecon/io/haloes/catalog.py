@@ -10,6 +10,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.io.haloes import hdf5_finders, text_finders
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import reading
+from daskrecon.io.snapshots import bigfile
 from daskrecon.io.snapshots.lengths import Given, in_mpc_h, settle_unit
 from daskrecon.io.snapshots.piece import HaloPiece
 from daskrecon.io.snapshots.sets import candidates, check_alike, find_pieces, source_of, totals_of
@@ -29,6 +30,11 @@ def find_haloes(paths: Sequence[Location], *, whole_set: bool = True) -> list[Ha
 
     Without `whole_set`, the pieces are the files that are named, and no others.
     """
+    if groups := bigfile.groups_folder(paths[0]):
+        if len(paths) > 1:
+            raise InputError(f"{paths[0]} is a whole {_NOUN}, so leave out {paths[1]}")
+        with reading(groups):
+            return [bigfile.read_groups(groups)]
     if whole_set:
         return find_pieces(paths, hdf5_finders.read_piece, _NOUN) or _text_pieces(paths, whole_set)
     pieces = []

@@ -5,7 +5,7 @@ import errno
 import gzip
 import lzma
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -56,6 +56,20 @@ def read_values(path: Location, dtype: np.dtype, offset: int, count: int) -> np.
         if file.readinto(values.view(np.uint8).data) != values.nbytes:
             raise OSError("it has been truncated since it was opened")
     return values
+
+
+def read_joined(
+    sizes: Mapping[Location, int], dtype: np.dtype, offset: int, count: int
+) -> np.ndarray:
+    """`read_values`, from files of these sizes that follow each other as one."""
+    runs, stop = [], offset + count * dtype.itemsize
+    for path, size in sizes.items():
+        if (length := min(stop, size) - max(offset, 0)) > 0:
+            runs.append(read_values(path, np.dtype(np.uint8), max(offset, 0), length))
+        offset, stop = offset - size, stop - size
+    if len(runs) == 1:
+        return runs[0].view(dtype)
+    return np.concatenate([np.empty(0, np.uint8), *runs]).view(dtype)
 
 
 def is_compressed(path: Location) -> bool:

@@ -5,40 +5,47 @@ A snapshot is a directory with one block for each column, such as `1/Position`. 
 The `attr-v2` of the block `Header` has one attribute a line, with its bytes in hexadecimal.
 """
 
+import math
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_H, unit_from_cm
 from daskrecon.io.locations.paths import Location, StorageError
-from daskrecon.io.locations.reading import read_values
-from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive, redshift_at
+from daskrecon.io.locations.reading import read_joined
+from daskrecon.io.snapshots.piece import (
+    HaloPiece,
+    Piece,
+    Population,
+    box_of,
+    finite,
+    positive,
+    redshift_at,
+)
 
 _TYPES, _DARK_MATTER = range(6), 1
-_BLOCK = re.compile(r"DTYPE:\s*([<>=]?f[48])\s+NMEMB:\s*(\d+)\s+NFILE:\s*(\d+)\s")
+_GROUPS = Population("haloes", "MassCenterPosition")
+_BLOCK = re.compile(r"DTYPE:\s*([<>=]?[fiu][1248])\s+NMEMB:\s*(\d+)\s+NFILE:\s*(\d+)\s")
 _FILE = re.compile(r"^([0-9A-F]{6}):\s*(\d+)\s*:", re.MULTILINE)
 _NUMBERS = re.compile(r"^(\S+) ([<>=]?[fiu][48]) \d+ ([0-9A-F]+) ", re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class _Block:
-    folder: Location
-    dtype: np.dtype
-    width: int
-    rows: tuple[int, ...]
+    """One column, of `shape` (n,) or (n, m), in files of these `sizes`. Slices of it are read."""
 
-    def read(self, rows: slice) -> np.ndarray:
-        runs, first = [], 0
-        for number, count in enumerate(self.rows):
-            start, stop = max(rows.start - first, 0), min(rows.stop - first, count)
-            if start < stop:
-                offset = start * self.width * self.dtype.itemsize
-                values = (stop - start) * self.width
-                runs.append(read_values(self.folder / f"{number:06X}", self.dtype, offset, values))
-            first += count
-        return np.concatenate(runs, dtype=self.dtype.newbyteorder("="))
+    sizes: dict[Location, int]
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        width = math.prod(self.shape[1:])
+        offset, count = rows.start * width * self.dtype.itemsize, (rows.stop - rows.start) * width
+        values = read_joined(self.sizes, self.dtype, offset, count)
+        return values.astype(self.dtype.newbyteorder("="), copy=False).reshape(-1, *self.shape[1:])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,13 +54,13 @@ class _BigfilePiece(Piece):
     mass_blocks: dict[int, _Block]
 
     def read_positions(self, kind: int, rows: slice) -> np.ndarray:
-        return self.positions[kind].read(rows).reshape(-1, 3)
+        return self.positions[kind][rows]
 
     def has_masses(self, kind: int) -> bool:
         return kind in self.mass_blocks
 
     def read_masses(self, kind: int, rows: slice) -> np.ndarray:
-        return self.mass_blocks[kind].read(rows)
+        return self.mass_blocks[kind][rows]
 
 
 def recognises(path: Location) -> bool:
@@ -66,29 +73,22 @@ def read_piece(path: Location) -> Piece:
     folders, positions, masses, faults = _folders(path), {}, {}, {}
     for kind, folder in folders.items():
         try:
-            positions[kind] = _open_block(folder / "Position", 3)
+            positions[kind] = _open_floats(folder / "Position", 3)
             if (folder / "Mass" / "header").is_file():
-                masses[kind] = _open_block(folder / "Mass", 1)
-                if sum(masses[kind].rows) != sum(positions[kind].rows):
+                masses[kind] = _open_floats(folder / "Mass")
+                if masses[kind].shape[0] != positions[kind].shape[0]:
                     raise InputError(f"{folder} is incomplete: Mass and Position differ in length")
         except StorageError:
             raise
         except InputError as error:
-            faults[kind] = str(error)
+            faults[kind] = error.args[0]
     if not positions:
         raise InputError(next(iter(faults.values())))
-    counts = tuple(sum(positions[kind].rows) if kind in positions else 0 for kind in _TYPES)
+    counts = tuple(positions[kind].shape[0] if kind in positions else 0 for kind in _TYPES)
     # A set of columns such as FastPM's haloes, `LL-0.200`, has its header one level up.
     own = _attributes(path)
     attrs = own or _attributes(path.parent)
     table = attrs.get("MassTable", ()) if own or path.name.isdigit() else ()
-
-    def number(*names: str) -> float | None:
-        return next((finite(attrs[name][0]) for name in names if name in attrs), None)
-
-    centimetres = positive(number("UnitLength_in_cm"))
-    omega_m = positive(number("OmegaM", "Omega0"))
-    of_fastpm = MPC_H if "ScalingFactor" in attrs else None
     return _BigfilePiece(
         path=path,
         format="bigfile",
@@ -96,17 +96,33 @@ def read_piece(path: Location) -> Piece:
         totals=counts,
         masses=tuple(positive(mass) or 0.0 for mass in [*table, *[0] * len(_TYPES)][: len(_TYPES)]),
         files=1,
-        box=box_of(attrs.get("BoxSize")),
         dtype=np.result_type(np.float32, *(block.dtype for block in positions.values())),
-        redshift=redshift_at(number("ScalingFactor", "Time")),
-        omega_m=omega_m,
-        omega_lambda=number("OmegaLambda") if omega_m else None,
-        hubble=positive(number("HubbleParam")),
-        unit=unit_from_cm(centimetres, per_h=True) if centimetres else of_fastpm,
+        **_stated_facts(attrs),
         faults=faults,
         positions=positions,
         mass_blocks=masses,
     )
+
+
+def groups_folder(path: Location) -> Location | None:
+    """The folder of haloes, if `path` is MP-Gadget's `PIG_NNN` or that folder in it."""
+    folders = (path, path / "FOFGroups") if path.is_dir() else ()
+    return next((one for one in folders if (one / _GROUPS.columns / "header").is_file()), None)
+
+
+def read_groups(folder: Location) -> HaloPiece:
+    """The header of MP-Gadget's friends-of-friends haloes, which stands one level up."""
+    counts = _open_floats(folder / _GROUPS.columns, 3).shape[:1]
+    facts = _stated_facts(_attributes(folder.parent))
+    return HaloPiece(
+        path=folder, format="MP-Gadget", populations=(_GROUPS,), counts=counts, **facts
+    )
+
+
+def open_blocks(folder: Location) -> dict[str, _Block]:
+    """Every block in a folder, by name."""
+    found: list[Location] = sorted(folder.iterdir(), key=str)
+    return {one.name: _open_block(one) for one in found if (one / "header").is_file()}
 
 
 def _folders(path: Location) -> dict[int, Location]:
@@ -119,24 +135,51 @@ def _folders(path: Location) -> dict[int, Location]:
     }
 
 
-def _open_block(folder: Location, width: int) -> _Block:
+def _open_block(folder: Location) -> _Block:
     text = (folder / "header").read_text("latin-1")
     start, files = _BLOCK.match(text), _FILE.findall(text)
-    if not start or int(start[2]) != width:
-        raise InputError(f"{folder / 'header'} does not describe rows of {width} floats")
-    if len(files) != int(start[3]) or any(int(name, 16) != i for i, (name, _) in enumerate(files)):
+    numbers = [int(name, 16) for name, _ in files]
+    if not start or len(files) != int(start[3]) or numbers != list(range(len(files))):
         raise InputError(f"{folder / 'header'} is truncated or damaged; copy it again")
-    block = _Block(folder, np.dtype(start[1]), width, tuple(int(rows) for _, rows in files))
-    for (name, _), rows in zip(files, block.rows, strict=True):
-        file, needed = folder / name, rows * width * block.dtype.itemsize
+    dtype, width, sizes = np.dtype(start[1]), int(start[2]), {}
+    for name, rows in files:
+        file, needed = folder / name, int(rows) * width * dtype.itemsize
         if not file.is_file():
             raise InputError(f"{file} is missing; copy the whole directory")
         if (size := file.stat().st_size) != needed:
             raise InputError(
-                f"{file} is truncated or damaged: its {rows:,} rows need {needed:,} bytes, and it "
-                f"has {size:,}; copy it again"
+                f"{file} is truncated or damaged: its {int(rows):,} rows need {needed:,} bytes, "
+                f"and it has {size:,}; copy it again"
             )
+        sizes[file] = size
+    length = sum(int(rows) for _, rows in files)
+    return _Block(sizes, dtype, (length,) if width == 1 else (length, width))
+
+
+def _open_floats(folder: Location, *row_shape: int) -> _Block:
+    block = _open_block(folder)
+    if block.dtype.kind != "f" or block.shape[1:] != row_shape:
+        raise InputError(
+            f"{folder / 'header'} does not describe rows of {math.prod(row_shape)} floats"
+        )
     return block
+
+
+def _stated_facts(attrs: dict[str, np.ndarray]) -> dict[str, Any]:
+    def number(*names: str) -> float | None:
+        return next((finite(attrs[name][0]) for name in names if name in attrs), None)
+
+    centimetres = positive(number("UnitLength_in_cm"))
+    omega_m = positive(number("OmegaM", "Omega0"))
+    of_fastpm = MPC_H if "ScalingFactor" in attrs else None
+    return {
+        "box": box_of(attrs.get("BoxSize")),
+        "redshift": redshift_at(number("ScalingFactor", "Time")),
+        "omega_m": omega_m,
+        "omega_lambda": number("OmegaLambda") if omega_m else None,
+        "hubble": positive(number("HubbleParam")),
+        "unit": unit_from_cm(centimetres, per_h=True) if centimetres else of_fastpm,
+    }
 
 
 def _attributes(path: Location) -> dict[str, np.ndarray]:

@@ -30,8 +30,13 @@ _log = logging.getLogger(__name__)
 Part = tuple[Piece, int, slice]
 
 
-def find_snapshot(paths: Sequence[Location]) -> list[Piece] | None:
-    """The pieces of the snapshot that `paths` point to, as `find_pieces` gives them."""
+def find_snapshot(paths: Sequence[Location], *, members: bool = False) -> list[Piece] | None:
+    """The pieces of the snapshot that `paths` point to, as `find_pieces` gives them.
+
+    With `members`, the particles that MP-Gadget stores beside its haloes count as a snapshot.
+    """
+    if not members and bigfile.groups_folder(paths[0]):
+        return None
     if not bigfile.recognises(paths[0]):
         return find_pieces(paths, _read_piece, "snapshot")
     if len(paths) > 1:
@@ -76,7 +81,13 @@ def snapshot_catalog(
 
 
 def _read_piece(path: Location) -> Piece | None:
-    return tipsy.read_piece(path) or gadget_binary.read_piece(path) or gadget_hdf5.read_piece(path)
+    readers = (
+        tipsy.read_piece,
+        gadget_binary.read_piece,
+        gadget_hdf5.read_piece,
+        tipsy.read_first_part,
+    )
+    return next(filter(None, (read(path) for read in readers)), None)
 
 
 def _choose_types(pieces: list[Piece], types: Sequence[int] | int | None) -> list[int]:

@@ -47,7 +47,8 @@ def read_piece(path: Location) -> Piece | None:
         if "NumPart_ThisFile" not in attrs or only_haloes:
             return None
         counts = tuple(int(count) for count in np.ravel(attrs["NumPart_ThisFile"]))
-        is_index = bool(number(file, "Virtual"))
+        is_virtual = bool(number(file, "Virtual"))
+        is_index = is_virtual and _leads_to_pieces(file, path)
         present = {kind: count for kind, count in enumerate(counts) if count and not is_index}
         datasets, faults = [], {}
         for kind, count in present.items():
@@ -66,7 +67,7 @@ def read_piece(path: Location) -> Piece | None:
             masses=tuple(
                 positive(mass) or 0.0 for mass in _per_type(attrs.get("MassTable", 0), len(counts))
             ),
-            files=max(int(number(file, "NumFilesPerSnapshot") or 0), 0),
+            files=1 if is_virtual else max(int(number(file, "NumFilesPerSnapshot") or 0), 0),
             is_index=is_index,
             dtype=np.result_type(np.float32, *(dataset.dtype for dataset in datasets)),
             faults=faults,
@@ -78,6 +79,16 @@ def read_piece(path: Location) -> Piece | None:
                 if getattr(file.get(name), "shape", None) == (count,)
             },
         )
+
+
+def _leads_to_pieces(file: h5py.File, path: Location) -> bool:
+    """Whether to read the pieces beside a file that SWIFT calls virtual, in place of the file.
+
+    FLAMINGO keeps them in another folder, where HDF5 finds them. A subset copies the flag with the
+    rest of the header, and has no pieces.
+    """
+    has_positions = any(f"{name}/Coordinates" in file for name in file if name.startswith("Part"))
+    return not has_positions or path.with_name(f"{path.stem}.0{path.suffix}").is_file()
 
 
 def _coordinates(file: h5py.File, kind: int, count: int, path: Location) -> h5py.Dataset:

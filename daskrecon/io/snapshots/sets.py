@@ -39,7 +39,8 @@ def find_pieces(
         raise InputError(f"{path} is empty or damaged: it has no {noun} header; copy it again")
 
     named = {path: candidates(path) for path in paths}
-    found = list(filter(header, dict.fromkeys(chain(*named.values()))))
+    headers = filter(None, map(header, chain(*named.values())))
+    found = list(dict.fromkeys(piece.path for piece in headers))
     if not found:
         return None
     for path, own in named.items():

@@ -1,9 +1,9 @@
-"""Tables kept as arrays: .npy files, and plain HDF5 and Zarr datasets."""
+"""Tables kept as arrays: .npy files, plain HDF5 and Zarr datasets, and bigfile blocks."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,15 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.io.locations.hdf5_files import check_whole, open_hdf5
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import read_values, reading
+from daskrecon.io.snapshots import bigfile
 from daskrecon.io.snapshots.hdf5_header import unit_attribute
+from daskrecon.io.tables.metadata import Stated, annotated, from_astropy_yaml
 from daskrecon.io.tables.table import Column, FieldTable, Part, columns_of, row_parts
 
 # An array's path in the file, and the field of its records if it has any.
 Key = tuple[str, str | None]
+
+_ASTROPY_HEADER = ".__table_column_meta__"
 
 
 class ArrayTable(FieldTable):
@@ -31,7 +35,7 @@ class ArrayTable(FieldTable):
             arrays = {name: array for name, array in self.arrays(root) if array.shape}
             for name, array in arrays.items():
                 self.lengths[name] = array.shape[0]
-                columns += _columns(name, array)
+                columns += annotated(_columns(name, array), self.stated(root, name), f"{name}/")
             if not any(column.dtype is not None for column in columns) or _transposed(arrays):
                 raise InputError(_why_no_table(path, arrays))
         self.columns = tuple(columns)
@@ -43,6 +47,10 @@ class ArrayTable(FieldTable):
     def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
         """Every array under the root, with its path."""
         yield "", root
+
+    def stated(self, root: Any, name: str) -> dict[str, Stated]:
+        """What the file says of the fields of one array."""
+        return {}
 
     def parts(self, columns: Sequence[Column]) -> list[Part]:
         lengths = {column.key[0]: self.lengths[column.key[0]] for column in columns}
@@ -120,8 +128,12 @@ class Hdf5Table(ArrayTable):
         names: list[str] = []
         root.visit(names.append)
         for name in names:
-            if hasattr(root[name], "shape") and not name.endswith("__table_column_meta__"):
+            if hasattr(root[name], "shape") and not name.endswith(_ASTROPY_HEADER):
                 yield name, root[name]
+
+    def stated(self, root: Any, name: str) -> dict[str, Stated]:
+        lines = root.get(name + _ASTROPY_HEADER)
+        return {} if lines is None else from_astropy_yaml([line.decode() for line in lines[:]])
 
     def check_whole(self, columns: Sequence[Column]) -> None:
         with reading(self.path, self.format), self.open() as root:
@@ -154,6 +166,18 @@ class ZarrTable(ArrayTable):
                         f"{self.path / name} lacks {absent} of its {array.nchunks} chunks, whose "
                         f"rows read as {array.fill_value}; unless they are, copy it again"
                     )
+
+
+class BigfileTable(ArrayTable):
+    """The blocks of a bigfile folder."""
+
+    format = "bigfile"
+
+    def open(self) -> AbstractContextManager[Any]:
+        return nullcontext(bigfile.open_blocks(self.path))
+
+    def arrays(self, root: Any) -> Iterator[tuple[str, Any]]:
+        yield from root.items()
 
 
 def _columns(name: str, array: Any) -> list[Column]:

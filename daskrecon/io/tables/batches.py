@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 from daskrecon.core.errors import InputError, warn
 from daskrecon.io.tables.arrays import ArrayTable
 from daskrecon.io.tables.cells import to_numbers
+from daskrecon.io.tables.metadata import Stated
 from daskrecon.io.tables.names import is_familiar
 from daskrecon.io.tables.positions import Positions
-from daskrecon.io.tables.table import Part, pick
+from daskrecon.io.tables.table import Part, Table, pick
 from daskrecon.io.tables.text import TextTable
 
 _AXES = {
@@ -68,7 +69,9 @@ class Batches:
             if isinstance(table, TextTable):
                 yield from self._of_text(file, table)
             elif table.format == "Parquet":
-                yield from map(table.arrow, table.parts(file.columns))
+                yield from (
+                    _with_units(table.arrow(part), table) for part in table.parts(file.columns)
+                )
             else:
                 yield from _of_fields(file, table)
 
@@ -81,6 +84,13 @@ class Batches:
                 for i, values in enumerate(cells)
             ]
             yield _table(arrays, column_names(file), units)
+
+
+def _with_units(batch: pa.Table, table: Table) -> pa.Table:
+    """Units on the fields themselves, wherever the Parquet file kept them."""
+    units = {column.key: {b"unit": column.unit} for column in table.columns if column.unit}
+    fields = [f.with_metadata((f.metadata or {}) | units.get(f.name, {})) for f in batch.schema]
+    return pa.table(batch.columns, pa.schema(fields, batch.schema.metadata))
 
 
 def _of_fields(file: Positions, table: Any) -> Iterator[pa.Table]:
@@ -150,7 +160,7 @@ def _text_types(tables: list[TextTable]) -> dict[int, pa.DataType]:
     for table in tables:
         for _, _, rows in table.blocks():
             for i, column in enumerate(table.columns):
-                declared = table.declared.get(column.label, {}).get("datatype", "")
+                declared = table.stated.get(column.label, Stated()).datatype
                 least = 2 if declared == "string" else int(declared.startswith("float"))
                 rank = _rank(rows.column(i), table.layout.decimal)
                 ranks[i] = max(ranks.get(i, 0), least, rank)

@@ -81,6 +81,7 @@ def read_table_catalog(
         "format": first.table.format,
         "columns": first.description,
         "length_unit": first.length_unit,
+        "rest_frame": first.table.rest_frame,
         "weights": "" if weights is None else str(weights),
         "where": where,
         "unused_weights": ", ".join(_unused_weights(first)),
@@ -178,6 +179,7 @@ def _contiguous(array: da.Array) -> da.Array:
 def _check_alike(first: Positions, other: Positions) -> None:
     for what, ours, theirs in (
         ("coordinates", first.coordinates, other.coordinates),
+        ("frame of redshifts", first.table.rest_frame, other.table.rest_frame),
         ("length unit", first.length_unit, other.length_unit),
     ):
         if ours != theirs:

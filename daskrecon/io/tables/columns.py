@@ -70,7 +70,7 @@ def find_angles(
         chosen = list(table.columns)
     if len(chosen) != 2:
         return None
-    frame = frame or _FRAMES.get((_role(chosen[0]), _role(chosen[1])), "")
+    frame = frame or _frame_of(chosen)
     if not frame:
         raise InputError(f"{table.path} has two columns, longitude first; {_SAY_WHAT}")
     return chosen, f"{frame}-z"
@@ -120,19 +120,27 @@ def _role(column: Column) -> str:
     return "cz" if speed and role in ("z", "redshift") else role
 
 
+def _frame_of(chosen: list[Column]) -> str:
+    """The frame in which two angles are read, by what is stated or by their names; or none."""
+    if (stated := chosen[0].frame) and _role(chosen[0]) != "x":
+        return "galactic" if stated == "galactic" else "radec"
+    return _FRAMES.get((_role(chosen[0]), _role(chosen[1])), "")
+
+
 def _listed(table: Table, columns: ColumnNames) -> list[Column]:
     names = columns.split(",") if isinstance(columns, str) else columns
     return [column for name in names for column in named_columns(table, name)]
 
 
 def _having(table: Table, *roles: str) -> list[Column]:
-    """The columns in these roles, or only the plainly named ones if there are such."""
+    """The columns in these roles, and of those only the most plainly named."""
     found = [column for column in table.columns if _role(column) in roles]
     if "redshift" in roles:
         found = [c for c in found if _role(c) != "z" or plain(c.name) == "z"]
     # Archives give each angle twice, as a number and as sexagesimal text.
     found = [column for column in found if column.dtype is not None] or found
-    return [column for column in found if role_of(column.name)[1] == 0] or found
+    best = min((role_of(column.name)[1] for column in found), default=0)
+    return [column for column in found if role_of(column.name)[1] == best]
 
 
 def _angles(table: Table, frame: str) -> list[list[Column]]:
@@ -239,11 +247,11 @@ def _check_unmatched_header(table: Table) -> None:
 
 
 def _coordinates_of(table: Table, chosen: list[Column], roles: list[str]) -> tuple[str, str]:
-    frame = _FRAMES.get((roles[0], roles[1]))
+    frame = _frame_of(chosen)
     radial = {"z": "z", "redshift": "z", "cz": "cz"}.get(roles[2])
     if frame and radial:
         note = f"taken as galactic; if they are equatorial, pass --coordinates=radec-{radial}"
-        return f"{frame}-{radial}", note if roles[0] == "lon" else ""
+        return f"{frame}-{radial}", note if roles[0] == "lon" and not chosen[0].frame else ""
     if set(roles) == {"x", "y", "z"} or all(plain(column.name) in VECTORS for column in chosen):
         return "xyz", ""
     named_sky = any(

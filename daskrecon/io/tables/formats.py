@@ -7,9 +7,10 @@ from daskrecon.core.errors import InputError
 from daskrecon.io.locations.hdf5_files import is_hdf5
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import is_compressed, open_bytes
-from daskrecon.io.tables.arrays import Hdf5Table, NpyTable, ZarrTable
+from daskrecon.io.snapshots import bigfile
+from daskrecon.io.tables.arrays import BigfileTable, Hdf5Table, NpyTable, ZarrTable
 from daskrecon.io.tables.memory import read_whole
-from daskrecon.io.tables.parquet import ParquetTable
+from daskrecon.io.tables.parquet import ParquetTable, dataset_files
 from daskrecon.io.tables.table import Table
 from daskrecon.io.tables.text import TextTable
 
@@ -29,16 +30,14 @@ _READ_WHOLE = {
 
 def table_files(path: Location) -> list[Location]:
     """The tables that a path stands for: itself, or the pieces of a Parquet directory."""
-    if not path.is_dir() or _is_zarr(path):
+    if not path.is_dir() or _is_zarr(path) or bigfile.groups_folder(path):
         return [path]
-    pieces = [piece for piece in path.rglob("*") if piece.suffix in (".parquet", ".parq", ".pq")]
-    if not pieces:
-        raise InputError(
-            f"{path} is a directory, but neither a Zarr store nor a set of Parquet files; "
-            "name the files in it"
-        )
-    # Shorter names first, so that part.10 follows part.9.
-    return sorted(pieces, key=lambda piece: (piece.parent, len(piece.name), piece.name))
+    if files := dataset_files(path):
+        return files
+    raise InputError(
+        f"{path} is a directory, but neither a Zarr store nor a set of Parquet files; "
+        "name the files in it"
+    )
 
 
 def open_table(path: Location) -> Table:
@@ -48,7 +47,8 @@ def open_table(path: Location) -> Table:
     if _is_zarr(path):
         return ZarrTable(path)
     if not path.is_file():
-        return TextTable(path)
+        groups = bigfile.groups_folder(path)
+        return BigfileTable(groups) if groups else TextTable(path)
     with open_bytes(path) as file:
         start = file.read(4096)
     if start.startswith(b"SIMPLE  ="):

@@ -11,6 +11,8 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import open_bytes, reading
+from daskrecon.io.tables.frames import frame_named
+from daskrecon.io.tables.metadata import annotated, parse_votable
 from daskrecon.io.tables.table import Column, FieldTable, Part, Table, columns_of
 
 
@@ -20,15 +22,16 @@ class MemoryTable(FieldTable):
     def __init__(self, rows: Any, path: Location | None = None, format: str = "memory") -> None:
         self.path, self.format = path or Path(f"the {type(rows).__name__}"), format
         self.first = 0
-        self.arrays = {str(name): _array(rows[name]) for name in column_names(rows) or ()}
+        named = dict(pair for name in column_names(rows) for pair in _split(str(name), rows[name]))
+        self.arrays = {name: _array(column) for name, column in named.items()}
         lengths = {len(values) if values.ndim else None for values in self.arrays.values()}
         if len(lengths) != 1 or None in lengths:
             raise InputError(f"{self.path} must have named columns, all of one length")
         self.rows = len(next(iter(self.arrays.values())))
         self.columns = tuple(
             column
-            for name, (key, values) in zip(column_names(rows), self.arrays.items(), strict=True)
-            for column in columns_of(key, key, values.dtype, values.shape[1:], _unit(rows[name]))
+            for key, values in self.arrays.items()
+            for column in columns_of(key, key, values.dtype, values.shape[1:], _unit(named[key]))
         )
 
     def fields(self, part: Part, keys: set[str]) -> dict[str, np.ndarray]:
@@ -52,17 +55,35 @@ def column_names(rows: Any) -> list[Any]:
 
 def read_whole(path: Location, format: str) -> MemoryTable:
     """The first table of a file in the format "VOTable" or "IPAC"."""
-    from astropy.io import ascii, votable
+    from astropy.io import ascii
 
-    with open_bytes(path) as file, reading(path, format), warnings.catch_warnings():
-        # Archives bend the standards in ways that do not touch the values.
-        warnings.simplefilter("ignore")
+    # Archives bend the standards in ways that do not touch the values.
+    quiet = warnings.catch_warnings(action="ignore")
+    with open_bytes(path) as file, reading(path, format), quiet:
         if format == "VOTable":
-            rows = votable.parse(file).get_first_table().to_table(use_names_over_ids=True)
+            element, stated = parse_votable(file)
+            table = MemoryTable(element.to_table(use_names_over_ids=True), path, format)
+            table.columns = annotated(table.columns, stated)
         else:
-            lines = file.read().decode("utf-8-sig", "replace").splitlines()
-            rows = ascii.read(lines, format="ipac")
-    return MemoryTable(rows, path, format)
+            rows = ascii.read(
+                file.read().decode("utf-8-sig", "replace").splitlines(), format="ipac"
+            )
+            table = MemoryTable(rows, path, format)
+            keywords = {key.upper(): item["value"] for key, item in rows.meta["keywords"].items()}
+            table.frame = frame_named(keywords.get("RADESYS"), keywords.get("EQUINOX"))
+    return table
+
+
+def _split(name: str, column: Any) -> list[tuple[str, Any]]:
+    """A SkyCoord as two angles, galactic or else ICRS, named as astropy would store them."""
+    if not hasattr(column, "transform_to"):
+        return [(name, column)]
+    from astropy.coordinates import SkyCoord
+
+    sky = SkyCoord(column)
+    frame, lon, lat = ("galactic", "l", "b") if sky.name == "galactic" else ("icrs", "ra", "dec")
+    angles = sky.transform_to(frame).spherical
+    return [(f"{name}.{lon}", angles.lon.to("deg")), (f"{name}.{lat}", angles.lat.to("deg"))]
 
 
 def _array(column: Any) -> np.ndarray:

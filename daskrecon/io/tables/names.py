@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-# For each role, the plain names, then those that count only where no plain one is present.
+# For each role, the plain names, then those that count only where no earlier one is present.
 _USUAL = {
     **{
         axis: (
@@ -13,10 +13,15 @@ _USUAL = {
         )
         for axis in "xyz"
     },
-    "ra": ("ra rightascension", "raj2000 ra2000 raicrs alphaj2000 alpha targetra ragal objra"),
+    "ra": (
+        "ra rightascension",
+        "raj2000 ra2000 raicrs alphaj2000 alpha targetra ragal objra",
+        "rab1950 ra1950 alphab1950",
+    ),
     "dec": (
         "dec de decl declination",
         "decj2000 dej2000 dec2000 de2000 decicrs deicrs deltaj2000 targetdec decgal objdec",
+        "decb1950 deb1950 dec1950 de1950 deltab1950",
     ),
     "l": ("glon glong gall lgal lii galacticlongitude gallon gallong", "l"),
     "b": ("glat galb bgal bii galacticlatitude gallat", "b"),
@@ -26,11 +31,13 @@ _USUAL = {
         "redshift",
         "zspec specz zobs zcmb zhelio zhel zred zgal zbest zrsd znotqso zcos zcosmo ztrue "
         "redshiftobs observedredshift",
+        "zlg",
     ),
     "cz": (
         "cz",
         "czhelio czhel czcmb czobs czlg vhelio vhel vcmb vlg hrv v vel velocity vrad vr rv "
         "radialvelocity recessionvelocity",
+        "vgsr czgsr vlsr czlsr",
     ),
 }
 _ROLES = {
@@ -38,6 +45,9 @@ _ROLES = {
     for role, ranks in _USUAL.items()
     for rank, names in enumerate(ranks)
     for name in names.split()
+}
+_ANGLES = {"sgl": "lon", "sgb": "lat"} | {
+    name: name for name in ("ra", "dec", "l", "b", "lon", "lat")
 }
 VECTORS = {"pos", "position", "positions", "coordinates", "coords", "xyz"}
 
@@ -61,8 +71,12 @@ def plain(name: str) -> str:
 
 
 def role_of(name: str) -> tuple[str, int]:
-    """The coordinate that a name stands for ("" if none), and 0 if it is a plain name for it."""
-    return _ROLES.get(plain(name), ("", 0))
+    """The coordinate that a name stands for ("" if none), and its rank: 0 for a plain name."""
+    if plain(name) in _ROLES:
+        return _ROLES[plain(name)]
+    # astropy stores the angles of a SkyCoord `c` as `c.ra` and `c.dec`.
+    owner, _, angle = name.rpartition(".")
+    return (_ANGLES[angle], 1) if owner and angle in _ANGLES else ("", 0)
 
 
 def is_familiar(label: str) -> bool:

@@ -1,5 +1,7 @@
-"""Parquet files, read by row groups."""
+"""Parquet files, read by row groups, and the folders that hold a dataset of them."""
 
+import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,8 +15,44 @@ from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import reading
 from daskrecon.io.tables import table
+from daskrecon.io.tables.metadata import Stated, annotated, from_astropy_yaml, parse_votable
 from daskrecon.io.tables.names import VECTORS, plain
 from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick
+
+_SUFFIXES = (".parquet", ".parq", ".pq")
+# These keep superseded files beside the current ones, and only their logs tell which is which.
+_LOGGED = {"_delta_log": "Delta Lake", "metadata/version-hint.text": "Iceberg", ".hoodie": "Hudi"}
+
+
+def dataset_files(folder: Location) -> list[Location]:
+    """The files that hold a Parquet dataset's rows, each row once, in order.
+
+    Raises InputError for a folder whose files alone do not tell that.
+    """
+    for marker, name in _LOGGED.items():
+        if (folder / marker).exists():
+            raise InputError(
+                f"{folder} is a {name} table, which is not supported; export it as plain Parquet"
+            )
+    # A HATS collection holds a catalogue, and margins that repeat some of its rows.
+    if (collection := folder / "collection.properties").is_file():
+        text = collection.read_text("utf-8", "replace")
+        if primary := re.search(r"^hats_primary_table_url *= *(\S+)", text, re.M):
+            folder = folder / primary[1].rstrip("/").rpartition("/")[2]
+    names = {file: file.parts[len(folder.parts) :] for file in folder.rglob("*")}
+    files = [
+        file
+        for file, parts in names.items()
+        # As in Arrow's datasets, these marks hide a writer's own files. A partition has a `=`.
+        if file.suffix in _SUFFIXES
+        and not any(re.fullmatch(r"\..*|_[^=]*", part) for part in parts)
+    ]
+    # In a HATS catalogue, only the files under `Norder=…` hold its rows.
+    tiles = {file: str(file).partition("Norder=")[0] for file in files if "Norder=" in str(file)}
+    if len(roots := sorted(set(tiles.values()))) > 1:
+        raise InputError(f"{folder} holds several HATS catalogues; give one, such as {roots[0]}")
+    # Shorter names first, so that part.10 follows part.9.
+    return sorted(tiles or files, key=lambda file: (file.parent, len(file.name), file.name))
 
 
 class ParquetTable(Table):
@@ -27,7 +65,8 @@ class ParquetTable(Table):
         with reading(path, self.format), _open(path) as file:
             groups = range(file.num_row_groups)
             self.group_rows = [file.metadata.row_group(i).num_rows for i in groups]
-            self.columns = tuple(c for field in file.schema_arrow for c in _columns(field))
+            columns = (column for field in file.schema_arrow for column in _columns(field))
+            self.columns = annotated(columns, _stated(file.metadata.metadata or {}))
 
     def parts(self, columns: Sequence[Column]) -> list[Part]:
         parts, start, rows = [], 0, 0
@@ -78,6 +117,13 @@ def _open(path: Location) -> Iterator[pq.ParquetFile]:
         pq.ParquetFile(stream) as file,
     ):
         yield file
+
+
+def _stated(metadata: dict[bytes, bytes]) -> dict[str, Stated]:
+    if xml := metadata.get(b"IVOA.VOTable-Parquet.content"):
+        return parse_votable(io.BytesIO(xml))[1]
+    yaml = metadata.get(b"table_meta_yaml")
+    return from_astropy_yaml(yaml.decode().splitlines()) if yaml else {}
 
 
 def _columns(field: pa.Field) -> list[Column]:

@@ -11,10 +11,11 @@ from daskrecon.core.wording import for_caller
 from daskrecon.io.tables.cells import SEXAGESIMAL, cell_text, sexagesimal_degrees
 from daskrecon.io.tables.columns import ColumnNames, find_angles, find_positions, title
 from daskrecon.io.tables.formulas import Formula, bind
+from daskrecon.io.tables.frames import EQUATORIAL, stated_frame, turned
 from daskrecon.io.tables.table import Column, Part, Table
 
 _DEGREES = {
-    r"|d|deg(ree)?s?|decimaldegrees?|°|(deg)?(j2000|icrs)(deg)?": 1.0,
+    r"|d|deg(ree)?s?|decimaldegrees?|°|(deg)?([bj]?(2000|1950)|icrs)(deg)?": 1.0,
     r"rad(ian)?s?": 180 / math.pi,
     r"h|hrs?|hours?|hourangle": 15.0,
     r"arcmin": 1 / 60,
@@ -28,7 +29,8 @@ class Positions:
     """The chosen `columns` of a table, its weights and its cut. Nothing is read yet.
 
     There are three columns, or two for directions alone. Each has a factor to the catalogue's unit,
-    or for sexagesimal text the name of its own unit.
+    or for sexagesimal text the name of its own unit. `turn` is the frame of the angles and that of
+    the catalogue, where they differ.
     """
 
     table: Table
@@ -37,6 +39,7 @@ class Positions:
     coordinates: str
     length_unit: str
     description: str
+    turn: tuple[str, str] | None = None
     weights: Formula | None = None
     where: Formula | None = None
 
@@ -77,6 +80,11 @@ class Positions:
 
     def _block(self, columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
         read = dict(zip(self.needed, columns, strict=True))
+        for column, values in read.items():
+            if values.ndim != 1:
+                raise InputError(
+                    f"{self.table.path}: {column.label} holds many values a row; choose another"
+                )
         if self.where:
             kept = self.where.expression.truths(self.where.named(read))
             read = {column: values[kept] for column, values in read.items()}
@@ -89,6 +97,8 @@ class Positions:
                 block[:, index] = read[column]
                 if factor != 1:
                     block[:, index] *= factor
+        if self.turn:
+            block[:, :2] = turned(block[:, :2], *self.turn)
         block[:, len(self.columns) : 3] = np.nan
         if self.weights:
             block[:, 3] = self.weights.expression.numbers(self.weights.named(read))
@@ -109,8 +119,10 @@ def choose_positions(
         (chosen, coordinates), note = angles, "no redshifts"
     else:
         chosen, coordinates, note = find_positions(table, columns, coordinates)
+    turn = _turn(table, chosen[0], coordinates)
     description = f"{', '.join(title(table, column) for column in chosen)} as {coordinates}"
     description += f" ({for_caller(note)})" if note else ""
+    description += f", turned from {turn[0]} to {turn[1]}" if turn else ""
     description += "" if weights is None else f", weighted by {weights}"
     description += "" if where is None else f", where {where}"
     factors: list[float | str] = [1.0] * len(chosen)
@@ -124,7 +136,8 @@ def choose_positions(
             )
         length_unit = units.pop() if units else ""
     else:
-        factors[0] = _angle_factor(table, chosen[0], in_hours=coordinates.startswith("radec"))
+        is_equatorial = turn[0].startswith(EQUATORIAL) if turn else coordinates.startswith("radec")
+        factors[0] = _angle_factor(table, chosen[0], in_hours=is_equatorial)
         factors[1] = _angle_factor(table, chosen[1], in_hours=False)
         if coordinates.endswith("-cz"):
             factors[2] = _factor(table, chosen[2], _KM_PER_S, "km/s")
@@ -150,16 +163,25 @@ def choose_positions(
         coordinates,
         length_unit,
         description,
+        turn,
         weights=None if weights is None else bind(table, weights, "--weights"),
         where=None if where is None else bind(table, where, "--where"),
     )
+
+
+def _turn(table: Table, longitude: Column, coordinates: str) -> tuple[str, str] | None:
+    if coordinates == "xyz":
+        return None
+    target = "icrs" if coordinates.startswith("radec") else "galactic"
+    frame = stated_frame(table, longitude, equatorial=target == "icrs")
+    return None if frame in ("", target) else (frame, target)
 
 
 def _angle_factor(table: Table, column: Column, *, in_hours: bool) -> float | str:
     """A sexagesimal right ascension is in hours, unless its heading says degrees."""
     if column.dtype is None and table.parts([column])[0].rows != 0:
         [cells] = table.sample([replace(column, cells="text")])
-        if any(SEXAGESIMAL.fullmatch(cell_text(cell)) for cell in cells):
+        if cells.ndim == 1 and any(SEXAGESIMAL.fullmatch(cell_text(cell)) for cell in cells):
             in_degrees = column.stated_unit.strip('"').lower().startswith("d")
             return "hourangle" if in_hours and not in_degrees else "deg"
     return _factor(table, column, _DEGREES, "degrees")

@@ -21,7 +21,7 @@ class Column:
 
     `label` is its name as written, or "" where the file gives none. `dtype` is None unless it
     holds numbers. `cells` says what a text file's cells may be: finite numbers, numbers with gaps,
-    or any text.
+    or any text. `frame` is the celestial frame that the file states for it, as `frames` writes it.
     """
 
     key: Any
@@ -30,6 +30,7 @@ class Column:
     unit: str = ""
     component: int | None = None
     cells: Literal["finite", "gaps", "text"] = field(default="finite", compare=False)
+    frame: str = ""
 
     @property
     def name(self) -> str:
@@ -59,6 +60,9 @@ class Table(ABC):
     # Lines of prose above the data, and whether the labels come from such a line.
     comments: tuple[str, ...] = ()
     labels_from_comment: bool = False
+    # What the header says of all equatorial angles, and of all redshifts (as FITS's SPECSYS).
+    frame: str = ""
+    rest_frame: str = ""
 
     @abstractmethod
     def parts(self, columns: Sequence[Column]) -> list[Part]:

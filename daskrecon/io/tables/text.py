@@ -1,6 +1,7 @@
 """Whitespace text, CSV and ECSV, read in parallel by ranges of bytes."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -18,7 +19,9 @@ from daskrecon.io.tables.cells import (
     to_numbers,
     why_not_a_number,
 )
+from daskrecon.io.tables.frames import frame_named
 from daskrecon.io.tables.layout import find_layout
+from daskrecon.io.tables.metadata import Stated, annotated, from_astropy_yaml
 from daskrecon.io.tables.source import TextSource, unix_lines
 from daskrecon.io.tables.table import Column, Part, Table
 
@@ -40,17 +43,15 @@ class TextTable(Table):
         self.labels_from_comment = header is not None and is_comment(layout.preamble[header])
         is_ecsv = bool(layout.preamble) and layout.preamble[0].startswith("# %ECSV")
         self.format = "ECSV" if is_ecsv else "text"
-        self.declared = self._ecsv_columns() if is_ecsv else {}
+        self.stated = self._ecsv_header() if is_ecsv else {}
+        equinoxes = (re.match(r"(?i)equinox *[:=] *(.*)", line) for line in self.comments)
+        self.frame = next((frame_named(equinox=found[1]) for found in equinoxes if found), "")
         labels = layout.labels or ("",) * layout.width
-        self.columns = tuple(
-            Column(
-                index,
-                label,
-                np.dtype(np.float64) if numeric else None,
-                str(self.declared.get(label, {}).get("unit", "")),
-            )
+        columns = (
+            Column(index, label, np.dtype(np.float64) if numeric else None)
             for index, (label, numeric) in enumerate(zip(labels, layout.numeric, strict=True))
         )
+        self.columns = annotated(columns, self.stated)
 
     def parts(self, columns: Sequence[Column]) -> list[Part]:
         size = self.path.stat().st_size
@@ -122,9 +123,7 @@ class TextTable(Table):
         number = self.source.lines_before(offset) + line + 1
         return InputError(f"{self.path}, line {number}: {cause}")
 
-    def _ecsv_columns(self) -> dict[str, dict]:
-        from astropy.table.meta import get_header_from_yaml
-
+    def _ecsv_header(self) -> dict[str, Stated]:
         lines = [line[2:] for line in self.layout.preamble[1:] if line.startswith("# ")]
         with reading(self.path, "ECSV"):
-            return {column["name"]: column for column in get_header_from_yaml(lines)["datatype"]}
+            return from_astropy_yaml(lines)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from daskrecon.core.errors import ColumnTakenError, InputError
+from daskrecon.core.errors import ColumnTakenError, InputError, warn
 from daskrecon.io.locations.atomic import PathLike, atomic_output, check_output
 from daskrecon.io.locations.paths import Location, locate
 from daskrecon.io.tables.batches import Batches, column_names
@@ -63,9 +63,17 @@ def write_with_columns(
     additions = Additions(new, tables[0].path)
     with atomic_output(output, overwrite) as path:
         if len(files) > 1 or not _extended(files[0], additions, path, format):
+            _warn_of_lost_frame(files[0], format)
             convert(Batches(files), additions, path, format)
         additions.finish()
     return additions.rows
+
+
+def _warn_of_lost_frame(file: Positions, format: str) -> None:
+    # Parquet keeps its metadata, and every format keeps a year in a column's name.
+    kept = format == file.table.format == "Parquet" or "1950" in file.columns[0].label
+    if file.turn and not kept:
+        warn(f"the angles of {file.table.path} stay in {file.turn[0]}; the output does not say so")
 
 
 def _suffix(path: Location) -> str:
@@ -107,7 +115,7 @@ def _extended(file: Positions, new: Additions, path: Path, format: str) -> bool:
         if same:
             extend_text(table, column_names(file), new, path)
         return same
-    if format == "FITS" and table.format.startswith("FITS") and table.is_binary:
+    if format == "FITS" and table.format.startswith("FITS") and table.has_records:
         extend_fits(table, new, path)
     elif format == table.format and format in ("HDF5", "Zarr") and file.columns[0].key[0]:
         extend_group(file, new, path)

@@ -92,6 +92,25 @@ def test_tng_pieces_that_lack_a_type(tmp_path):
     np.testing.assert_allclose(positions(tmp_path), DARK.astype(float) / 1000, rtol=1e-14)
 
 
+def test_swifts_virtual_file_far_from_its_pieces_and_a_subset_of_it(tmp_path):
+    header = {"Virtual": [1], "NumFilesPerSnapshot": [3], "UnitLength_in_cm": MPC_IN_CM}
+    subset = write_hdf5(tmp_path / "cut.hdf5", {1: DARK}, header=header)
+    np.testing.assert_array_equal(positions(subset), DARK)
+    (tmp_path / "pieces").mkdir()
+    layout = h5py.VirtualLayout(DARK.shape, DARK.dtype)
+    for i in range(3):
+        name, rows = f"pieces/other.{i}.hdf5", slice(40 * i, 40 * i + 40)
+        write_hdf5(tmp_path / name, {1: DARK[rows]})
+        layout[rows] = h5py.VirtualSource(name, "PartType1/Coordinates", (40, 3))
+    with h5py.File(subset, "r+") as file:
+        del file["PartType1/Coordinates"]
+        file.create_virtual_dataset("PartType1/Coordinates", layout)
+    np.testing.assert_array_equal(positions(subset), DARK)
+    (tmp_path / name).unlink()
+    with pytest.raises(dr.InputError, match=r"other\.2\.hdf5, which is missing"):
+        positions(subset)
+
+
 def test_swift_lengths_lack_h_and_its_index_is_not_read_twice(tmp_path):
     groups = {"Units": {"Unit length in cgs (U_L)": [MPC_IN_CM]}, "Cosmology": {"h": [0.5]}}
     header = {"BoxSize": [100.0, 120.0, 140.0], "NumPart_Total": [0, 120, 0, 0, 0, 0, 0]}

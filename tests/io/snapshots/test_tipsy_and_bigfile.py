@@ -43,6 +43,35 @@ def test_tipsy_layouts(tmp_path, layout):
         dr.read_catalog(path)
 
 
+def test_tipsy_in_parts_that_cut_records_in_two(tmp_path):
+    content = tipsy_bytes("<", "d")
+    for number, (start, stop) in enumerate([(0, 500), (500, 501), (501, None)]):
+        (tmp_path / f"run.00010.{number}").write_bytes(content[start:stop])
+    for name in ("run.00010.0", "run.00010.2", "run.00010", "run*", "."):
+        catalog = dr.read_catalog(tmp_path / name, box=1, types=[0, 1, 4])
+        np.testing.assert_allclose(catalog.positions, ALL)
+    (tmp_path / "run.00010.2").unlink()
+    with pytest.raises(dr.InputError, match="truncated"):
+        dr.read_catalog(tmp_path / "run.00010.0", box=1)
+
+
+def test_tipsy_counts_of_forty_bits_and_junk_in_their_place(tmp_path):
+    gas, dark = 2**32 - 1, 2**32 + 7
+    total, path = gas + dark, tmp_path / "big"
+    with path.open("wb") as file:
+        file.write(struct.pack("<d5I4B", 1.0, total % 2**32, 3, gas, 7, 0, 2, 0, 1, 0))
+        file.seek(32 + 48 * gas + 36 * (dark - 1))  # The rest is a hole, which takes no room.
+        file.write(struct.pack("<9f", 1, 0.25, 0.125, -0.25, *[0] * 5))
+    [piece] = snapshot_catalog.find_snapshot([path])
+    last = piece.read_positions(1, slice(dark - 1, dark))
+    path.unlink()
+    assert piece.counts[:2] == (gas, dark)
+    assert last.tolist() == [[0.25, 0.125, -0.25]]
+    content = tipsy_bytes("<")
+    path.write_bytes(content[:28] + bytes([1, 0, 1, 0]) + content[32:])
+    np.testing.assert_allclose(dr.read_catalog(path, box=1).positions, DARK)
+
+
 def write_block(folder, values, splits=()):
     folder.mkdir(parents=True)
     parts = np.split(values, splits)
@@ -77,6 +106,20 @@ def test_bigfile_blocks_span_their_files(tmp_path):
     np.testing.assert_allclose(catalog.positions, (ALL[:43] + 0.5) / 1000, rtol=1e-6)
     np.testing.assert_array_equal(catalog.weights, [1, 2, 3] + [7] * 40)
     assert (catalog.box, catalog.header["redshift"]) == ((1e-3,) * 3, 1)
+
+
+def test_mp_gadgets_haloes_are_not_their_members(tmp_path, cli):
+    path = write_bigfile(tmp_path / "PIG_005", **MP_GADGET)
+    write_block(path / "FOFGroups/MassCenterPosition", STARS + 0.5, [2])
+    write_block(path / "FOFGroups/Mass", np.arange(5, dtype=">f4"))
+    write_block(path / "FOFGroups/LengthByType", np.arange(30, dtype="u4").reshape(5, 6), [1])
+    for name in (path, path / "FOFGroups"):
+        haloes = dr.read_catalog(name, where="LengthByType[1] > 10", weights="Mass")
+        np.testing.assert_allclose(haloes.positions.compute(), (STARS[2:] + 0.5) / 1000, rtol=1e-6)
+        assert haloes.weights.compute().tolist() == [2, 3, 4]
+        assert (haloes.box, haloes.header["redshift"]) == ((1e-3,) * 3, 1)
+    assert len(dr.read_catalog(path, types=1).positions) == len(DARK)
+    assert "halo catalogue" in cli("info", path).out
 
 
 def test_fastpm_haloes_take_the_header_above_them(tmp_path):
