@@ -3,8 +3,10 @@ from .analysis.histograms import cell_to_cell as cell_to_cell
 from .analysis.histograms import density_histogram as density_histogram
 from .analysis.mocks import mock as mock
 from .analysis.power import measure_power as measure_power
+from .analysis.resampling import smooth as smooth
 from .analysis.scores import compare as compare
 from .analysis.scores import compare_by_distance as compare_by_distance
+from .analysis.web import web as web
 from .assumptions.bias import ScaleDependentBias as ScaleDependentBias
 from .catalogs.boxes import grid_box as grid_box
 from .catalogs.environments import readout_catalog as readout_catalog
@@ -18,7 +20,6 @@ from .core.errors import NotConvergedError as NotConvergedError
 from .core.grid import Grid as Grid
 from .core.meshes import Meshes as Meshes
 from .fourier.convolution import convolve as convolve
-from .fourier.convolution import smooth as smooth
 from .gridding.coarsen import coarsen as coarsen
 from .gridding.paint import paint as paint
 from .gridding.readout import readout as readout

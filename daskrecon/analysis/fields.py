@@ -7,11 +7,12 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.analysis.reductions import centre, check_mesh, not_finite, total
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Triple
-from daskrecon.core.meshes import Meshes, stored_nbar
+from daskrecon.core.meshes import Meshes, stored_nbar, warn_if_partial
 from daskrecon.engine.chunks import as_pencils, float_type, layout_of
 from daskrecon.gridding.coarsen import coarsen
+from daskrecon.results import MeshesLike, as_meshes
 from daskrecon.sky.survey import Survey
 
 _FIELDS = ("delta", "delta_mean", "counts")
@@ -26,6 +27,41 @@ def field_name(meshes: Meshes) -> str:
         f"{meshes.source} holds no density: it needs one of {', '.join(_FIELDS)}, "
         f"and has {', '.join(meshes.arrays)}"
     )
+
+
+def as_density(field: MeshesLike, user: str) -> Meshes:
+    """A field that the function `user` is to transform, as Meshes.
+
+    Raises InputError if it has no density. Warns of a partial result and of a false void.
+    """
+    meshes = as_meshes(field)
+    if not isinstance(meshes, Meshes):
+        raise InputError(
+            f"{user} takes a result, Meshes or a path, got a {type(meshes).__name__}; "
+            "give an array as Meshes(grid, {'delta': array})"
+        )
+    if field_name(meshes) == "counts" and "completeness" in meshes:
+        raise InputError(
+            f"{meshes.source} holds counts under a selection, which are not a density; "
+            "run `reconstruct --estimate mean` on it first"
+        )
+    warn_if_partial(meshes)
+    warn_of_false_void(meshes)
+    return meshes
+
+
+def warn_of_false_void(meshes: Meshes) -> None:
+    """Warn of a most probable field with unobserved regions. Computes, for such a field."""
+    mode = "delta" in meshes and meshes.attrs.get("estimate", "mode") == "mode"
+    lognormal = meshes.attrs.get("filter") in ("lognormal", "lognormal-additive")
+    if not (mode and lognormal and "completeness" in meshes):
+        return
+    if (unobserved := total(meshes["completeness"] == 0) / meshes.grid.size) > 0.01:
+        warn(
+            f"{meshes.source} is a most probable field, and {unobserved:.0%} of it is unobserved. "
+            "There it sinks below the mean density, and acts like a huge void; reconstruct it "
+            "with --estimate=mean"
+        )
 
 
 def overdensity(meshes: Meshes) -> da.Array:

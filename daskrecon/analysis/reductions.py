@@ -100,6 +100,15 @@ def not_finite(name: str) -> InputError:
     return InputError(f"{name} holds NaN or infinite values; replace them, or make it again")
 
 
+def finite(mesh: Any, name: str) -> da.Array:
+    """`mesh`, which raises InputError when computed if a cell is not finite. Lazy.
+
+    A transform would spread one such cell over all the others.
+    """
+    mesh = as_pencils(mesh)
+    return mesh.map_blocks(_checked, name, meta=np.empty((0, 0, 0), mesh.dtype))
+
+
 def check_mesh(mesh: Any, name: str) -> None:
     """Raise InputError unless `mesh` is a 3-D array of real numbers."""
     if getattr(mesh, "ndim", None) != 3 or mesh.dtype.kind not in "biuf" or not mesh.size:
@@ -135,6 +144,12 @@ def _reduce_chunk(
             part = np.asarray(kernel(where, *pieces, *args), dtype=np.float64)
             result = part if result is None else join(result, part)
     return np.asarray(result)
+
+
+def _checked(block: np.ndarray, name: str) -> np.ndarray:
+    if not np.isfinite(block).all():
+        raise not_finite(name)
+    return block
 
 
 def _sum(_: Region, values: np.ndarray) -> float:

@@ -1,23 +1,43 @@
-"""The density, or the flow, around each galaxy of a catalogue."""
+"""The density, the web or the flow around each galaxy of a catalogue."""
+
+import math
+import re
+from collections.abc import Sequence
 
 import dask.array as da
+import numpy as np
+from scipy.special import ndtri
 
-from daskrecon.catalogs.given import CatalogLike, open_catalog
-from daskrecon.catalogs.placing import place_rows
-from daskrecon.core.catalog import Catalog
-from daskrecon.core.errors import InputError
-from daskrecon.core.meshes import Meshes, warn_if_partial
-from daskrecon.engine import runtime
-from daskrecon.flows.linear import COMPONENTS
-from daskrecon.flows.rows import along, at_distance, rowwise
-from daskrecon.gridding.readout import readout
+from daskrecon.analysis.arrays import (
+    WEB_VOTES,
+    Kind,
+    Spread,
+    has_logarithm,
+    log_density,
+    samples_of,
+)
+from daskrecon.analysis.edges import edge_distance
+from daskrecon.analysis.fields import overdensity, warn_of_false_void
+from daskrecon.analysis.reductions import finite
+from daskrecon.analysis.resampling import further_smoothing
+from daskrecon.catalogs.given import CatalogLike
+from daskrecon.catalogs.places import Places, places_of
+from daskrecon.catalogs.row_velocities import VELOCITY_ARRAYS, velocity_columns
+from daskrecon.core.errors import InputError, warn
+from daskrecon.core.meshes import DIMENSIONS, Meshes, warn_if_partial
+from daskrecon.engine import graph, runtime
+from daskrecon.flows.rows import as_column, held, length, rowwise
+from daskrecon.fourier.convolution import smooth
 from daskrecon.gridding.strategy import check_scheme
+from daskrecon.gridding.windows import Window, about_rows
 from daskrecon.results import MeshesLike, as_meshes
-from daskrecon.sky.cmb import in_cmb_frame
-from daskrecon.sky.lookup import comoving_positions, read_inside
-from daskrecon.sky.survey import Survey
 
-_FIELDS = ("delta", "delta_mean", "delta_std")
+Columns = dict[str, da.Array]
+_DENSITY = ("delta", "delta_mean", "delta_std", "s_mean", "s_std")
+# Every output format can hold such a name as it is.
+COLUMN_NAME = re.compile(r"[\w.-]*", re.ASCII)
+# The web's votes are averaged over so many equally likely distances.
+_WEB_DISTANCES = 16
 
 
 def readout_catalog(
@@ -27,77 +47,81 @@ def readout_catalog(
     scheme: str = "ngp",
     to_cmb: bool = False,
     groups: str | None = None,
-) -> dict[str, da.Array]:
-    """`delta`, `delta_mean` and `delta_std`, where the meshes have them, and `completeness`.
+    smoothing: float | Sequence[float] | None = None,
+    geometry: bool = False,
+    corrected_redshift: bool = False,
+) -> Columns:
+    """A field's values at each row of a catalogue.
 
-    A reconstruction with `estimate="mean"` gives `s_mean` and `s_std` too.
+    Parameters
+    ----------
+    meshes : Meshes, result or path
+        A density, or what `web` or `velocity` made of one.
+    catalog : Catalog, path, table, SkyCoord or (n, 3) array
+        Sky coordinates are placed with the field's frame and cosmology. In a real-space field a
+        redshift stands for the mean of the distances that fit it, weighted by the density there.
+    scheme : {"ngp", "cic", "tsc", "pcs"}
+        How cells are interpolated. Velocities always are, and classes and whole numbers never.
+    to_cmb : bool
+        Whether the redshifts are heliocentric.
+    groups : str, optional
+        As in `grid_survey`. The default is the field's own for a table that it was made from, and
+        "none" for any other.
+    smoothing : float or sequence of float, optional
+        Standard deviations of Gaussians, in Mpc/h. 4 adds `delta_4`. With draws or samples it also
+        adds the 68% interval `delta_4_low` to `delta_4_high`, which includes the error of a
+        distance that comes from a redshift.
+    geometry : bool
+        Add `pos_x`, `pos_y`, `pos_z` and `edge_distance`, in Mpc/h.
+    corrected_redshift : bool
+        Add `z_cosmological`, the redshift without the peculiar velocity.
 
-    Each is lazy, with one value for each row of the catalogue, in order. `meshes` is `Meshes`, a
-    result or a mesh file's path. Sky coordinates are placed with the frame and cosmology
-    in `meshes.attrs`, and `to_cmb` says that their redshifts are heliocentric. On a survey's grid a
-    row that is outside it, has z ≤ 0 or lacks a value gets NaN; in a periodic box positions wrap.
+    Returns
+    -------
+    dict of dask arrays
+        One value for each row, in order: the field's arrays other than its inputs and samples,
+        `completeness`, and for a real-space field `distance`, in Mpc/h. A velocity gives, in place
+        of δ, `radial_velocity` for the sky and `vx`, `vy` and `vz` for x, y and z, in km/s. On a
+        survey's grid a row that is outside it, has z ≤ 0 or lacks a value gets NaN; in a periodic
+        box positions wrap. Real-space distances and whatever needs a transform are computed now,
+        and the rest is lazy.
 
-    A velocity gives, in place of δ, `radial_velocity` for the sky and `vx`, `vy`, `vz` for x, y, z,
-    in km/s and always interpolated. A real-space field is read at each row's real-space `distance`
-    (Mpc/h), which is computed now: the mean of those that fit its redshift, weighted by the density
-    there. `radial_velocity` is then the same mean. `groups` is as in `grid_survey`: by default the
-    field's own for a table that it was made from, and "none" for any other.
-
-    Raises InputError for meshes with no such field, or a sky catalogue and meshes of no survey.
+    Raises
+    ------
+    InputError
+        For meshes with nothing to read, a sky catalogue and meshes of no survey, or an option that
+        the field or the table cannot serve.
     """
-    meshes = as_meshes(meshes)
+    meshes, scheme = as_meshes(meshes), check_scheme(scheme)
     if not isinstance(meshes, Meshes):
         raise InputError(
             f"readout_catalog takes Meshes or a result, got a {type(meshes).__name__}; "
             "open a file with read_meshes, or give one array to readout"
         )
-    names = COMPONENTS if "vx" in meshes else [name for name in _FIELDS if name in meshes]
-    if not names:
+    names, radii = _readable(meshes), _radii(meshes, smoothing)
+    if corrected_redshift and "vx" not in meshes:
         raise InputError(
-            f"{meshes.source} holds {', '.join(meshes.arrays)}, but no density field; "
-            "make one with reconstruct or sample"
+            f"--corrected-redshift needs a flow, and {meshes.source} has none; `velocity` makes one"
         )
-    if "delta" in names:
-        names = [*names, *(name for name in ("s_mean", "s_std") if name in meshes)]
     warn_if_partial(meshes)
-    survey = Survey.of(meshes.attrs)
-    catalog = in_cmb_frame(open_catalog(catalog), to_cmb, expected=bool(survey and survey.to_cmb))
-    positions, values = _places(meshes, survey, catalog, groups)
+    places = places_of(meshes, catalog, to_cmb, groups)
 
-    def read(mesh: da.Array, scheme: str) -> da.Array:
-        if survey is None:
-            return readout(mesh, meshes.grid, catalog, scheme=scheme)
-        return read_inside(mesh, meshes.grid, positions, scheme)
-
-    smoothly = "cic" if "vx" in meshes and check_scheme(scheme) == "ngp" else scheme
-    found = {name: read(meshes[name], smoothly) for name in names}
-    if "vx" in meshes and catalog.coordinates != "xyz":
-        found = {"radial_velocity": rowwise(along, positions, *found.values())}
-    completeness = meshes.arrays.get("completeness", da.ones_like(meshes[names[0]]))
-    return found | {"completeness": read(completeness, scheme)} | values
-
-
-def _places(
-    meshes: Meshes, survey: Survey | None, catalog: Catalog, groups: str | None
-) -> tuple[da.Array, dict[str, da.Array]]:
-    """Each row's x, y and z; and what `place_rows` gives, if the field is in real space."""
-    on_sky = catalog.coordinates != "xyz"
-    moves = on_sky and survey is not None and survey.real_space is not None
-    if groups is not None and not moves:
-        raise InputError("--groups (groups) needs a sky table, and a field made with --real-space")
-    if not on_sky:
-        return catalog.positions, {}
-    if survey is None or survey.cosmology is None:
-        raise InputError(
-            f"{catalog.source} holds sky positions, but {meshes.source} records no frame and "
-            "cosmology to place them with; give x, y and z, or a field made from a survey "
-            "(in Python, give reconstruct the whole of what grid_survey returns)"
-        )
-    positions = comoving_positions(catalog, survey.frame, survey.cosmology.distances)
-    if not moves:
-        return positions, {}
-    placed = place_rows(meshes, catalog, positions, groups)
-    return rowwise(at_distance, positions, placed["distance"], vector=True), placed
+    found = velocity_columns(meshes, places, scheme, corrected_redshift) if "vx" in meshes else {}
+    for name in names:
+        is_label = name not in _DENSITY and meshes[name].dtype.kind != "f"
+        found[name] = places.read(meshes[name], "ngp" if is_label else scheme)
+    everywhere = da.ones_like(next(iter(meshes.arrays.values())), dtype=np.float32)
+    completeness = meshes.arrays.get("completeness", everywhere)
+    found["completeness"] = places.read(completeness, scheme)
+    if places.placed is not None:
+        found["distance"] = places.placed.distance
+    if radii:
+        found |= _smoothed_columns(meshes, places.held(), radii, scheme)
+    if "web_class" in meshes:
+        found |= _web_columns(meshes, places)
+    if geometry:
+        found |= _geometry_columns(da.asarray(completeness), places)
+    return found
 
 
 def tally_rows(completeness: da.Array) -> tuple[int, int, int]:
@@ -105,3 +129,131 @@ def tally_rows(completeness: da.Array) -> tuple[int, int, int]:
     kinds = completeness > 0, completeness == 0, da.isnan(completeness)
     observed, unobserved, off_grid = map(int, runtime.compute(*(rows.sum() for rows in kinds)))
     return observed, unobserved, off_grid
+
+
+def _readable(meshes: Meshes) -> list[str]:
+    """The arrays that become columns as they are: the density's, and then the user's own."""
+    own = [
+        name
+        for name in meshes.arrays
+        if Kind.of(name) in (Kind.FIELD, Kind.ERROR)
+        and name not in (*_DENSITY, *VELOCITY_ARRAYS, "noise")
+    ]
+    if unusable := [name for name in own if not COLUMN_NAME.fullmatch(name)]:
+        warn(f"leaving out {unusable}: a column's name holds letters, digits, '_', '-' and '.'")
+    names = [name for name in _DENSITY if name in meshes and "vx" not in meshes]
+    names += [name for name in own if name not in unusable]
+    if not (names or "vx" in meshes or "web_class" in meshes):
+        raise InputError(
+            f"{meshes.source} holds {', '.join(meshes.arrays)}, but no density field; "
+            "make one with reconstruct or sample"
+        )
+    return names
+
+
+def _radii(meshes: Meshes, smoothing: float | Sequence[float] | None) -> dict[str, float]:
+    """The smoothing that each column still needs, by its name."""
+    radii = {}
+    for radius in [] if smoothing is None else np.ravel(smoothing).tolist():
+        further = further_smoothing(meshes, radius)
+        radii[f"delta_{radius:g}"] = further
+    return radii
+
+
+def _smoothed_columns(
+    meshes: Meshes, places: Places, radii: dict[str, float], scheme: str
+) -> Columns:
+    """δ on each scale, with its interval. Computes, one draw or sample at a time."""
+
+    def on_each_scale(delta: da.Array, where: Places) -> list[da.Array]:
+        delta = finite(delta, meshes.source)
+        return [where.read(smooth(delta, meshes.grid, r), scheme) for r in radii.values()]
+
+    warn_of_false_void(meshes)
+    central = held(*on_each_scale(overdensity(meshes), places))
+    samples, spreads = samples_of(meshes), [Spread() for _ in radii]
+    # δ is very skewed, and its logarithm nearly Gaussian.
+    forward, back = (log_density, np.expm1) if has_logarithm(meshes) else (np.asarray, np.asarray)
+    for sample, deviations in zip(samples, _distance_deviations(len(samples)), strict=True):
+        kept = []
+        columns = on_each_scale(sample, places.shifted(deviations))
+        for spread, column in zip(spreads, columns, strict=True):
+            kept += spread.add(graph.each(forward, graph.from_dask(column)))
+        graph.evaluate(keep=kept)
+    found = {}
+    for name, column, spread in zip(radii, central, spreads, strict=True):
+        found[name] = column
+        for end, step in (("low", np.subtract), ("high", np.add)) if samples else ():
+            blocks = graph.each(back, graph.each(step, spread.mean, spread.std))
+            found[f"{name}_{end}"] = as_column(blocks, column, dtype=column.dtype)
+    return found
+
+
+def _quantiles(count: int) -> np.ndarray:
+    """Equally likely values of a standard normal, with exactly its variance."""
+    values = ndtri((np.arange(count) + 0.5) / count)
+    return values / values.std()
+
+
+def _distance_deviations(samples: int) -> np.ndarray:
+    """By how many standard deviations the distances are off in each sample.
+
+    They are not random, so a row's interval does not depend on the other rows. Draws come in
+    opposite pairs, and a pair shares one, so that the two kinds of error are uncorrelated.
+    """
+    if samples <= 2:
+        return np.array([-1.0, 1.0])[:samples]
+    return np.repeat(_quantiles(math.ceil(samples / 2)), 2)[:samples]
+
+
+def _web_columns(meshes: Meshes, places: Places) -> Columns:
+    classes = places.read(meshes["web_class"].astype(np.float32), "ngp")
+    if "web_probability" not in meshes:
+        return {"web_class": classes}
+    if places.distance_error is None:
+        chance = places.read(meshes["web_probability"], "ngp")
+    else:
+        (classes,) = held(classes)
+        errors = classes * 0 + places.distance_error
+        (largest,) = runtime.compute(da.nan_to_num(errors).map_blocks(_largest).max())
+        votes = [(meshes[name], meshes.grid) for name in WEB_VOTES]
+        reach = float(largest) * _quantiles(_WEB_DISTANCES)[-1]
+        [chance] = about_rows(_web_chance, 1, places.positions, votes, reach, classes, errors)
+    return {"web_class": classes, "web_probability": chance}
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    return values.max(initial=0, keepdims=True)
+
+
+def _web_chance(
+    votes: list[Window], positions: np.ndarray, classes: np.ndarray, errors: np.ndarray
+) -> list[np.ndarray]:
+    """The share of votes for each row's class, over the distances that the row may have."""
+    stretch = 1 + (errors / length(positions))[:, None] * _quantiles(_WEB_DISTANCES)
+    chance = np.full(len(positions), np.nan)
+    for number, window in enumerate(votes):
+        rows = classes == number
+        sightlines = stretch[rows, :, None] * positions[rows, None]
+        chance[rows] = window.read(sightlines, "ngp").mean(axis=1)
+    return [chance]
+
+
+def _geometry_columns(completeness: da.Array, places: Places) -> Columns:
+    grid, periodic, positions = places.grid, places.survey is None, places.positions
+    if periodic:
+        positions = rowwise(_wrapped, positions, grid.origin, grid.box, vector=True)
+    found = {
+        f"pos_{name}": rowwise(np.take, positions, axis, 1, dtype=positions.dtype)
+        for axis, name in enumerate(DIMENSIONS)
+    }
+    depth = edge_distance(completeness > 0, grid, periodic=periodic)
+    # Interpolation would make NaN of the infinite distances where there is no edge.
+    endless = 4 * sum(grid.box)
+    depth = places.read(da.clip(depth, -endless, endless), "cic")
+    (found["edge_distance"],) = held(da.where(depth > endless / 2, np.inf, da.maximum(depth, 0)))
+    return found
+
+
+def _wrapped(positions: np.ndarray, origin: tuple, box: tuple) -> np.ndarray:
+    return origin + (positions - origin) % box

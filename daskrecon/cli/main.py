@@ -28,6 +28,7 @@ _COMMANDS = [
     "sample",
     "tune",
     "velocity",
+    "web",
     "compare",
     "power",
     "plot",

@@ -47,10 +47,8 @@ def growth_of(attrs: Mapping[str, Any], rate: float | None = None) -> tuple[floa
 
 def check_growth_rate(rate: float | None) -> None:
     """Raise InputError unless `rate` is None or could be f."""
-    if rate is not None and positive(rate, "--growth-rate (growth_rate)") > _FASTEST_GROWTH:
-        raise InputError(
-            f"--growth-rate (growth_rate) is f = d ln D / d ln a, about 0.5 today; got {rate:g}"
-        )
+    if rate is not None and positive(rate, "--growth-rate") > _FASTEST_GROWTH:
+        raise InputError(f"--growth-rate is f = d ln D / d ln a, about 0.5 today; got {rate:g}")
 
 
 def large_scale_bias(bias: Bias) -> float:

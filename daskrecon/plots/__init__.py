@@ -17,6 +17,7 @@ KINDS = {
     "slices": Kind("a slab of each file, on one colour scale", ("truth", *_SLAB)),
     "uncertainty": Kind("the mean and its error, from --estimate mean or `sample`", _SLAB, False),
     "velocity": Kind("arrows over a slab, for a file from `velocity`", _SLAB, False),
+    "web": Kind("the classes in one plane, for a file from `web`", ("axis", "position"), False),
     "cell-to-cell": Kind("each file against --truth", ("truth",)),
     "histograms": Kind("of ln(1+δ), with skewness and kurtosis", ("truth", "smoothing")),
     "spectra": Kind("P(k) of meshes and tables; with --truth, the correlation by k", ("truth",)),

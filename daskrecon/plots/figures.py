@@ -5,7 +5,9 @@ Figures are made without pyplot and styled one by one, so matplotlib's global st
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -33,6 +36,7 @@ PANEL_INCHES = 3.4
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DOTS_PER_INCH = 150
+_given: ContextVar[list[Axes] | None] = ContextVar("given", default=None)
 
 
 class _NotebookFigure(Figure):
@@ -44,6 +48,24 @@ class _NotebookFigure(Figure):
         return picture.getvalue()
 
 
+@contextmanager
+def drawing_in(ax: Any) -> Iterator[None]:
+    """Have figures made within use the caller's Axes, one for each panel. None changes nothing."""
+    panels = None if ax is None else list(np.ravel(np.asarray(ax, dtype=object)))
+    if panels is not None and not (panels and all(isinstance(axes, Axes) for axes in panels)):
+        raise InputError(f"ax must be a matplotlib Axes, or a list of them; got {ax!r}")
+    token = _given.set(panels)
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
+def given_axes() -> list[Axes] | None:
+    """Those of `drawing_in`."""
+    return _given.get()
+
+
 def new_figure(
     rows: int = 1,
     columns: int = 1,
@@ -53,6 +75,13 @@ def new_figure(
     **subplot_options: Any,
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its styled axes, row by row. `panel` and `margin` are in inches."""
+    if given := given_axes():
+        if len(given) != rows * columns:
+            raise InputError(
+                f"this figure has {rows * columns} panels, and ax has {len(given)}; give one Axes "
+                "for each"
+            )
+        return given[0].figure.figure, given
     size = (columns * panel[0] + margin[0], rows * panel[1] + margin[1])
     figure = _NotebookFigure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
     FigureCanvasAgg(figure)
@@ -66,6 +95,8 @@ def new_panels(
     count: int, *, panel: tuple[float, float], margin: tuple[float, float]
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `count` like panels of fixed proportions, at most four to a row."""
+    if given_axes():
+        return new_figure(1, count)
     rows = math.ceil(count / 4)
     figure, panels = new_figure(rows, math.ceil(count / rows), panel=panel, margin=margin)
     figure.set_layout_engine("compressed")
@@ -110,13 +141,16 @@ def add_legend(axes: Axes, **options: Any) -> None:
         plain(text)
 
 
-def add_colour_bar(figure: Figure, drawn: ScalarMappable, panels: list[Axes], label: str) -> None:
+def add_colour_bar(
+    figure: Figure, drawn: ScalarMappable, panels: list[Axes], label: str
+) -> Colorbar:
     """One colour bar beside `panels`."""
     rows = {axes.get_position().y0 for axes in panels}
     bar = figure.colorbar(drawn, ax=panels, label=label, pad=0.015, aspect=20 * len(rows))
     style(bar.ax)
     if isinstance(drawn.norm, LogNorm):
         plain_log_ticks(bar.ax.yaxis)
+    return bar
 
 
 def plain_log_ticks(axis: Axis) -> None:

@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from daskrecon.core.errors import InputError
@@ -31,60 +32,110 @@ def plot(
     smoothing: float | Sequence[float] | None = None,
     distance: float | None = None,
     latitude: float | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
 ) -> Figure:
     """A matplotlib figure of one field, or of a list of them, or of a dict of them by label.
 
-    A field, and `truth`, is a mesh file's path, `Meshes`, or a result. `kind` is one of:
+    Computes, without gathering a mesh, and leaves pyplot alone.
 
-    - "overview", "slices", "uncertainty": a slab across `axis` ("z"), at `position`, of `thickness`
-    - "velocity": arrows over such a slab, which is also the overview of a `velocity`
-    - "cell-to-cell", "scores" (by distance): against `truth`
-    - "histograms": of ln(1+δ), a panel for each Gaussian radius in `smoothing`
-    - "spectra", which also takes P(k) tables; "selection"; "convergence"
-    - "sky-slice" at `distance`, and "wedge" at `latitude`, of `thickness`: for surveys
+    Parameters
+    ----------
+    fields : path, Meshes or result, or a list or dict of them
+        "spectra" also takes P(k) tables.
+    kind : str
+        - "overview", "slices", "uncertainty": a slab. The overview of a flow is "velocity", and
+          that of a `web` is "web".
+        - "velocity": arrows over a slab
+        - "web": the classes in one plane of cells
+        - "cell-to-cell", "scores" (by distance): against `truth`
+        - "histograms": of ln(1+δ)
+        - "spectra", "selection", "convergence"
+        - "sky-slice", "wedge": a shell and a fan of a survey
+    truth : path, Meshes or result, optional
+    axis : {"x", "y", "z"}, optional
+        The slab lies across this axis, by default z.
+    position, thickness : float, optional
+        The middle of the slab, and the thickness of a slab, shell or fan, in Mpc/h.
+    smoothing : float or sequence of float, optional
+        A panel of histograms for each Gaussian σ, in Mpc/h.
+    distance, latitude : float, optional
+        Those of a sky slice in Mpc/h, and of a wedge in degrees.
+    ax : Axes or sequence of Axes, optional
+        Draw there, one Axes for each panel. In a single one, an overview shows the field alone.
 
-    Lengths are Mpc/h. Computes, without gathering a mesh, and leaves pyplot alone. Raises
-    InputError for an option that the kind does not take, or a field that lacks what it shows.
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        For an option that the kind does not take, or a field that lacks what it shows.
     """
     view = {"axis": axis, "position": position, "thickness": thickness}
     options = {"truth": truth, "smoothing": smoothing, "distance": distance, "latitude": latitude}
     given = {name: value for name, value in {**options, **view}.items() if value is not None}
     named = labelled(fields, tables=kind == "spectra")
     _check_request(kind, list(given), len(named))
-    first = next(iter(named.values()))
-    true_field: Any = None if truth is None else _as_field(truth, tables=False)
-    shown = list(named.items())
+    if truth is not None:
+        given["truth"] = _as_field(truth, tables=False)
+    with figures.drawing_in(ax):
+        if kind == "overview" and truth is None:
+            kind = _best_overview(next(iter(named.values())), is_slab=bool(given))
+            _check_request(kind, list(given), len(named))
+        return _draw(kind, named, given)
 
+
+def _best_overview(meshes: Meshes, is_slab: bool) -> str:
+    if "vx" in meshes:
+        return "velocity"
+    if "web_class" in meshes:
+        return "web"
+    if _in_one_panel():
+        return "slices" if is_slab or not Survey.of(meshes.attrs) else "wedge"
+    return "overview"
+
+
+def _in_one_panel() -> bool:
+    return len(figures.given_axes() or ()) == 1
+
+
+def _draw(kind: str, named: dict[str, Any], given: dict[str, Any]) -> Figure:
+    first, shown = next(iter(named.values())), list(named.items())
+    truth: Any = given.get("truth")
     match kind:
         case "cell-to-cell":
-            return distributions.cell_to_cell(named, true_field)
+            return distributions.cell_to_cell(named, truth)
         case "histograms":
-            radii = np.ravel(0.0 if smoothing is None else smoothing).tolist()
-            return distributions.histograms(named, true_field, radii or [0.0])
+            radii = np.ravel(given.get("smoothing", 0.0)).tolist()
+            return distributions.histograms(named, truth, radii or [0.0])
         case "spectra":
-            return curves.spectra(named, true_field)
+            return curves.spectra(named, truth)
         case "scores":
-            return curves.scores_by_distance(named, true_field)
+            return curves.scores_by_distance(named, truth)
         case "selection":
             return curves.selection(named)
         case "convergence":
             return curves.convergence(named)
         case "sky-slice":
-            figure = survey_views.sky_slice(first, distance=distance, thickness=thickness)
+            figure = survey_views.sky_slice(first, **given)
         case "wedge":
-            figure = survey_views.wedge(first, latitude=latitude, thickness=thickness)
-        case "overview" if Survey.of(first.attrs) and "vx" not in first and not given:
+            figure = survey_views.wedge(first, **given)
+        case "overview" if Survey.of(first.attrs) and not given:
             figure = survey_views.survey_overview(first)
         case _:
-            slab = slices.Slab.through(first, axis or "z", position, thickness)
-            if kind == "velocity" or (kind == "overview" and "vx" in first and truth is None):
+            view = given.get("axis") or "z", given.get("position"), given.get("thickness")
+            slab = slices.Slab.through(first, *view)
+            if kind == "velocity":
                 figure = slices.arrows(first, slab)
+            elif kind == "web":
+                figure = slices.web_classes(first, slab, probability=not _in_one_panel())
             elif kind == "overview":
-                figure = slices.overview(first, true_field, slab)
+                figure = slices.overview(first, truth, slab)
             elif kind == "uncertainty":
                 figure = slices.uncertainty(first, slab)
             else:
-                shown = shown if truth is None else [("truth", true_field), *shown]
+                shown = shown if truth is None else [("truth", truth), *shown]
                 figure = slices.slices(shown, slab)
     for label, meshes in shown:
         figures.mark_if_partial(figure, meshes.attrs, label if len(shown) > 1 else None)

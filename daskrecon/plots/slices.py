@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
+from daskrecon.analysis.arrays import WEB_CLASSES
 from daskrecon.analysis.fields import (
     field_name,
     mean_count,
@@ -34,8 +35,9 @@ from daskrecon.plots import figures
 _AXES = "xyz"
 _SHARE_OF_BOX = 0.04
 _NEGATIVE_COLOUR = "#56B4E9"
+_WEB_COLOURS = ("#10243E", "#0072B2", "#E69F00", "#FFF3C4")
 _ARROWS_A_SIDE = 30
-_ARROW_FIGURE_INCHES = 7.0
+_ARROW_INCHES = 7.0
 
 
 @dataclass(frozen=True)
@@ -187,8 +189,9 @@ def arrows(meshes: Meshes, slab: Slab) -> Figure:
     u, v = (slab.average(meshes[COMPONENTS[a]], grid, meshes.source)[every].T for a in plane)
 
     figure = slices([("", meshes)], slab)
-    figure.set_size_inches(figure.get_size_inches() * _ARROW_FIGURE_INCHES / figure.get_figwidth())
-    axes, fast = figure.axes[0], float(np.percentile(np.hypot(u, v), 95)) or 1.0
+    if (given := figures.given_axes()) is None:
+        figure.set_size_inches(figure.get_size_inches() * _ARROW_INCHES / figure.get_figwidth())
+    axes, fast = (given or figure.axes)[0], float(np.percentile(np.hypot(u, v), 95)) or 1.0
     spacing = max(step * grid.cell_size[a] for a, step in zip(plane, steps, strict=True))
     scale = fast / spacing / 1.2
     drawn = axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=scale, width=0.003)
@@ -196,6 +199,33 @@ def arrows(meshes: Meshes, slab: Slab) -> Figure:
     key = round(fast, -math.floor(math.log10(fast)))
     axes.set_title(" ")  # Room for the key.
     axes.quiverkey(drawn, 0.95, 1.025, key, f"{key:g} km/s", labelpos="W", color="black")
+    return figure
+
+
+def web_classes(meshes: Meshes, slab: Slab, probability: bool = True) -> Figure:
+    """The classes in the plane of cells at the slab's position, and their probability. Computes."""
+    if "web_class" not in meshes:
+        raise InputError(f"{meshes.source} has no web_class; `daskrecon web` makes it")
+    # Classes have no average, so the slab is one cell thick.
+    grid = meshes.grid
+    slab = Slab(slab.axis, slab.position, 0).snapped(grid)
+    names = ["web_class"]
+    if probability and "web_probability" in meshes:
+        names.append("web_probability")
+    figure, panels = slab_figure(len(names), grid, slab, bars=len(names))
+    for axes, name in zip(panels, names, strict=True):
+        image = np.ma.masked_invalid(slab.observed_average(meshes[name], meshes))
+        is_class = name == "web_class"
+        colours = (
+            ListedColormap(_WEB_COLOURS) if is_class else colormaps[figures.UNCERTAINTY_COLOURS]
+        )
+        style = {"cmap": colours.with_extremes(bad=figures.UNOBSERVED), "interpolation": "nearest"}
+        norm = Normalize(-0.5, 3.5) if is_class else Normalize(0, 1)
+        drawn = _draw(axes, image, grid, slab, norm=norm, **style)
+        bar = figures.add_colour_bar(figure, drawn, [axes], "" if is_class else "probability")
+        if is_class:
+            bar.set_ticks(range(len(WEB_CLASSES)), labels=WEB_CLASSES)
+        figures.set_title(axes, f"the web, {slab}" if is_class else "the chance of that class")
     return figure
 
 

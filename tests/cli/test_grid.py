@@ -111,7 +111,7 @@ def test_coarsening_averages_neither_errors_nor_masked_data(cli, folder):
     mask[0] = 0
     arrays = {"data": np.where(mask, 3, np.nan), "mask": mask, "noise": ones, "s_std": ones}
     dr.write_meshes("fine.h5", dr.Grid(4, 100), arrays)
-    assert "leaving out s_std and noise" in cli("grid", "fine.h5", "--coarsen", 2, "-o", "a.h5").err
+    assert "leaving out noise and s_std" in cli("grid", "fine.h5", "--coarsen", 2, "-o", "a.h5").err
     coarse = dr.read_meshes("a.h5")
     assert set(coarse.arrays) == {"data", "mask"}
     np.testing.assert_array_equal(coarse["data"], 3 * coarse["mask"])

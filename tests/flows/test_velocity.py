@@ -110,7 +110,7 @@ def test_refusals():
     counts = replace(good, arrays={"counts": good["delta"], "completeness": good["completeness"]})
     for given, options, words in [
         (good, {"smoothing": -1}, "smoothing radius"),
-        (good, {"growth_rate": 0}, "growth-rate"),
+        (good, {"growth_rate": 0}, "growth_rate="),
         (good, {"growth_rate": 53}, "about 0.5"),
         (survey_field(60, omega_m="Planck"), {}, "omega_m"),
         (counts, {}, "not a density"),

@@ -30,6 +30,7 @@ def folder(tmp_path_factory):
     dr.write_meshes(folder / "field.h5", GRID, arrays, history)
     dr.write_meshes(folder / "survey.h5", GRID, arrays, {"frame": "galactic"})
     dr.write_meshes(folder / "truth.h5", GRID, {"delta": DELTA})
+    dr.web(folder / "field.h5").save(folder / "web.h5")
     return folder
 
 
@@ -37,6 +38,7 @@ def folder(tmp_path_factory):
 def test_every_kind_is_written_with_labelled_axes(cli, folder, kind):
     before = dict(matplotlib.rcParams.copy())
     own = {"sky-slice": "survey.h5", "wedge": "survey.h5", "velocity": "flow.h5"}
+    own["web"] = "web.h5"
     file = folder / own.get(kind, "field.h5")
     truth = ["--truth", folder / "truth.h5"] * ("truth" in KINDS[kind].options)
     ran = cli("plot", file, "--kind", kind, *truth, "-o", folder / f"{kind}.svg")
@@ -145,3 +147,17 @@ def test_bad_requests(cli, folder, tmp_path, flags, message):
     assert ran.status == 2
     assert message in ran.err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_plot_goes_into_the_callers_axes():
+    from matplotlib.figure import Figure
+
+    figure, field = Figure(figsize=(9, 3)), meshes({}, delta=DELTA, counts=DELTA + 1)
+    first, *others = figure.subplots(1, 3)
+    assert dr.plot(field, ax=first) is figure
+    dr.plot(field, ax=others)
+    assert [len(axes.images) for axes in (first, *others)] == [1, 1, 1]
+    np.testing.assert_array_equal(first.images[0].get_array(), others[1].images[0].get_array())
+    assert figure.get_size_inches().tolist() == [9, 3]
+    with pytest.raises(dr.InputError, match="2 panels"):
+        dr.plot(field, "scores", truth=field, ax=first)

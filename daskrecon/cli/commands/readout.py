@@ -1,6 +1,5 @@
 """`daskrecon readout`."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +7,22 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.input_flags import table_options
-from daskrecon.cli.options import PathOrUrl, output_options
+from daskrecon.cli.options import Numbers, PathOrUrl, output_options, stack
 from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import ColumnTakenError, InputError, warn
 
+placing_options = stack(
+    click.option("--to-cmb", is_flag=True, help="TABLE's redshifts are heliocentric."),
+    click.option(
+        "--groups",
+        metavar="find|none|COLUMN",
+        help="Rows that share a real-space distance.  [default: as in FIELD if it was made from "
+        "TABLE, else none]",
+    ),
+)
 
-@click.command("readout", short_help="Add the density or the flow at each galaxy to its table.")
+
+@click.command("readout", short_help="Add the density, web or flow at each galaxy to its table.")
 @click.argument("field", type=PathOrUrl())
 @click.argument("table", type=PathOrUrl())
 @table_options
@@ -25,12 +34,23 @@ from daskrecon.core.errors import ColumnTakenError, InputError, warn
     help="ngp gives the value of the galaxy's own cell; the others interpolate, as a "
     "velocity always does.",
 )
-@click.option("--to-cmb", is_flag=True, help="TABLE's redshifts are heliocentric.")
+@placing_options
 @click.option(
-    "--groups",
-    metavar="find|none|COLUMN",
-    help="Rows that share a real-space distance.  [default: as in FIELD if it was made from "
-    "TABLE, else none]",
+    "--smoothing",
+    type=Numbers(click.FLOAT),
+    metavar="R,...",
+    help="Add delta_R, smoothed by a Gaussian of σ = R Mpc/h. With draws or samples, also its 68% "
+    "interval, delta_R_low and delta_R_high.",
+)
+@click.option(
+    "--geometry",
+    is_flag=True,
+    help="Add pos_x, pos_y and pos_z on FIELD's grid, and edge_distance from the survey's edge.",
+)
+@click.option(
+    "--corrected-redshift",
+    is_flag=True,
+    help="Add z_cosmological, with the peculiar velocity of a velocity file taken out.",
 )
 @click.option("--prefix", default="", help="Start the new columns' names with this.")
 @output_options("The table to write; its suffix picks the format.")
@@ -41,6 +61,9 @@ def command(
     scheme: str,
     to_cmb: bool,
     groups: str | None,
+    smoothing: tuple[float, ...] | None,
+    geometry: bool,
+    corrected_redshift: bool,
     prefix: str,
     output: Path,
     overwrite: bool,
@@ -49,19 +72,20 @@ def command(
 ) -> None:
     """Write TABLE again, with FIELD's delta and completeness at each row.
 
-    A FIELD from `--estimate mean` adds delta_std, s_mean and s_std. One from `sample` gives
-    delta_mean and delta_std, and one from `velocity` radial_velocity (or vx, vy and vz) in km/s.
+    FIELD's errors and any arrays of your own are added too. A FIELD from `web` adds web_class, and
+    one from `velocity` gives radial_velocity (or vx, vy and vz) in km/s. With draws or samples they
+    also give web_probability and radial_velocity_std.
+
     Sky positions are placed with the frame and cosmology that FIELD records; if it is in real
     space, at the `distance` that is added, in Mpc/h. Rows outside a survey's grid, or with z ≤ 0,
-    get NaN.
+    get NaN. Beyond the survey a velocity is the bulk flow if FIELD has one, and otherwise NaN.
     """
-    from daskrecon.catalogs.environments import readout_catalog, tally_rows
+    from daskrecon.catalogs.environments import COLUMN_NAME, readout_catalog, tally_rows
     from daskrecon.io.catalog_files import read_catalog
     from daskrecon.io.stores.mesh_files import is_mesh_file, read_meshes
     from daskrecon.io.tables.writing import check_table_output, write_with_columns
 
-    # Every output format can hold such a name as it is.
-    if not re.fullmatch(r"[\w.-]*", prefix, re.ASCII):
+    if not COLUMN_NAME.fullmatch(prefix):
         raise InputError(f"--prefix may hold letters, digits, '_', '-' and '.'; got {prefix!r}")
     if is_mesh_file(table):
         raise InputError(f"{table} is a mesh file; give the field first, and then the table")
@@ -72,8 +96,18 @@ def command(
             f"{table} is a snapshot, to which no column can be added; give a table, or use "
             "daskrecon.readout_catalog in Python"
         )
+    check_table_output(table, output, [], overwrite)
     with stage("placing the rows", follow_tasks=False):
-        values = readout_catalog(meshes, catalog, scheme=scheme, to_cmb=to_cmb, groups=groups)
+        values = readout_catalog(
+            meshes,
+            catalog,
+            scheme=scheme,
+            to_cmb=to_cmb,
+            groups=groups,
+            smoothing=smoothing,
+            geometry=geometry,
+            corrected_redshift=corrected_redshift,
+        )
     new = {prefix + name: column for name, column in values.items()}
     try:
         check_table_output(table, output, new, overwrite)
@@ -84,14 +118,16 @@ def command(
         naming = {"columns": columns, "coordinates": "xyz"}
     with stage("reading out"):
         if "completeness" in meshes:
-            _report(table, *tally_rows(values["completeness"]))
+            _report(table, *tally_rows(values["completeness"]), "vx" in meshes)
         rows = write_with_columns(table, output, new, overwrite=overwrite, **naming)
     click.echo(f"{output}: {rows:,} rows, with {', '.join(new)}")
 
 
-def _report(table: Path, observed: int, unobserved: int, off_grid: int) -> None:
+def _report(table: Path, observed: int, unobserved: int, off_grid: int, is_flow: bool) -> None:
     if not observed:
         warn(f"no row of {table} lies in an observed cell; check --columns and --coordinates")
+    if is_flow:
+        return
     if unobserved:
         say(f"{unobserved:,} rows lie in unobserved cells, where δ rests on the prior")
     if off_grid:

@@ -1,0 +1,58 @@
+"""`daskrecon web`."""
+
+from pathlib import Path
+
+import click
+
+from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
+from daskrecon.cli.options import PathOrUrl, output_options
+from daskrecon.cli.progress import stage
+
+
+@click.command("web", short_help="Class each cell as void, sheet, filament or knot.")
+@click.argument("field", type=PathOrUrl())
+@click.option(
+    "--smoothing",
+    type=float,
+    default=4.0,
+    show_default=True,
+    metavar="R",
+    help="σ of a Gaussian, in Mpc/h.",
+)
+@click.option(
+    "--threshold",
+    type=float,
+    default=0.0,
+    show_default=True,
+    metavar="T",
+    help="An eigenvalue counts above this. The three add up to the smoothed δ.",
+)
+@cube_options
+@output_options("The mesh file to write: .h5, .hdf5, .zarr or .fits.")
+@cluster_options
+def command(
+    field: Path,
+    smoothing: float,
+    threshold: float,
+    cube: Cube,
+    output: Path,
+    overwrite: bool,
+    chunks: tuple[int, int] | None,
+) -> None:
+    """Write FIELD again with web_class: 0 void, 1 sheet, 2 filament or 3 knot.
+
+    The class is the number of eigenvalues of the tidal tensor above the threshold. With draws or
+    samples in FIELD, web_probability is the share of them that agree. `readout` gives both at each
+    row of a table, and `plot` draws them.
+    """
+    from daskrecon.analysis.web import volume_shares, web
+    from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
+
+    check_mesh_output(output, overwrite)
+    with stage("classing the web"):
+        [meshes] = open_fields([field], cube, chunks)
+        found = web(meshes, smoothing=smoothing, threshold=threshold)
+        write_meshes(output, found, overwrite=overwrite)
+    shares = ", ".join(f"{share:.1%} {name}" for name, share in volume_shares(found).items())
+    click.echo(f"{output}: on {smoothing:g} Mpc/h the observed volume is {shares}")
