@@ -1,6 +1,7 @@
 """Named meshes on one grid, with attributes: what flows from file to picture."""
 
 import json
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import dask.array as da
 import numpy as np
 
+import daskrecon
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import Grid
@@ -106,6 +108,17 @@ class Meshes(NamedArrays):
         if name in _OUTCOME and name in attrs:
             return attrs[name]
         raise AttributeError(f"Meshes has no attribute {name!r}; it holds {', '.join(arrays)}")
+
+    def save(
+        self,
+        path: "str | os.PathLike[str]",
+        *,
+        overwrite: bool = False,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write a mesh file, with further `attrs` if given, as `write_meshes` does."""
+        # The package's lazy name, since this layer lies below the formats.
+        daskrecon.write_meshes(path, self, attrs=attrs, overwrite=overwrite)
 
 
 def for_netcdf(attrs: Mapping[str, Any]) -> dict[str, Any]:
