@@ -20,7 +20,7 @@ from daskrecon.analysis.edges import edge_distance
 from daskrecon.analysis.fields import overdensity, warn_of_false_void
 from daskrecon.analysis.reductions import finite
 from daskrecon.analysis.resampling import further_smoothing
-from daskrecon.catalogs.given import CatalogLike
+from daskrecon.catalogs.given import CatalogLike, open_catalog
 from daskrecon.catalogs.places import Places, places_of
 from daskrecon.catalogs.row_velocities import VELOCITY_ARRAYS, velocity_columns
 from daskrecon.core.errors import InputError, warn
@@ -50,6 +50,7 @@ def readout_catalog(
     smoothing: float | Sequence[float] | None = None,
     geometry: bool = False,
     corrected_redshift: bool = False,
+    hubble: float | None = None,
 ) -> Columns:
     """A field's values at each row of a catalogue.
 
@@ -75,6 +76,8 @@ def readout_catalog(
         Add `pos_x`, `pos_y`, `pos_z` and `edge_distance`, in Mpc/h.
     corrected_redshift : bool
         Add `z_cosmological`, the redshift without the peculiar velocity.
+    hubble : float, optional
+        h, for a table or a SkyCoord whose lengths are in Mpc.
 
     Returns
     -------
@@ -104,7 +107,7 @@ def readout_catalog(
             f"--corrected-redshift needs a flow, and {meshes.source} has none; `velocity` makes one"
         )
     warn_if_partial(meshes)
-    places = places_of(meshes, catalog, to_cmb, groups)
+    places = places_of(meshes, open_catalog(catalog, hubble), to_cmb, groups)
 
     found = velocity_columns(meshes, places, scheme, corrected_redshift) if "vx" in meshes else {}
     for name in names:

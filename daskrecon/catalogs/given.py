@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from daskrecon.core.catalog import Catalog, CatalogSource
-from daskrecon.core.errors import warn
+from daskrecon.core.errors import InputError, warn
 from daskrecon.gridding.particles import as_catalog, labels_of
 from daskrecon.io.catalog_files import read_catalog
 
@@ -13,13 +13,16 @@ CatalogLike = Catalog | CatalogSource
 _log = logging.getLogger(__name__)
 
 
-def open_catalog(catalog: CatalogLike) -> Catalog:
+def open_catalog(catalog: CatalogLike, hubble: float | None = None) -> Catalog:
     """Whatever `read_catalog` or `paint` takes, as a `Catalog`. Lazy."""
     several = isinstance(catalog, list | tuple) and catalog
     first = several[0] if several else catalog
-    if isinstance(first, str | os.PathLike) or labels_of(first) is not None:
+    is_sky_coord = hasattr(first, "transform_to")
+    if isinstance(first, str | os.PathLike) or is_sky_coord or labels_of(first) is not None:
         assert not isinstance(catalog, Catalog)
-        return as_catalog(read_catalog(catalog))
+        return as_catalog(read_catalog(catalog, hubble=hubble))
+    if hubble is not None:
+        raise InputError("--hubble is for a table or a SkyCoord; these positions are in Mpc/h")
     return as_catalog(catalog)
 
 

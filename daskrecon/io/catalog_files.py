@@ -55,13 +55,16 @@ def read_catalog(
     haloes or a table, `columns` names or numbers (from 0) three columns, `coordinates` says what
     they are, `weights` is a column or arithmetic on columns, and `where` a condition on columns
     that a row must meet. In place of paths, a table may be an astropy Table, a pandas or dask
-    DataFrame, a record array or a dict of columns.
+    DataFrame, a record array, a dict of columns or a SkyCoord. Two angles and a comoving distance
+    give x, y and z in the frame of the angles.
 
     Cartesian positions are converted to Mpc/h. `length_unit` ("kpc/h", "Mpc", or a size in Mpc/h),
     `hubble` (h, for a unit without it), `box` and `origin` (both in Mpc/h) override the file.
     Lazy: reads headers and a few rows. Raises InputError for a file that is missing, damaged or of
     another format, and for an option that does not apply to it.
     """
+    if hasattr(paths, "transform_to"):
+        paths = _as_table(paths)
     named = [paths] if isinstance(paths, str | os.PathLike) else paths
     files: list[Location] = []
     if isinstance(named, Sequence) and all(isinstance(p, str | os.PathLike) for p in named):
@@ -100,6 +103,19 @@ def read_catalog(
     return replace(catalog, origin=corner, header=header)
 
 
+def _as_table(sky: Any) -> dict[str, Any]:
+    """A SkyCoord as a table: with its distance, or else with its radial velocity as cz."""
+    table = {"sky": sky.reshape(-1)}
+    if sky.spherical.distance.unit.physical_type == "length":
+        return table
+    if "s" not in sky.data.differentials:
+        raise InputError(
+            "this SkyCoord has neither distances nor radial velocities; give it one of them, or "
+            "put it in a table with the redshifts, as in {'sky': coordinates, 'z': z}"
+        )
+    return table | {"cz": table["sky"].radial_velocity.to("km/s")}
+
+
 def _read_tables(
     paths: CatalogSource, files: list[Location], given: Given, **choice: Any
 ) -> Catalog:
@@ -117,7 +133,7 @@ def _read_tables(
     if catalog.coordinates != "xyz":
         return catalog
     header = Header(path=Path(catalog.source), format=catalog.header["format"])
-    if files:
+    if files and "frame" not in catalog.header:
         header = _stated_header(catalog, files[0], choice["columns"])
     return _place_table(catalog, header, given)
 

@@ -4,6 +4,8 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
 from scipy.ndimage import distance_transform_edt, fourier_gaussian, map_coordinates
 from scipy.special import ndtr
@@ -138,3 +140,30 @@ def test_smoothing_a_result_finds_its_errors_again():
     np.testing.assert_allclose(found["delta"], each[0], atol=1e-9)
     np.testing.assert_allclose(found["delta_std"], each.std(axis=0, ddof=1), atol=1e-9)
     np.testing.assert_allclose(found["s_mean"], np.log1p(each).mean(axis=0), atol=1e-9)
+
+
+def test_angles_and_distances_are_places_in_any_frame(cli, tmp_path):
+    meshes = field({**SURVEY, "real_space": True}, delta=X, vertical=PLACES[..., 2])
+    points = np.array([[31.0, 2, -7], [12, -9, 4]])
+    sky = SkyCoord(*points.T / 0.7, unit="Mpc", frame="galactic", representation_type="cartesian")
+    found = dr.readout_catalog(meshes, sky.fk4, scheme="cic", hubble=0.7)
+    np.testing.assert_allclose([found["delta"], found["vertical"]], points.T[::2], atol=1e-4)
+    with pytest.raises(dr.InputError, match="needs h"):
+        dr.readout_catalog(meshes, sky)
+
+    icrs, distance = sky.icrs.spherical, np.linalg.norm(points, axis=1)
+    table = pd.DataFrame({"RA": icrs.lon.deg, "Dec": icrs.lat.deg, "distance": distance * [1, -1]})
+    table.to_csv(tmp_path / "in.csv", index=False)
+    meshes.save(tmp_path / "a.h5")
+    done = cli("readout", tmp_path / "a.h5", tmp_path / "in.csv", "-o", tmp_path / "out.parquet")
+    assert done.status == 0, done.err
+    np.testing.assert_array_equal(pd.read_parquet(tmp_path / "out.parquet")["delta"], [31, np.nan])
+
+
+def test_a_sky_coord_needs_a_depth():
+    angles, speeds = np.zeros((2, 3)) * u.deg, REDSHIFTS * 299_792_458 * u.m / u.s
+    sky = SkyCoord(*angles, radial_velocity=speeds, frame="galactic")
+    found = dr.readout_catalog(field(delta=X), sky, scheme="cic")
+    np.testing.assert_allclose(found["delta"], DISTANCES, rtol=1e-6)
+    with pytest.raises(dr.InputError, match="neither distances nor"):
+        dr.readout_catalog(field(delta=X), SkyCoord(*angles))

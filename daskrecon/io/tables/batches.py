@@ -21,6 +21,8 @@ _AXES = {
     "xyz": ("x", "y", "z"),
     "radec-z": ("ra", "dec", "z"),
     "radec-cz": ("ra", "dec", "cz"),
+    "radec-distance": ("ra", "dec", "distance"),
+    "galactic-distance": ("glon", "glat", "distance"),
     "galactic-z": ("glon", "glat", "z"),
     "galactic-cz": ("glon", "glat", "cz"),
 }

@@ -26,6 +26,7 @@ from daskrecon.io.tables.formulas import bind
 from daskrecon.io.tables.memory import MemoryTable, column_names
 from daskrecon.io.tables.positions import Positions, choose_positions
 from daskrecon.io.tables.table import Part, Table
+from daskrecon.sky.coordinates import directions_and_redshifts, frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,10 +89,15 @@ def read_table_catalog(
         "angles_only": any(len(file.columns) == 2 for file in files),
     }
     named = zip((file.table.path.name for file in files), blocks, strict=True)
+    positions = rows if weights is None else _contiguous(rows[:, :3])
+    coordinates = first.coordinates
+    if coordinates.endswith("-distance"):
+        positions = positions.map_blocks(_cartesian, coordinates, source, meta=np.empty((0, 0)))
+        header["frame"], coordinates = frame_of(coordinates), "xyz"
     return Catalog(
-        positions=rows if weights is None else _contiguous(rows[:, :3]),
+        positions=positions,
         weights=None if weights is None else _contiguous(rows[:, 3]),
-        coordinates=first.coordinates,
+        coordinates=coordinates,
         source=source,
         header={name: value for name, value in header.items() if value},
         files=tuple((name, count) for name, count in named if count) if files[1:] else (),
@@ -170,6 +176,12 @@ def _unused_weights(file: Positions) -> list[str]:
     others = (c for c in file.table.columns if c.dtype is not None and c not in file.needed)
     names = (column.name.rpartition("/")[2] for column in others)
     return list(dict.fromkeys(filter(_WEIGHT_NAME.search, names)))
+
+
+def _cartesian(rows: np.ndarray, coordinates: str, source: str) -> np.ndarray:
+    directions, distance = directions_and_redshifts(rows, coordinates, source)
+    # Catalogues mark a distance that is missing by a negative one.
+    return directions * np.where(distance >= 0, distance, np.nan)[:, None]
 
 
 def _contiguous(array: da.Array) -> da.Array:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from daskrecon.core.catalog import COORDINATES
+from daskrecon.core import catalog
 from daskrecon.core.errors import InputError
 from daskrecon.io.tables.names import VECTORS, counted, plain, role_of
 from daskrecon.io.tables.table import Column, Table
@@ -15,6 +15,8 @@ from daskrecon.io.tables.table import Column, Table
 ColumnNames = str | Sequence[str | int]
 
 _FRAMES = {("ra", "dec"): "radec", ("l", "b"): "galactic", ("lon", "lat"): "galactic"}
+# Angles and a distance become x, y and z as they are read.
+COORDINATES = (*catalog.COORDINATES, "radec-distance", "galactic-distance")
 _SKY_ROLES = {"ra", "dec", "l", "b", "lon", "lat", "cz", "redshift"}
 _SKY_WORDS = re.compile(r"(?i)(?<![a-z])(ra|dec|cz|g?lat|g?long?|latitude|longitude)(?![a-z])")
 # No survey has a median redshift, or a median cz, in this range.
@@ -193,6 +195,8 @@ def _by_name(table: Table, coordinates: str | None) -> list[Column] | None:
                 f"three columns with --columns=A,B,C; {listing(table)}"
             )
     depths = {"z": redshifts, "cz": having("cz")}.get(radial, redshifts or having("cz"))
+    if radial == "distance" or not (radial or depths or all(box)):
+        depths = having("distance")
     sky = [*angles, depths] if frame != "xyz" else [[]]
 
     if all(box) and all(sky):
@@ -248,7 +252,7 @@ def _check_unmatched_header(table: Table) -> None:
 
 def _coordinates_of(table: Table, chosen: list[Column], roles: list[str]) -> tuple[str, str]:
     frame = _frame_of(chosen)
-    radial = {"z": "z", "redshift": "z", "cz": "cz"}.get(roles[2])
+    radial = {"z": "z", "redshift": "z", "cz": "cz", "distance": "distance"}.get(roles[2])
     if frame and radial:
         note = f"taken as galactic; if they are equatorial, pass --coordinates=radec-{radial}"
         return f"{frame}-{radial}", note if roles[0] == "lon" and not chosen[0].frame else ""

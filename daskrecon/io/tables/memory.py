@@ -75,7 +75,7 @@ def read_whole(path: Location, format: str) -> MemoryTable:
 
 
 def _split(name: str, column: Any) -> list[tuple[str, Any]]:
-    """A SkyCoord as two angles, galactic or else ICRS, named as astropy would store them."""
+    """A SkyCoord as two angles, galactic or else ICRS, and any distance, named as astropy would."""
     if not hasattr(column, "transform_to"):
         return [(name, column)]
     from astropy.coordinates import SkyCoord
@@ -83,7 +83,10 @@ def _split(name: str, column: Any) -> list[tuple[str, Any]]:
     sky = SkyCoord(column)
     frame, lon, lat = ("galactic", "l", "b") if sky.name == "galactic" else ("icrs", "ra", "dec")
     angles = sky.transform_to(frame).spherical
-    return [(f"{name}.{lon}", angles.lon.to("deg")), (f"{name}.{lat}", angles.lat.to("deg"))]
+    parts = [(f"{name}.{lon}", angles.lon.to("deg")), (f"{name}.{lat}", angles.lat.to("deg"))]
+    if angles.distance.unit.physical_type == "length":
+        parts.append((f"{name}.distance", angles.distance))
+    return parts
 
 
 def _array(column: Any) -> np.ndarray:

@@ -39,6 +39,7 @@ _USUAL = {
         "radialvelocity recessionvelocity",
         "vgsr czgsr vlsr czlsr",
     ),
+    "distance": ("distance dist", "comovingdistance dcom rcom"),
 }
 _ROLES = {
     name: (role, rank)
@@ -47,7 +48,7 @@ _ROLES = {
     for name in names.split()
 }
 _ANGLES = {"sgl": "lon", "sgb": "lat"} | {
-    name: name for name in ("ra", "dec", "l", "b", "lon", "lat")
+    name: name for name in ("ra", "dec", "l", "b", "lon", "lat", "distance")
 }
 VECTORS = {"pos", "position", "positions", "coordinates", "coords", "xyz"}
 

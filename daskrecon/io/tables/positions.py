@@ -141,6 +141,8 @@ def choose_positions(
         factors[1] = _angle_factor(table, chosen[1], in_hours=False)
         if coordinates.endswith("-cz"):
             factors[2] = _factor(table, chosen[2], _KM_PER_S, "km/s")
+        elif coordinates.endswith("-distance"):
+            length_unit = chosen[2].stated_unit
         elif chosen[2:] and re.search(r"(?i)pc|km", chosen[2].stated_unit):
             raise InputError(
                 f"{table.path}: {title(table, chosen[2])} is in {chosen[2].stated_unit}, so it "
