@@ -1,7 +1,8 @@
 """Arithmetic and conditions on named columns.
 
 Python's grammar parses the text, but nothing is compiled or evaluated as Python: the tree is
-walked here, and only the operators and functions listed below are known.
+walked here, and only the operators and functions listed below are known. Integers stay exact at any
+size, and all other arithmetic is in float64.
 """
 
 import ast
@@ -49,6 +50,16 @@ _KNOWN = (
     f"and {', '.join(_FUNCTIONS)}; put a name with other signs in `backticks`"
 )
 _MOST_TOKENS = 400
+_PRECEDENCE = (
+    "& and | bind before comparisons; join conditions with 'and' or 'or', and put a test of bits "
+    "in parentheses, as in (FLAGS & MASK) == 0"
+)
+# From here on, float64 lacks some integers.
+_EXACT_FLOATS = 2**53
+_ROUNDED = (
+    "numbers of 2**53 and more are not exact as floats; store such a column as integers with no "
+    "missing values, and do not divide it"
+)
 _TRUTHS = {"true": "1", "t": "1", "false": "0", "f": "0", "": "nan"}
 
 
@@ -80,6 +91,10 @@ class Expression:
                 name = self.names[int(part.id[1:])]
                 plain = name.isidentifier() and name.lower() not in _WORDS
                 part.id = name if plain else f"`{name}`"
+        # unparse would drop the parentheses that tell `(a & b) == 0` from `a & (b == 0)`.
+        for part in reversed(list(ast.walk(node))):
+            if isinstance(part, ast.Compare):
+                part.left, *part.comparators = map(_enclosed, [part.left, *part.comparators])
         return ast.unparse(node)
 
     def _evaluate(
@@ -106,13 +121,17 @@ def parse_expression(text: str, flag: str) -> Expression:
         tokens = [_token(match, names) for match in _TOKEN.finditer(text)]
         if len(tokens) > _MOST_TOKENS:
             raise _Fault(f"it has over {_MOST_TOKENS} parts; store some of it as a column")
+        source = " ".join(tokens)
         try:
-            tree = ast.parse(" ".join(tokens), mode="eval").body
-        except (SyntaxError, ValueError):
+            tree = ast.parse(source, mode="eval").body
+        except (SyntaxError, ValueError, MemoryError):
             raise _Fault(f"it is incomplete or ill-formed; {_KNOWN}") from None
         if not names:
             raise _Fault("it names no column")
         _check(tree)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Compare):
+                _check_precedence(node, source.encode())
     except _Fault as fault:
         raise InputError(f"{flag} {text!r}: {fault}") from None
     return Expression(text, flag, tuple(names), tree)
@@ -148,13 +167,31 @@ def _check(node: ast.expr) -> None:
         case ast.Compare(ops=[ast.In() | ast.NotIn()]):
             parts = [node.left, *_choices(node.comparators[0])]
         case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
-            if any(type(getattr(inner, "op", None)) in _BITS for inner in node.comparators[:-1]):
-                raise _Fault("& and | bind before comparisons; join those with 'and' or 'or'")
             parts = [node.left, *node.comparators]
         case _:
             raise _Fault(f"it is ill-formed; {_KNOWN}")
     for part in parts:
         _check(part)
+
+
+def _check_precedence(node: ast.Compare, source: bytes) -> None:
+    """Refuse `a > 1 & b`, which is `a > (1 & b)`. Only a test such as `FLAGS & 4 == 0` is plain."""
+    sides = [node.left, *node.comparators]
+    for side in sides:
+        if not isinstance(side, ast.BinOp) or type(side.op) not in _BITS:
+            continue
+        before, after = source[: side.col_offset], source[side.end_col_offset :]
+        enclosed = before.endswith(b"( ") and after.startswith(b" )")
+        # Read the other way, one of the two conditions would name no column.
+        inner, other = (side.right, sides[1]) if side is node.left else (side.left, sides[0])
+        outer = side.left if side is node.left else side.right
+        plain = not _has_column(outer) or not (_has_column(inner) or _has_column(other))
+        if not enclosed and not (plain and len(sides) == 2):
+            raise _Fault(_PRECEDENCE)
+
+
+def _has_column(node: ast.expr) -> bool:
+    return any(isinstance(part, ast.Name) and part.id not in _FUNCTIONS for part in ast.walk(node))
 
 
 def _terms(node: ast.expr) -> list[ast.expr]:
@@ -166,8 +203,12 @@ def _terms(node: ast.expr) -> list[ast.expr]:
             return _terms(node.left) + _terms(node.right)
         case ast.BoolOp(op=ast.And()):
             return [term for part in node.values for term in _terms(part)]
-    names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-    return [node] if names - set(_FUNCTIONS) else []
+    return [node] if _has_column(node) else []
+
+
+def _enclosed(node: ast.expr) -> ast.expr:
+    is_bits = isinstance(node, ast.BinOp) and type(node.op) in _BITS
+    return ast.Name(f"({ast.unparse(node)})") if is_bits else node
 
 
 def _choices(node: ast.expr) -> list[ast.expr]:
@@ -187,16 +228,21 @@ def _value(node: ast.expr, columns: Mapping[str, np.ndarray]) -> Value:
             return ~_truth(of(node.operand))
         case ast.UnaryOp():
             value, sign = of(node.operand), -1 if isinstance(node.op, ast.USub) else 1
-            return sign * (value if isinstance(value, int | float) else _number(value))
+            if isinstance(value, int | float):
+                return sign * value
+            return _arithmetic(np.multiply, sign, value)
         case ast.BoolOp():
             join = np.logical_and if isinstance(node.op, ast.And) else np.logical_or
             return reduce(join, (_truth(of(part)) for part in node.values))
         case ast.BinOp() if type(node.op) in _BITS:
-            return _BITS[type(node.op)](*_bits(of(node.left), of(node.right)))
+            return _bits(_BITS[type(node.op)], of(node.left), of(node.right))
         case ast.BinOp():
-            return _ARITHMETIC[type(node.op)](_number(of(node.left)), _number(of(node.right)))
+            return _arithmetic(_ARITHMETIC[type(node.op)], of(node.left), of(node.right))
         case ast.Call(func=ast.Name(id=name)):
-            return _FUNCTIONS[name](_number(of(node.args[0])))
+            value = of(node.args[0])
+            if name == "abs" and _is_integer(value):
+                return _arithmetic(np.multiply, np.where(np.asarray(value) < 0, -1, 1), value)
+            return _FUNCTIONS[name](_number(value))
         case ast.Compare(ops=[ast.In() | ast.NotIn() as op]):
             left, choices = of(node.left), map(of, _choices(node.comparators[0]))
             found = reduce(np.logical_or, (_compare(ast.Eq(), left, one) for one in choices))
@@ -223,7 +269,7 @@ def _is_text(value: Value) -> bool:
 
 
 def _number(value: Value) -> np.ndarray:
-    """In float64, so that small integers cannot wrap. Text files spell truth values as words."""
+    """In float64. Text files spell truth values as words."""
     if not _is_text(value):
         return np.asarray(value, np.float64)
     words, place = np.unique(value, return_inverse=True)
@@ -245,19 +291,58 @@ def _truth(value: Value) -> np.ndarray:
     return numbers == 1
 
 
-def _bits(left: Value, right: Value) -> tuple[np.ndarray, np.ndarray]:
+def _is_integer(value: Value) -> bool:
+    """Whether it holds NumPy's integers, or as objects Python's, which have no limit."""
+    return np.asarray(value).dtype.kind in "iuO"
+
+
+def _as_integer_if_whole(value: Value) -> Value:
+    """So that `ID % 1e3` is as exact as `ID % 1000`."""
+    whole = (
+        np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f" and float(value).is_integer()
+    )
+    return int(value) if whole else value
+
+
+def _largest(*values: Value) -> float:
+    """The greatest magnitude among the finite ones."""
+    sizes = (np.abs(_number(value)) for value in values)
+    return max(float(np.max(size, initial=0, where=np.isfinite(size))) for size in sizes)
+
+
+def _integers(operation: np.ufunc, left: Value, right: Value, largest: float) -> np.ndarray:
+    """In int64, or in Python's slower integers if the `largest` number involved might wrap."""
+    kind = np.int64 if largest < 2**62 else object
+    sides = (np.asarray(side).astype(kind) for side in (left, right))
+    return np.asarray(operation(*sides), kind)
+
+
+def _arithmetic(operation: np.ufunc, left: Value, right: Value) -> np.ndarray:
+    rounded = operation(_number(left), _number(right))
+    whole = _as_integer_if_whole(left), _as_integer_if_whole(right)
+    fractions = operation is np.divide or (operation is np.power and np.any(_number(right) < 0))
+    if all(map(_is_integer, whole)) and not fractions and np.isfinite(rounded).all():
+        return _integers(operation, *whole, _largest(left, right, rounded))
+    if operation is np.mod and _largest(left, right) >= _EXACT_FLOATS:
+        raise _Fault(
+            _ROUNDED if np.all(_number(right)) else "it takes a remainder of division by 0"
+        )
+    return rounded
+
+
+def _bits(operation: np.ufunc, left: Value, right: Value) -> np.ndarray:
     if all(np.asarray(side).dtype.kind not in "bU" for side in (left, right)):
-        return _whole(left), _whole(right)
+        return _integers(operation, _whole(left), _whole(right), _largest(left, right))
     if any(isinstance(side, int | float) for side in (left, right)):
-        raise _Fault("& and | bind before comparisons; join those with 'and' or 'or'")
-    return _truth(left), _truth(right)
+        raise _Fault(_PRECEDENCE)
+    return operation(_truth(left), _truth(right))
 
 
-def _whole(value: Value) -> np.ndarray:
-    if np.asarray(value).dtype.kind in "iu":
-        return np.asarray(value).astype(np.int64)
+def _whole(value: Value) -> Value:
+    if _is_integer(value):
+        return value
     numbers = _number(value)
-    if (odd := numbers[(numbers % 1 != 0) | (np.abs(numbers) > 2**53)]).size:
+    if (odd := numbers[(numbers % 1 != 0) | (np.abs(numbers) >= _EXACT_FLOATS)]).size:
         raise _Fault(f"& and | need exact whole numbers, not {odd[0]:g}; else use 'and' or 'or'")
     return numbers.astype(np.int64)
 
@@ -266,4 +351,12 @@ def _compare(op: ast.cmpop, left: Value, right: Value) -> np.ndarray:
     """Stored types are kept, so that `z <= 0.7` holds for a float32 0.7 and IDs stay exact."""
     if _is_text(left) != _is_text(right):
         left, right = (_number(side) if _is_text(side) else side for side in (left, right))
+    if _is_integer(left) != _is_integer(right):
+        integers, floats = (left, right) if _is_integer(left) else (right, left)
+        if np.ndim(floats) == 0:
+            left, right = _as_integer_if_whole(left), _as_integer_if_whole(right)
+        elif _largest(integers) >= _EXACT_FLOATS:
+            tied = (_number(integers) == floats) & (np.abs(floats) >= _EXACT_FLOATS)
+            if tied.any():
+                raise _Fault(_ROUNDED)
     return np.asarray(_COMPARISONS[type(op)](left, right))

@@ -192,7 +192,7 @@ def as_pencils(mesh: Any, layout: Layout | None = None) -> da.Array:
     chunks = (layout or layout_of(mesh)).chunks
     if isinstance(mesh, da.Array):
         # Left to itself, a Client may choose a shuffle through the disk.
-        return mesh.rechunk(chunks, method="tasks")
+        return _with_checked_blocks(mesh).rechunk(chunks, method="tasks")
     if isinstance(mesh, np.memmap):
         # from_array would copy the whole file into memory.
         name, values = f"mapped-{uuid.uuid4().hex}", np.asarray(mesh)
@@ -200,6 +200,24 @@ def as_pencils(mesh: Any, layout: Layout | None = None) -> da.Array:
         views = {(name, *i): values[part] for i, part in zip(indices, regions(chunks), strict=True)}
         return da.Array(views, name, chunks, dtype=mesh.dtype)
     return da.from_array(mesh, chunks=chunks, name=False)
+
+
+def _with_checked_blocks(mesh: da.Array) -> da.Array:
+    """dask takes a block's shape on trust, and compiled kernels would run past a smaller one."""
+    if mesh.name.startswith("mesh-"):  # Made from our own tasks, or checked before.
+        return mesh
+    meta = np.empty((0,) * mesh.ndim, mesh.dtype)
+    return mesh.map_blocks(_checked_block, name=f"mesh-{uuid.uuid4().hex}", meta=meta)
+
+
+def _checked_block(block: Any, block_info: Any = None) -> Any:
+    declared, index = (block_info[None][key] for key in ("chunk-shape", "chunk-location"))
+    if np.shape(block) != declared:
+        raise InputError(
+            f"block {index} of a dask array has shape {np.shape(block)}, but the array declares "
+            f"{declared}; give map_blocks its true chunks=, or from_delayed its true shape"
+        )
+    return block
 
 
 def float_type(dtype: DTypeLike) -> np.dtype:

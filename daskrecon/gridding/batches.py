@@ -43,6 +43,11 @@ class Batch:
         """Call `visitor(index in the batch, positions, weights)` on each checked partition."""
 
         def use(index: int, first_row: float, positions: Any, weights: Any = None) -> checks.Extent:
+            if positions.shape[1:] != (3,):
+                raise InputError(
+                    f"{self.source}: a block has shape {positions.shape}, though its dask array "
+                    "declares three columns; give map_blocks its true chunks="
+                )
             exact = np.float32 if positions.dtype == np.float32 else np.float64
             positions = np.ascontiguousarray(positions, exact)
             extent = checks.measure(positions, stencil.scale, stencil.grid, self.source, first_row)

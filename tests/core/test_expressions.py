@@ -1,5 +1,10 @@
+import contextlib
+import re
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.expressions import parse_expression
@@ -13,6 +18,7 @@ COLUMNS = {
     "class": np.array([b"GALAXY ", b"QSO", b"GALAXY", b""]),
     "good": np.array(["True", "False", "true", None], object),
     "M(200 c)": B,
+    "big": np.array([2**64 - 1, 2**64 - 2, 0, 1], np.uint64),
 }
 
 
@@ -44,6 +50,12 @@ def test_arithmetic(text, wanted):
         ("class in ('QSO', '') and b not in [255]", [1]),
         ("good and isfinite(a)", [0, 2]),
         ("good == False", [1]),
+        ("id % 2 == 1", [1, 2]),
+        ("id % 1e3 == 977 and -id + 2**60 == -1", [1]),
+        ("abs(-id) * id % 10 == 9", [1, 2]),
+        ("id > 1.152921504606846976e18", [1]),
+        ("big & 1 == 1 and big - 2 == 18446744073709551613", [0]),
+        ("0 == b & 2 and (b & id) == 0", [0, 1]),
     ],
 )
 def test_conditions(text, rows):
@@ -65,6 +77,12 @@ def test_conditions(text, rows):
         ("a" + " + a" * 300, "over 400 parts"),
         ("b > 1 & b < 5", "bind before"),
         ("b > 1 & good", "bind before"),
+        ("a > 1 & b", "bind before"),
+        ("b | id > 3", "bind before"),
+        ("(a > 0) & b == 4", "bind before"),
+        ("(a) > (1) & (b)", "bind before"),
+        ("id / 2 % 2 == 0", "not exact"),
+        ("id * 1.5 == 1729382256910270465", "not exact"),
         ("a & 1 == 0", "whole numbers"),
         ("b", "4 is neither true nor false"),
         ("class > 3", "'GALAXY' is text"),
@@ -75,3 +93,82 @@ def test_conditions(text, rows):
 def test_all_else_is_refused(text, message):
     with pytest.raises(InputError, match=f"where= .*{message}"):
         parse_expression(text, "--where").truths(COLUMNS)
+
+
+def test_terms_keep_the_parentheses_around_bits():
+    terms = parse_expression("(b & id) == 0 and a > 0", "--where").terms()
+    assert [term.text for term in terms] == ["(b & id) == 0", "a > 0"]
+
+
+def expressions(leaves, operators, functions):
+    def grow(parts):
+        pairs = st.tuples(parts, st.sampled_from(operators), parts)
+        calls = st.tuples(st.sampled_from(functions), parts)
+        return pairs.map(lambda p: "({} {} {})".format(*p)) | calls.map(
+            lambda p: "{}({})".format(*p)
+        )
+
+    return st.recursive(st.sampled_from(leaves), grow, max_leaves=6)
+
+
+SEEDED = settings(derandomize=True, deadline=None, max_examples=150)
+COMPARISONS = st.sampled_from(["==", "!=", "<", "<=", ">", ">="])
+RANDOM = np.random.default_rng(0)
+FLOATS = {"x": np.append(RANDOM.normal(size=9), [np.nan, 0]), "y": RANDOM.normal(size=11) * 100}
+INTEGERS = {
+    "i": RANDOM.integers(-128, 128, 8).astype(np.int8),
+    "j": RANDOM.integers(-(2**63), 2**63, 8),
+    "k": RANDOM.integers(0, 2**64, 8, np.uint64),
+}
+
+
+@SEEDED
+@given(expressions(["x", "y", "0.5", "1.5e-3"], ["+", "-", "*", "/"], ["-", "abs", "sqrt", "exp"]))
+def test_floats_agree_with_numpy(text):
+    text = f"x + {text}"
+    as_arrays = re.sub(r"\d[\d.e-]*", r"float64(\g<0>)", text)
+    with np.errstate(all="ignore"):
+        wanted = eval(as_arrays, vars(np) | FLOATS)
+    np.testing.assert_allclose(parse_expression(text, "--weights").numbers(FLOATS), wanted, 1e-13)
+
+
+@SEEDED
+@given(
+    expressions(
+        ["i", "j", "k", "3", "0xFF", str(2**63 + 1)], ["+", "-", "*", "&", "|"], ["-", "abs"]
+    ),
+    st.sampled_from([2, 7, 1000]),
+    COMPARISONS,
+)
+def test_integers_agree_with_pythons(text, divisor, comparison):
+    columns = {name: values.tolist() for name, values in INTEGERS.items()}
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    first = eval(f"j + {text}", dict(rows[0]))
+    for condition in (
+        f"(j + {text}) % {divisor} {comparison} 1",
+        f"j + {text} {comparison} {first + 1}",
+    ):
+        wanted = [eval(condition, dict(row)) for row in rows]
+        assert parse_expression(condition, "--where").truths(INTEGERS).tolist() == wanted
+
+
+WORDS = [
+    *list(COLUMNS)[:6],
+    "big",
+    *"+-*/%&|~()[],<02",
+    "**",
+    "==",
+    "in",
+    "not",
+    "or",
+    "1e999",
+    "'a'",
+    "abs(",
+]
+
+
+@settings(SEEDED, max_examples=400)
+@given(st.lists(st.sampled_from(WORDS), min_size=1, max_size=7))
+def test_any_words_give_a_value_a_row_or_a_refusal(words):
+    with contextlib.suppress(InputError):
+        assert parse_expression(" ".join(words), "--weights").numbers(COLUMNS).shape == (4,)

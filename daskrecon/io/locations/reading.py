@@ -3,6 +3,7 @@
 import bz2
 import errno
 import gzip
+import io
 import lzma
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -19,6 +20,8 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
+# Tables of numbers shrink by a factor of 2 to 20. Up to the second size, any factor passes.
+MOST_EXPANSION, FREE_EXPANSION = 200, 32 << 20
 _OUT_OF_REACH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EACCES, errno.EMFILE)
 
 
@@ -40,12 +43,41 @@ def reading(path: Location, part: str = "") -> Iterator[None]:
 
 
 @contextmanager
-def open_bytes(path: Location) -> Iterator[IO[bytes]]:
-    """The file's bytes, decompressed if need be. Failures to read become InputError."""
+def open_bytes(path: Location, *, text: bool = False) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed if need be. Failures to read become InputError.
+
+    So does `text` that expands far more than any table does. A mask of zeros may well do that.
+    """
     with reading(path):
         decompress = _decompressor(path)
         with path.open("rb") as file, decompress(file) if decompress else file as plain:
-            yield plain
+            yield io.BufferedReader(_Bounded(path, file, plain)) if text and decompress else plain
+
+
+class _Bounded(io.RawIOBase):
+    """A decompressed stream that is measured against the `packed` one beneath it."""
+
+    def __init__(self, path: Location, packed: IO[bytes], plain: IO[bytes]) -> None:
+        self.path, self.packed, self.plain = path, packed, plain
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self.plain.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.plain.read(len(buffer))
+        if self.plain.tell() > max(FREE_EXPANSION, MOST_EXPANSION * self.packed.tell()):
+            raise InputError(
+                f"{self.path} expands to over {MOST_EXPANSION} times its size, which no table of "
+                "measurements does; if it is sound, decompress it first"
+            )
+        buffer[: len(data)] = data
+        return len(data)
 
 
 def read_values(path: Location, dtype: np.dtype, offset: int, count: int) -> np.ndarray:

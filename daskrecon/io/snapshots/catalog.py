@@ -166,7 +166,7 @@ def _column(
 
 
 def _positions(piece: Piece, kind: int, rows: slice, dtype: np.dtype) -> np.ndarray:
-    with reading(piece.path):
+    with piece.stamp.unchanged(), reading(piece.path):
         positions = piece.read_positions(kind, rows)
     check_finite(positions, f"{piece.path}, type {kind}", rows.start)
     return positions.astype(dtype, copy=False)
@@ -181,5 +181,5 @@ def _masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
 def _stored_masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
     if not piece.has_masses(kind):
         return np.full(rows.stop - rows.start, piece.masses[kind])
-    with reading(piece.path), np.errstate(invalid="ignore"):
+    with piece.stamp.unchanged(), reading(piece.path), np.errstate(invalid="ignore"):
         return piece.read_masses(kind, rows).astype(np.float64)

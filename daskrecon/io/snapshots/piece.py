@@ -11,6 +11,7 @@ import numpy as np
 from daskrecon.core.grid import Triple
 from daskrecon.core.units import LengthUnit
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.stamps import Stamp
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +61,10 @@ class Piece(Header, ABC):
     in_box_units: bool = False
     # Reads that start at multiples of this many rows decompress nothing twice.
     row_step: int = 1
+    stamp: Stamp = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stamp", Stamp(self.path))
 
     @abstractmethod
     def read_positions(self, kind: int, rows: slice) -> np.ndarray:

@@ -252,13 +252,11 @@ def _split_quoted(lines: list[str], delimiter: str) -> Rows:
 def _check_widths(rows: Rows, delimiter: str | None, width: int) -> None:
     widths = pc.list_value_length(rows.cells).to_numpy()
     bad = widths < width
-    for extra in range(width, widths.max(initial=0)):
+    if widths.max(initial=0) > width:
         # Separators that trail a row are harmless; values there are not.
-        longer = widths > extra
-        cells = pc.utf8_trim_whitespace(pc.list_element(rows.cells.filter(pa.array(longer)), extra))
-        bad[longer] |= pc.not_equal(cells, "").to_numpy(zero_copy_only=False)
-        if bad.any():
-            break
+        extra = pc.list_slice(rows.cells, width)
+        filled = pc.not_equal(pc.utf8_trim_whitespace(pc.list_flatten(extra)), "")
+        bad[pc.list_parent_indices(extra).filter(filled).to_numpy()] = True
     if bad.any():
         row = int(bad.argmax())
         shown = (delimiter or " ").join(rows.cells[row].as_py())

@@ -13,8 +13,9 @@ import zarr
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.tables.batches import Batches
-from daskrecon.io.tables.extend import FITS_BLOCK, Additions, ecsv_entry, open_text_output, quoted
+from daskrecon.io.tables.extend import FITS_BLOCK, Additions, ecsv_entry
 from daskrecon.io.tables.names import VECTORS, plain, split_label
+from daskrecon.io.tables.text_output import Cells, open_text_output
 
 _DELIMITERS = {"CSV": ",", "TSV": "\t", "text": " ", "ECSV": " "}
 
@@ -83,10 +84,11 @@ def _write_text(batches: Batches, new: Additions, path: Path, format: str) -> No
         for name, values in _flat(stem, pa.array([], field.type)):
             kind = np.dtype(values.type.to_pandas_dtype()).name if _is_number(values.type) else ""
             entries.append(ecsv_entry(name, kind or "string", unit))
-            heads.append(quoted(f"{name}[{unit}]" if unit and format != "ECSV" else name, gap))
+            heads.append(f"{name}[{unit}]" if unit and format != "ECSV" else name)
+    writer = Cells(gap)
+    heads = writer.quoted(pa.array(heads)).to_pylist()
     top = ["# %ECSV 1.0", "# ---", "# datatype:", *entries] if format == "ECSV" else []
     top.append(gap.join(["#", *heads] if format == "text" else heads))
-    needs_quotes = r'^$|^#|[\s"]' if gap == " " else f'^#|["\r\n{gap}]'
     with open_text_output(path) as file:
         file.writelines(line + "\n" for line in top)
         for batch in _widened(batches, new):
@@ -96,11 +98,7 @@ def _write_text(batches: Batches, new: Additions, path: Path, format: str) -> No
                     text = _as_text(values, name)
                     if pa.types.is_boolean(values.type):
                         text = pc.utf8_capitalize(text)
-                    inner = pc.replace_substring(text, '"', '""')
-                    wrapped = pc.binary_join_element_wise('"', inner, '"', "")
-                    cells.append(
-                        pc.if_else(pc.match_substring_regex(text, needs_quotes), wrapped, text)
-                    )
+                    cells.append(writer.quoted(text))
             rows = pc.binary_join_element_wise(*cells, gap).to_pylist()
             file.writelines(row + "\n" for row in rows)
 

@@ -1,13 +1,12 @@
 """Adding columns to a copy of a file in its own format, so that all else in it stays as it was."""
 
-import gzip
 import json
 import posixpath
 import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import dask.array as da
 import h5py
@@ -24,6 +23,7 @@ from daskrecon.io.tables.cells import split_line
 from daskrecon.io.tables.positions import Positions
 from daskrecon.io.tables.source import BLOCK_BYTES
 from daskrecon.io.tables.text import TextTable
+from daskrecon.io.tables.text_output import Cells, open_text_output
 
 NewColumn: TypeAlias = da.Array | np.ndarray
 
@@ -74,19 +74,18 @@ def _stream(column: NewColumn) -> Iterator[np.ndarray]:
         yield values
 
 
-def open_text_output(path: Path, encoding: str = "utf-8") -> IO[str]:
-    """A text file to write, gzipped if its name says so."""
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    return opener(path, "wt", encoding=encoding, errors="surrogateescape", newline="\n")
-
-
 def extend_text(table: TextTable, names: list[str], new: Additions, path: Path) -> None:
     """Append to each row, in the file's own separator and decimal mark. `names` head the old."""
     layout = table.layout
     gap = layout.delimiter or " "
     with open_text_output(path, "utf-8-sig" if table.source.begin else "utf-8") as file:
         file.writelines(line + "\n" for line in _preamble(table, names, new))
+        watch = Cells(gap)
+        watch.look_for_formulas(
+            pa.array([name.encode(errors="replace") for name in names], pa.string())
+        )
         for _, text, rows in table.blocks():
+            watch.look_for_formulas(rows.cells.values)
             lines = text.split("\n")
             cells = [
                 pa.array(values).cast(pa.string()).to_pylist()

@@ -7,6 +7,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.io.locations.hdf5_files import is_hdf5
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import is_compressed, open_bytes
+from daskrecon.io.locations.stamps import Stamp
 from daskrecon.io.snapshots import bigfile
 from daskrecon.io.tables.arrays import BigfileTable, Hdf5Table, NpyTable, ZarrTable
 from daskrecon.io.tables.memory import read_whole
@@ -42,8 +43,14 @@ def table_files(path: Location) -> list[Location]:
 
 def open_table(path: Location) -> Table:
     """Read a table's header."""
+    stamp = Stamp(path)
     # Workers may have another working directory.
-    path = path.absolute()
+    table = _open(path.absolute())
+    table.stamp = stamp
+    return table
+
+
+def _open(path: Location) -> Table:
     if _is_zarr(path):
         return ZarrTable(path)
     if not path.is_file():

@@ -167,7 +167,7 @@ def _first_row(sample: Sample, rows: Sample, numeric: list[bool]) -> int:
 
 
 def _uncommented(line: str) -> str:
-    return re.sub(r"^\s*(#+|%|!|//)?|[\s,;]+$", "", line).strip()
+    return re.sub(r"^\s*(#+|%|!|//)?|(?<![\s,;])[\s,;]+$", "", line).strip(" \t,;")
 
 
 def _decimal_mark(source: TextSource, rows: Sample, delimiter: str | None) -> str:

@@ -40,6 +40,7 @@ class MemoryTable(FieldTable):
 
     def narrowed(self, part: Part, columns: Sequence[Column]) -> Table:
         piece = copy.copy(self)
+        piece.stamp = None  # Its rows need the file no more.
         piece.first, piece.arrays = part.start, self.fields(part, {c.key for c in columns})
         return piece
 
@@ -59,7 +60,7 @@ def read_whole(path: Location, format: str) -> MemoryTable:
 
     # Archives bend the standards in ways that do not touch the values.
     quiet = warnings.catch_warnings(action="ignore")
-    with open_bytes(path) as file, reading(path, format), quiet:
+    with open_bytes(path, text=True) as file, reading(path, format), quiet:
         if format == "VOTable":
             element, stated = parse_votable(file)
             table = MemoryTable(element.to_table(use_names_over_ids=True), path, format)

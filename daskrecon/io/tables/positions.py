@@ -71,7 +71,9 @@ class Positions:
 
     def read(self, part: Part, dtype: np.dtype) -> np.ndarray:
         """The kept rows of one part: angles in degrees and cz in km/s, then any weights."""
-        return self._block(self.table.read(part, self.needed), dtype)
+        with self.table.unchanged():
+            columns = self.table.read(part, self.needed)
+        return self._block(columns, dtype)
 
     def check_formulas(self) -> None:
         """Try the weights and the cut on the first rows, to fail before any long work."""

@@ -10,6 +10,8 @@ from daskrecon.io.locations.reading import open_bytes
 
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 20
+# Room for some 40,000 columns.
+LONGEST_LINE = 1 << 20
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -66,12 +68,13 @@ class TextSource:
         first line end at or after `start`, so that ranges which meet share out the lines exactly.
         """
         unit, offset, held = len(self.newline), start, b""
-        with open_bytes(self.path) as file:
+        with open_bytes(self.path, text=True) as file:
             file.seek(start)
             while True:
                 wanted = BLOCK_BYTES if stop is None else max(stop - offset - len(held), 0) + 4096
                 more = file.read(min(wanted, BLOCK_BYTES))
                 held += more
+                self._check_lines(held)
                 if mid_line:
                     cut = self._line_end(held, 0)
                     if not cut and more:
@@ -100,6 +103,16 @@ class TextSource:
             return 0
         blocks = self.blocks(self.begin, offset - len(self.newline))
         return sum(unix_lines(text).count("\n") for _, text in blocks)
+
+    def _check_lines(self, data: bytes) -> None:
+        start = 0
+        while len(data) - start > LONGEST_LINE:
+            start = data.rfind(self.newline, start, start + LONGEST_LINE + 1) + 1
+            if not start:
+                raise InputError(
+                    f"{self.path} has a line of over {LONGEST_LINE:,} bytes; a text table has one "
+                    "row to a line, so check that it is the table, or save it as FITS or Parquet"
+                )
 
     def _line_end(self, data: bytes, start: int) -> int:
         """The index just past the first line end at or after `start`, or 0."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.stamps import Stamp
 from daskrecon.io.tables.names import split_label
 
 PART_ROWS = 1 << 21
@@ -63,6 +65,7 @@ class Table(ABC):
     # What the header says of all equatorial angles, and of all redshifts (as FITS's SPECSYS).
     frame: str = ""
     rest_frame: str = ""
+    stamp: Stamp | None = None
 
     @abstractmethod
     def parts(self, columns: Sequence[Column]) -> list[Part]:
@@ -71,6 +74,10 @@ class Table(ABC):
     @abstractmethod
     def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
         """The values of these columns in one part, with NaN for missing numbers."""
+
+    def unchanged(self) -> AbstractContextManager[None]:
+        """A block after which InputError is raised if the file is not the one that was opened."""
+        return self.stamp.unchanged() if self.stamp else nullcontext()
 
     def narrowed(self, part: Part, columns: Sequence[Column]) -> "Table":
         """As much of this table as a task needs to read these columns of one part."""

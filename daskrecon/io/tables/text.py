@@ -3,8 +3,11 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
@@ -76,7 +79,17 @@ class TextTable(Table):
             else:
                 rows = self._rows(offset, text)
                 blocks.append([self._values(offset, rows, column) for column in columns])
-        return [np.concatenate(pieces) for pieces in zip(*blocks, strict=True)]
+        joined = (np.concatenate(pieces) for pieces in zip(*blocks, strict=True))
+        return [self._exact(part, *pair) for pair in zip(columns, joined, strict=True)]
+
+    def _exact(self, part: Part, column: Column, values: np.ndarray) -> np.ndarray:
+        """The values, read again as integers if they are IDs too long for a float."""
+        if column.cells != "text" and np.abs(values).max(initial=0) >= 2**53:
+            [cells] = self.read(part, [replace(column, cells="text")])
+            for kind in (pa.int64(), pa.uint64()):
+                with suppress(pa.ArrowInvalid):
+                    return pa.array(cells).cast(kind).to_numpy()
+        return values
 
     def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
         return self.read(Part(self.layout.offset, self.layout.offset + 65536, math.nan), columns)

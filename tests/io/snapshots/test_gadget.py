@@ -190,7 +190,7 @@ def test_a_file_cut_short_after_opening(tmp_path):
     path = write_binary(tmp_path / "snap", {1: DARK})
     catalog = dr.read_catalog(path)
     path.write_bytes(path.read_bytes()[:1000])
-    with pytest.raises(dr.InputError, match="snap is truncated"):
+    with pytest.raises(dr.InputError, match="snap has changed since it was opened"):
         dr.paint(catalog, dr.Grid(4, 100)).compute()
 
 

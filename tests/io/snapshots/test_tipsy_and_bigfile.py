@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.io.snapshots import catalog as snapshot_catalog
+from daskrecon.io.snapshots import tipsy
 
 RANDOM = np.random.default_rng(5)
 GAS, DARK, STARS = (RANDOM.uniform(-0.5, 0.5, (n, 3)).astype("f4") for n in (3, 40, 5))
@@ -70,6 +71,16 @@ def test_tipsy_counts_of_forty_bits_and_junk_in_their_place(tmp_path):
     content = tipsy_bytes("<")
     path.write_bytes(content[:28] + bytes([1, 0, 1, 0]) + content[32:])
     np.testing.assert_allclose(dr.read_catalog(path, box=1).positions, DARK)
+
+
+@settings(derandomize=True, deadline=None, max_examples=200)
+@given(st.tuples(*[st.integers(0, 2**38)] * 3).filter(any), st.sampled_from("<>"))
+def test_any_tipsy_counts_are_read_from_the_header(counts, order):
+    high = bytes(count >> 32 for count in (sum(counts), *counts))
+    low = [count % 2**32 for count in (sum(counts), 3, *counts)]
+    header = struct.pack(f"{order}d6I", 1.0, *low, int.from_bytes(high, "little"))
+    assert tipsy.byte_order(header) == order
+    assert tipsy._counts(header, order)[-1] == (*counts[:2], 0, 0, counts[2])
 
 
 def write_block(folder, values, splits=()):

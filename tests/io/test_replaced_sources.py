@@ -1,0 +1,59 @@
+"""A lazy array notices that its file is no longer the one that was opened."""
+
+import shutil
+
+import pytest
+from snapshot_files import write_binary
+from table_files import BOX, SUFFIXES, save
+
+import daskrecon as dr
+from daskrecon.io.locations.paths import locate
+from daskrecon.io.locations.stamps import Stamp
+
+CHANGED = "has changed since it was opened"
+
+
+def columns(rows):
+    return dict(zip("xyz", rows.T, strict=True))
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_table_of_the_same_size(tmp_path, suffix):
+    path = save(tmp_path / f"a.{suffix}", columns(BOX))
+    other = save(tmp_path / f"b.{suffix}", columns(BOX[::-1]))
+    catalog = dr.read_catalog(path)
+    path.rename(tmp_path / "old")
+    with pytest.raises(dr.InputError, match="is missing"):
+        catalog.positions.compute()
+    other.rename(path)
+    with pytest.raises(dr.InputError, match=CHANGED):
+        catalog.positions.compute()
+
+
+def test_a_table_behind_a_url(tmp_path):
+    url = locate(f"memory://{tmp_path}/a.txt")
+    url.write_bytes(b"x y z\n1.5 2 3\n")
+    catalog = dr.read_catalog(url)
+    url.write_bytes(b"z y x\n1.5 2 3\n")
+    with pytest.raises(dr.InputError, match=CHANGED):
+        catalog.positions.compute()
+
+
+def test_a_snapshot_on_workers(tmp_path, client):
+    write_binary(tmp_path / "snap", {1: BOX.astype("f4")})
+    catalog = dr.read_catalog(tmp_path / "snap", length_unit="Mpc/h")
+    assert len(catalog.positions.compute()) == len(BOX)
+    write_binary(tmp_path / "snap", {1: BOX[::-1].astype("f4")})
+    with pytest.raises(dr.InputError, match=CHANGED):
+        catalog.positions.compute()
+
+
+def test_a_workers_own_earlier_copy_is_no_change(tmp_path):
+    (path := tmp_path / "a").write_text("1")
+    stamp = Stamp(path)
+    shutil.copy(path, tmp_path / "b").replace(path)
+    with pytest.raises(dr.InputError, match=CHANGED), stamp.unchanged():
+        pass
+    stamp.taken += 60
+    with stamp.unchanged():
+        assert path.read_text() == "1"
