@@ -110,7 +110,7 @@ def title(table: Table, column: Column) -> str:
     """A column's name in messages."""
     if not column.label:
         return f"column {table.columns.index(column)}"
-    label = "".join(letter if letter.isprintable() else "?" for letter in column.label)
+    label = "".join(letter if letter.isprintable() else "?" for letter in column.label[:200])
     return label if column.component is None else f"{label}[{column.component}]"
 
 

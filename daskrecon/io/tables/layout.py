@@ -7,10 +7,10 @@ from itertools import islice
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.tables.cells import SEXAGESIMAL, is_comment, looks_numeric, split_line
-from daskrecon.io.tables.names import is_familiar
+from daskrecon.io.tables.names import LONGEST_LABEL, is_familiar
 from daskrecon.io.tables.source import TextSource
 
-_SAMPLE_LINES = 300
+_SAMPLE_LINES, _MOST_COLUMNS = 300, 20_000
 # A comma may be a decimal mark and a blank may be part of a name, so they are tried last.
 _DELIMITERS = (";", "|", "\t", ",", None)
 _UNIT_CELL = re.compile(
@@ -56,6 +56,11 @@ def find_layout(source: TextSource) -> Layout:
         raise InputError(_why_no_table(source, lines, sample))
 
     width = _commonest([len(cells) for cells in rows.values()])
+    if width > _MOST_COLUMNS:
+        raise InputError(
+            f"{source.path} has {width:,} columns, and text may have {_MOST_COLUMNS:,}; if each "
+            "line holds one coordinate of all objects, transpose it"
+        )
     rows = {i: cells for i, cells in rows.items() if len(cells) == width}
     columns = list(zip(*rows.values(), strict=True))
     numeric = [2 * _numbers(column) > sum(map(bool, column)) for column in columns]
@@ -259,6 +264,8 @@ def _words(text: str) -> list[str]:
     words: list[str] = []
     for word in text.split():
         last = words[-1] if words else ""
+        if len(last) > LONGEST_LABEL:
+            return []
         unclosed = sum(map(last.count, "([")) > sum(map(last.count, ")]"))
         unit = word[0] in "([" and last and last[0] not in "(["
         if unclosed or unit or last.lower() in ("log", "log10", "ln", "lg"):

@@ -52,11 +52,15 @@ _ANGLES = {"sgl": "lon", "sgb": "lat"} | {
 }
 VECTORS = {"pos", "position", "positions", "coordinates", "coords", "xyz"}
 
+# Longer text is no heading, and the patterns here would take minutes over it.
+LONGEST_LABEL = 500
 _UNIT = r"deg|degrees?|rad|radians?|hours?|km[/_ ]?s|[kmg]pc(?:[/_ ]?h)?"
 
 
 def split_label(label: str) -> tuple[str, str]:
     """The name and unit in a heading such as `x [Mpc/h]`, `RA (deg)`, `2:cz` or `x_kpc`."""
+    if len(label) > LONGEST_LABEL:
+        return label, ""
     label = re.sub(r"^\d+:\s*", "", unicodedata.normalize("NFKC", label).strip())
     if found := re.fullmatch(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))", label):
         unit = (found[2] or found[3] or "").strip()

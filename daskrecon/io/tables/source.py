@@ -10,7 +10,6 @@ from daskrecon.io.locations.reading import open_bytes
 
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 20
-# Room for some 40,000 columns.
 LONGEST_LINE = 1 << 20
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

@@ -48,6 +48,14 @@ def test_a_line_has_a_longest_length(tmp_path, rows_before):
         dr.read_catalog(written(longest + 1)).positions.compute()
 
 
+def test_text_has_a_greatest_width_and_a_heading_a_longest_length(tmp_path):
+    (path := tmp_path / "a.txt").write_text(("1.5 " * 20_001 + "\n") * 3)
+    with pytest.raises(dr.InputError, match=r"20,001 columns.*transpose it"):
+        dr.read_catalog(path)
+    path.write_text(f"# {'( ' * 20_000}\nx,y,z,a{' ' * 100_000}b\n1.5,2,3,4\n")
+    assert dr.read_catalog(path).positions.compute().tolist() == [[1.5, 2, 3]]
+
+
 @pytest.mark.parametrize("module", [gzip, bz2])
 @pytest.mark.parametrize("head", [b"x y z\n1.5 2 3\n", b"<?xml?><VOTABLE>"])
 def test_text_has_a_greatest_expansion(tmp_path, monkeypatch, module, head):
