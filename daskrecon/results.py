@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 
 import dask.array as da
 
+from daskrecon.core.errors import warn
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes, NamedArrays
 from daskrecon.engine.chunks import Split
+from daskrecon.engine.graph import is_on_cluster
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.mesh_files import read_meshes, write_meshes
 
@@ -52,6 +54,14 @@ class Result(NamedArrays, ABC):
     def meshes(self) -> Meshes:
         """All that `save` writes."""
         return Meshes(self.grid, self.arrays, self.attrs, self.source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if any(map(is_on_cluster, self._own_arrays().values())):
+            warn(
+                "this result's cells are on the cluster's workers, so a pickle of it holds none "
+                "and is of no use once they close; keep it with save()"
+            )
+        return vars(self)
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None

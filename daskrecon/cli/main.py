@@ -1,6 +1,8 @@
 """The `daskrecon` command: its subcommands, messages and exit statuses."""
 
+import errno
 import logging
+import os
 import signal
 import sys
 import warnings
@@ -17,6 +19,9 @@ from daskrecon.core.version import __version__
 from daskrecon.core.wording import in_command
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_FOR_MEMORY = "use a coarser mesh, or --workers, which spill to disk; `daskrecon plan` tells a need"
+_FOR_DISK = "free some space, or name a larger disk in TMPDIR"
+_EXHAUSTED = {errno.ENOSPC: _FOR_DISK, errno.EDQUOT: _FOR_DISK, errno.ENOMEM: _FOR_MEMORY}
 
 # Each is `command` in the module of its name, which imports nothing heavy until it runs.
 _COMMANDS = [
@@ -60,7 +65,7 @@ class _Commands(click.Group):
 def _daskrecon() -> None:
     """Reconstruct the matter density field behind a galaxy catalogue.
 
-    Lengths are Mpc/h. Exit status: 0 done, 2 bad input, 3 not converged.
+    Lengths are Mpc/h. Exit status: 0 done, 2 bad input or no room, 3 not converged.
     """
 
 
@@ -91,6 +96,16 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         say(f"error: {error}")
         return BAD_INPUT
+    except MemoryError as error:
+        detail = f" ({error})" if str(error) else ""
+        say(f"error: out of memory{detail}; {_FOR_MEMORY}")
+        return BAD_INPUT
+    except OSError as error:
+        if error.errno not in _EXHAUSTED:
+            raise
+        place = f" ({error.filename})" if error.filename else ""
+        say(f"error: {os.strerror(error.errno).lower()}{place}; {_EXHAUSTED[error.errno]}")
+        return BAD_INPUT
     except NotConvergedError as error:
         say(f"error: {error}")
         return NOT_CONVERGED
@@ -106,4 +121,7 @@ def main() -> None:
     """The entry point."""
     # A queue's SIGTERM unwinds as Ctrl-C does, which removes half-written files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # So does a closed terminal, unless nohup has that ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     sys.exit(run())

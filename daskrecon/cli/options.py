@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from daskrecon.cli.outputs import check_apart
 from daskrecon.io.locations.paths import locate
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -110,7 +111,17 @@ def stack(*decorators: Decorator) -> Decorator:
 
 def output_options(what: str, *, required: bool = True) -> Decorator:
     """`-o` and `--overwrite`, passed as `output` and `overwrite`."""
+
+    def guard(func: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(func)
+        def guarded(**arguments: Any) -> Any:
+            check_apart(click.get_current_context())
+            return func(**arguments)
+
+        return guarded
+
     return stack(
         click.option("-o", "--output", type=PathOrUrl(), required=required, help=what),
         click.option("--overwrite", is_flag=True, help="Replace an existing output."),
+        guard,
     )

@@ -12,6 +12,7 @@ import click
 from daskrecon.cli.headings import Heading, under
 from daskrecon.cli.input_flags import Inputs, load_meshes
 from daskrecon.cli.options import Decorator, FlagGroup, PathOrUrl, flag, grouped, stack
+from daskrecon.cli.outputs import check_output_room
 from daskrecon.cli.power_flags import power_options
 from daskrecon.cli.progress import long_stage, stage
 from daskrecon.core.errors import InputError, NotConvergedError, positive
@@ -143,6 +144,7 @@ def load_problem(
     meshes = load_meshes(
         inputs, options["chunks"], check, bias=of_flows, checkpoint=options.get("checkpoint")
     )
+    check_output_room(meshes.grid.size)
     if isinstance(power, CambPower):
         with stage("running CAMB"):
             power = power.for_data(meshes.attrs)

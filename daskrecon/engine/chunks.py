@@ -22,6 +22,8 @@ Split = Sequence[int | Sequence[int]] | None
 
 # Below this a chunk takes less time to compute than to schedule.
 _SMALLEST_CHUNK = 2**20
+# A user's split is refused if it has more chunks than this, and they have fewer cells than that.
+_MOST_TINY_CHUNKS, _TINY_CELLS = 4096, 2**15
 # On a cluster every task passes through one scheduler, so chunks are larger there and fewer.
 _LARGEST_CHUNK, _LARGEST_CHUNK_ON_WORKERS = 2**28, 2**29
 # A task holds up to ten chunks, and all of a worker's threads must fit well below its spill mark.
@@ -101,12 +103,20 @@ def plan_layout(
 
     `tiled` asks for chunks that suit sweeps. Raises InputError for a split that does not fit.
     """
+    given = split is not None
     if split is None:
         resources = resources or runtime.resources()
         split = _best_split(shape, np.dtype(dtype).itemsize, resources, tiled)
     if not isinstance(split, Sequence) or len(split) != 2:
         raise InputError(f"chunks takes an entry for x and one for y, as in (4, 1); got {split!r}")
-    return Layout(_sizes(split[0], shape[0], "x"), _sizes(split[1], shape[1], "y"), shape[2])
+    layout = Layout(_sizes(split[0], shape[0], "x"), _sizes(split[1], shape[1], "y"), shape[2])
+    count, most = math.prod(layout.split), max(_MOST_TINY_CHUNKS, math.prod(shape) // _TINY_CELLS)
+    if given and count > most:
+        raise InputError(
+            f"{count:,} chunks of about {math.prod(shape) // count:,} cells would take far longer "
+            f"to schedule than to compute; give this mesh at most {most:,}, or leave out --chunks"
+        )
+    return layout
 
 
 def _sizes(entry: Any, length: int, axis: str) -> tuple[int, ...]:

@@ -119,6 +119,11 @@ def from_dask(array: da.Array) -> Field:
     return field
 
 
+def is_on_cluster(array: da.Array) -> bool:
+    """Whether an array's chunks are held by a cluster's workers."""
+    return any(runtime.is_future(node.value) for node in from_dask(array))
+
+
 def to_dask(field: Field, chunks: Sequence[Sequence[int]], dtype: DTypeLike) -> da.Array:
     """A field as a dask array with these chunks. Lazy."""
     name = f"mesh-{uuid.uuid4().hex}"
@@ -144,10 +149,11 @@ def evaluate(*wanted: Node, keep: Iterable[Field | Node | None] = ()) -> list[An
     ]
     kept = list(dict.fromkeys(kept))
     client = runtime.current_client()
-    if kept:
-        (_run_here if client is None else _submit)(kept)
-    values = [node.value for node in wanted]
-    return values if client is None else client.gather(values)
+    with runtime.explaining_lost_chunks():
+        if kept:
+            (_run_here if client is None else _submit)(kept)
+        values = [node.value for node in wanted]
+        return values if client is None else client.gather(values)
 
 
 def hold_in_sight(watched: Field, done: Callable[[int], None], *others: Field | Node) -> None:

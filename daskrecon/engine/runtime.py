@@ -6,6 +6,7 @@ import logging
 import math
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -19,10 +20,14 @@ import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
+from daskrecon.core.errors import InputError
+
 # What a process takes once it has loaded our libraries, before any chunk.
 PROCESS_BYTES = 240 * 2**20
 # Shares of its limit. dask holds a spilling worker between 0.6 and 0.7, and pauses it at 0.8.
 SPILL, PAUSE = 0.62, 0.8
+
+_LOST_CHUNKS = ("Missing dependency", "lost dependencies", "created by another client")
 
 _log = logging.getLogger(__name__)
 _serial = ContextVar("serial", default=False)
@@ -84,12 +89,29 @@ def is_future(value: object) -> bool:
 
 def compute(*collections: Any) -> tuple[Any, ...]:
     """`dask.compute`, heeding `serial`."""
-    return dask.compute(*collections, scheduler=scheduler())
+    with explaining_lost_chunks():
+        return dask.compute(*collections, scheduler=scheduler())
 
 
 def persist(*collections: Any) -> tuple[Any, ...]:
     """`dask.persist`, heeding `serial`."""
-    return dask.persist(*collections, scheduler=scheduler())
+    with explaining_lost_chunks():
+        return dask.persist(*collections, scheduler=scheduler())
+
+
+@contextmanager
+def explaining_lost_chunks() -> Iterator[None]:
+    """Turn dask's failure to find the chunks that another cluster held into an InputError."""
+    try:
+        yield
+    except (ValueError, CancelledError) as error:
+        # dask tells these from other errors only in words.
+        if not any(words in str(error) for words in _LOST_CHUNKS):
+            raise
+        raise InputError(
+            "this array's cells are held by a cluster that has closed, or is not the one in use; "
+            "save or compute a result while its Client is open, and read that file later"
+        ) from error
 
 
 def resources() -> Resources:

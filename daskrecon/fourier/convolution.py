@@ -17,6 +17,8 @@ from daskrecon.fourier.modes import mirrored, wavenumbers
 from daskrecon.fourier.pencils import PencilFFT
 
 Kernel = Callable[[np.ndarray], Any]
+# In Mpc/h. Far wider radii overflow.
+_WIDEST = 1e12
 
 
 def convolve(mesh: Mesh, grid: Grid, kernel: Kernel) -> da.Array:
@@ -45,6 +47,8 @@ def gaussian_kernel(radius: float) -> Kernel:
     """exp(−k²·radius²/2). Raises InputError for a radius that is negative or not finite."""
     if not (isinstance(radius, Real) and 0 <= float(radius) < np.inf):
         raise InputError(f"a smoothing radius must be finite and not negative, got {radius!r}")
+    if radius > _WIDEST:
+        raise InputError(f"a smoothing radius of {radius:g} Mpc/h is wider than the universe")
     return lambda k: np.exp(-0.5 * (k * radius) ** 2)
 
 

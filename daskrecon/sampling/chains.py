@@ -24,6 +24,7 @@ _CONVOLUTIONS_BETWEEN_STORES = 200
 _MASS_PER_CURVATURE = 0.05
 # The optimum is only a place to start from.
 _START = solving.Stopping(tol=1e-3, max_convolutions=1000, may_confine=False)
+_MOST_CHAINS = 1000
 
 
 class Advance(NamedTuple):
@@ -55,6 +56,11 @@ class Schedule:
             if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
                 raise InputError(f"{name} must be a whole number from {least} up, got {value!r}")
             object.__setattr__(self, name, int(value))
+        if self.chains > _MOST_CHAINS:
+            raise InputError(
+                f"each chain holds a mesh and warms up anew, so --chains is at most "
+                f"{_MOST_CHAINS:,}; for a longer run raise --samples"
+            )
         if self.keep_every and self.keep_every > self.samples:
             raise InputError(
                 f"keeping one in {self.keep_every} of {self.samples} samples keeps none; "

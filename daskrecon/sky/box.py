@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,12 +27,12 @@ def check_resolution(cell: float | None, mesh: ArrayLike | None, padding: float)
             "a sky catalogue needs either --cell SIZE (cell=, in Mpc/h) or --mesh N (mesh=, cells "
             "along the longest side)" + ("" if cell is None else ", but not both")
         )
-    if cell is not None and not 0 < cell < math.inf:
-        raise InputError(f"--cell (cell) must be a positive length in Mpc/h, got {cell}")
+    if cell is not None and not (isinstance(cell, Real) and 0 < cell < math.inf):
+        raise InputError(f"--cell (cell) must be a positive length in Mpc/h, got {cell!r}")
     if mesh is not None and any(n < _FEWEST_CELLS or n % 1 for n in triple(mesh, "the mesh")):
         raise InputError(f"--mesh (mesh) must be whole and at least {_FEWEST_CELLS}, got {mesh}")
-    if not 0 <= padding < math.inf:
-        raise InputError(f"--padding (padding) must be a length of 0 or more, got {padding}")
+    if not (isinstance(padding, Real) and 0 <= padding < math.inf):
+        raise InputError(f"--padding (padding) must be a length of 0 or more, got {padding!r}")
 
 
 def fit_grid(

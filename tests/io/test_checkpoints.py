@@ -239,7 +239,7 @@ def test_a_run_on_another_host_holds_the_folder_only_while_it_lives(tmp_path, mo
     monkeypatch.setattr(leases, "_SECONDS_BETWEEN_BEATS", 0.02)
     first = opened(tmp_path)
     first.bind({"counts": filled(1)})
-    monkeypatch.setattr(leases, "_machine", lambda: "elsewhere")
+    monkeypatch.setattr(leases, "machine", lambda: "elsewhere")
     with pytest.raises(dr.InputError, match=rf"in use by another run \(process {os.getpid()} on"):
         opened(tmp_path)
 

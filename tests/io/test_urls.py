@@ -4,6 +4,7 @@ import functools
 import http.server
 import logging
 import pickle
+import re
 import signal
 import sys
 import threading
@@ -22,7 +23,7 @@ from astropy.table import Table
 from snapshot_files import write_set
 
 import daskrecon as dr
-from daskrecon.io.locations import atomic
+from daskrecon.io.locations import atomic, temporaries
 from daskrecon.io.locations.paths import Url, locate, matches
 from daskrecon.plots.figures import check_figure_output
 
@@ -126,10 +127,39 @@ def test_a_store_whose_commit_was_cut_short_is_absent(s3, bucket, monkeypatch, c
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(s3, "copy", cut_short)
         dr.write_meshes(url, GRID, {"delta": 2 * VALUES}, overwrite=True)
-    with pytest.raises(dr.InputError, match="not a mesh file"):
+    with pytest.raises(dr.InputError, match="is a whole copy") as refusal:
         dr.read_meshes(url)
+    copy = re.search(r"and (\S+) is a whole", str(refusal.value))[1]
+    np.testing.assert_array_equal(dr.read_meshes(copy)["delta"], 2 * VALUES)
+    monkeypatch.setattr(temporaries, "is_running", lambda pid: False)
     dr.write_meshes(url, GRID, {"delta": 3 * VALUES})
-    assert names(url) == ["delta", "zarr.json"]
+    assert names(bucket) == ["m.zarr"]
+    assert ".unfinished" not in names(url)
+
+
+def test_an_outage_in_the_last_copy_names_the_whole_output(s3, bucket, monkeypatch):
+    def outage(*_):
+        raise ConnectionError("gone")
+
+    dr.write_meshes(url := f"{bucket}/m.zarr", GRID, {"delta": VALUES})
+    monkeypatch.setattr(s3, "copy", outage)
+    with pytest.raises(dr.InputError, match=r"gone\. The whole output is at") as refusal:
+        dr.write_meshes(url, GRID, {"delta": 2 * VALUES}, overwrite=True)
+    copy = str(refusal.value).split()[-1]
+    np.testing.assert_array_equal(dr.read_meshes(copy)["delta"], 2 * VALUES)
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".h5"])
+def test_the_names_of_outputs_are_literal(bucket, suffix):
+    stems = ["field1", "field[1]", "field*"]
+    for overwrite in (False, True):
+        for number, stem in enumerate(stems):
+            arrays = {"delta": number + VALUES}
+            dr.write_meshes(f"{bucket}/{stem}{suffix}", GRID, arrays, overwrite=overwrite)
+    assert sorted(names(bucket)) == sorted(stem + suffix for stem in stems)
+    for number, stem in enumerate(stems):
+        found = dr.read_meshes(f"{bucket}/{stem}{suffix}")["delta"]
+        np.testing.assert_array_equal(found, number + VALUES)
 
 
 def test_an_output_that_another_run_wrote_meanwhile_is_kept(bucket, tmp_path):
@@ -205,12 +235,17 @@ def test_a_missing_bucket_driver_or_permission_is_named(bucket, cli, tmp_path, m
 
 @pytest.fixture
 def web(tmp_path):
-    """A server of `tmp_path` that knows no ranges, and forbids what is called private."""
+    """A server of `tmp_path` that knows no ranges, and forbids what is called private.
+
+    With "unlisted" in the query it forbids what is absent, as S3 does for a signed URL.
+    """
     pytest.importorskip("aiohttp")
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def send_head(self):
-            return self.send_error(403) if "private" in self.path else super().send_head()
+            absent = not Path(self.translate_path(self.path)).is_file()
+            forbidden = "private" in self.path or ("unlisted" in self.path and absent)
+            return self.send_error(403) if forbidden else super().send_head()
 
         def log_message(self, *_):
             pass
@@ -220,6 +255,18 @@ def web(tmp_path):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield f"127.0.0.1:{server.server_port}"
         server.shutdown()
+
+
+@pytest.mark.parametrize("name", ["t.fits", "t.csv", "t.parquet", "mesh.fits", "mesh.h5"])
+def test_a_server_that_forbids_absent_keys_is_read(web, cli, tmp_path, name):
+    table, flags = Table(PARTICLES, names=list("xyz")), ["--box", 100, "--mesh", 2]
+    if name.startswith("mesh"):
+        dr.write_meshes(tmp_path / name, dr.Grid(2, 100), {"counts": np.full((2, 2, 2), 375)})
+    else:
+        table.write(tmp_path / name)
+    done = cli("grid", f"http://{web}/{name}?unlisted=1", *flags, "-o", tmp_path / "out.h5")
+    assert done.status == 0, done.err
+    assert dr.read_meshes(tmp_path / "out.h5")["counts"].sum() == len(PARTICLES)
 
 
 def test_credentials_reach_no_message_and_no_file(web, cli, tmp_path):

@@ -67,11 +67,13 @@ def command(
     from daskrecon.analysis.power import WINDOWED, is_windowed, power_of, tracers_of
     from daskrecon.io.inputs.power_writing import write_table
     from daskrecon.io.locations.atomic import check_output
+    from daskrecon.io.stores.mesh_files import check_spares_mesh
 
     if output:
         if output.suffix.lower() in (".h5", ".hdf5", ".zarr", ".fits"):
             raise InputError(f"{output}: the spectrum is a text table; name it as in pk.txt")
         check_output(output, overwrite)
+        check_spares_mesh(output)
     files = open_fields([path for path in (mesh, other) if path], cube, chunks)
     with stage("measuring P(k)"):
         tracers = tracers_of(files, scheme, shot_noise)

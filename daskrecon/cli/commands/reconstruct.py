@@ -25,7 +25,6 @@ from daskrecon.cli.solving import (
     tol_option,
 )
 from daskrecon.core.errors import InputError, NotConvergedError, positive
-from daskrecon.io.locations.paths import lies_in
 
 _FOR_COUNTS = ["lognormal", "wiener", "gaussian", "inverse-weighting"]
 _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
@@ -91,8 +90,6 @@ def command(
     from daskrecon.reconstruction.model import check_estimate
 
     check_mesh_output(output, overwrite)
-    if options["checkpoint"] and lies_in(options["checkpoint"], output):
-        raise InputError(f"{output} cannot hold both the result and --checkpoint; name them apart")
     if plot is not None:
         from daskrecon.plots.figures import check_figure_output
 

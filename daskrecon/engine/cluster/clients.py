@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import ssl
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
@@ -60,6 +61,7 @@ def local(workers: int, memory: int | None) -> Iterator[Client]:
             f"{workers} workers of {format_bytes(memory)} may use more than this machine's "
             f"{format_bytes(here.memory)}, and be killed before they spill"
         )
+    _check_spill_folder()
     with (
         _quiet(),
         dask.config.set(_LOCAL_SETTINGS),
@@ -137,6 +139,19 @@ def address_in(path: Path, wait: float) -> str:
                 f"{path} {fault} after {wait:g} s; start `dask scheduler --scheduler-file {path}`, "
                 "or allow more time with --wait"
             ) from error
+
+
+def _check_spill_folder() -> None:
+    folder = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"probe")
+    except OSError as error:
+        raise InputError(
+            f"workers cannot spill to {folder}: {error.strerror}; name another folder in "
+            "DASK_TEMPORARY_DIRECTORY"
+        ) from error
 
 
 async def _check_scheduler(address: str, security: Security, wait: float) -> None:

@@ -2,23 +2,32 @@
 
 import asyncio
 import errno
+import logging
 import os
 import shutil
-import tempfile
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from dask.utils import format_bytes
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
 from daskrecon.io.locations.paths import Location, StorageError, Url, locate
 from daskrecon.io.locations.paths import PathLike as PathLike
+from daskrecon.io.locations.temporaries import (
+    final_name,
+    is_abandoned,
+    partial_name,
+    partials,
+    scratch_folder,
+)
 
 _ROOTS = ("zarr.json", ".zgroup")
 _METADATA = (*_ROOTS, ".zarray", ".zmetadata")
 # Stands in a store behind a URL while it is being filled, so that its remains may be replaced.
 _UNFINISHED = ".unfinished"
+_log = logging.getLogger(__name__)
 
 
 def check_output(path: PathLike, overwrite: bool) -> Location:
@@ -27,7 +36,9 @@ def check_output(path: PathLike, overwrite: bool) -> Location:
     _check_free(path, overwrite)
     if isinstance(path, Path) and not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no directory {path.parent}")
-    probe = _partial_name(path)
+    if isinstance(path, Path):
+        _remove_abandoned(path, replaced=False)
+    probe = partial_name(path)
     with explain_os_errors(path):
         try:
             probe.write_bytes(b"")
@@ -37,16 +48,53 @@ def check_output(path: PathLike, overwrite: bool) -> Location:
     return path
 
 
+def check_room(path: Location, size: float, what: str) -> None:
+    """Raise InputError if the disk of `path` has no room for `size` bytes. A URL passes."""
+    if (free := free_bytes(path)) is not None and size > free:
+        raise InputError(
+            f"{what} needs at least {format_bytes(int(size))}, and the disk of {path} has "
+            f"{format_bytes(free)} free; free some space or write elsewhere"
+        )
+
+
+def free_bytes(path: Location) -> int | None:
+    """The room on the disk where `path` is or would be. None for a URL, or if it is not told."""
+    if isinstance(path, Path):
+        with suppress(OSError):
+            nearest = next(one for one in (path, *path.absolute().parents) if one.is_dir())
+            usage = shutil.disk_usage(nearest)
+            # Some network file systems report no size at all.
+            return usage.free if usage.total else None
+    return None
+
+
+def check_finished(path: Location) -> None:
+    """For a store that does not open: raise InputError if a whole copy stands beside it."""
+    with suppress(OSError, StorageError):
+        for copy in partials(path.parent):
+            if final_name(copy) == path.name and is_store(copy):
+                raise InputError(
+                    f"a write of {path} has not finished, and {copy} is a whole copy; if that run "
+                    "has ended, read the copy, or repeat the run"
+                )
+
+
 def is_store(path: Location) -> bool:
     """Whether this is a Zarr group, of either Zarr format."""
-    return any((path / name).is_file() for name in _ROOTS)
+    try:
+        return any((path / name).is_file() for name in _ROOTS)
+    except StorageError:
+        # To a signed URL, or without the right to list, S3 forbids every key that is absent.
+        if path.is_file():
+            return False
+        raise
 
 
 def unseen_by_workers(directory: Location) -> list[str]:
     """The cluster's workers that do not share this writable directory with this process."""
     if runtime.current_client() is None:
         return []
-    probe = _partial_name(directory.absolute() / "probe")
+    probe = partial_name(directory.absolute() / "probe")
     probe.write_bytes(b"")
     try:
         return sorted(_unseen([probe]))
@@ -89,18 +137,17 @@ def atomic_output(path: PathLike, overwrite: bool) -> Iterator[Path]:
         if isinstance(staged, Path):
             yield staged
             return
-        with tempfile.TemporaryDirectory(prefix="daskrecon-") as folder:
-            local = Path(folder) / staged.name
+        with scratch_folder() as folder:
+            local = folder / final_name(staged)
             yield local
-            with staged.reached("write") as (system, target):
-                system.put(str(local), target, recursive=local.is_dir())
+            staged.upload(local)
 
 
 @contextmanager
 def staged_output(path: PathLike, overwrite: bool) -> Iterator[Location]:
     """As `atomic_output`, for a writer that can write to a URL: the name is beside `path`."""
     path = check_output(path, overwrite).absolute()
-    staged = _partial_name(path)
+    staged = partial_name(path)
     try:
         with explain_os_errors(path):
             yield staged
@@ -109,12 +156,21 @@ def staged_output(path: PathLike, overwrite: bool) -> Iterator[Location]:
                 _check_free(path, overwrite)
             if isinstance(path, Path):
                 _rename(Path(staged), path)
-            else:
-                assert isinstance(staged, Url)
-                _copy_root_last(staged, path)
-    finally:
-        with suppress(StorageError):
-            remove(staged)
+    except BaseException:
+        _discard(staged)
+        raise
+    if isinstance(path, Url) and isinstance(staged, Url):
+        # The old output may be gone before the copy ends, so a failure leaves the staged one.
+        kept = f"The whole output is at {staged}"
+        try:
+            _copy_root_last(staged, path)
+        except StorageError as error:
+            raise StorageError(f"{error}. {kept}") from None
+        except BaseException:
+            _log.warning("%s was not finished. %s", path, kept)
+            raise
+        _discard(staged)
+    _remove_abandoned(path, replaced=True)
 
 
 @contextmanager
@@ -142,11 +198,13 @@ def remove(path: Location) -> None:
     for name in _ROOTS:
         with suppress(OSError):
             (path / name).unlink()
-    if isinstance(path, Path):
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        with suppress(FileNotFoundError), path.reached("remove") as (system, name):
-            system.rm(name, recursive=True)
+    if isinstance(path, Url):
+        path.remove_all()
+        return
+    with suppress(OSError):
+        # Tasks that still run write by the old name, and would else fill the folder again.
+        path = path.rename(partial_name(path))
+    shutil.rmtree(path, ignore_errors=True)
 
 
 def flush(descriptor: int) -> None:
@@ -203,13 +261,30 @@ def _check_free(path: Location, overwrite: bool) -> None:
             return
         raise InputError(f"{path} is a directory that is not a Zarr store; choose another name")
     if not overwrite:
+        raise InputError(f"{path} exists; choose another name, or pass --overwrite")
+    if isinstance(path, Path) and (held := next(path.glob("*/inputs.zarr"), None)):
         raise InputError(
-            f"{path} exists; choose another name, or pass --overwrite (overwrite=True)"
+            f"{path} holds the checkpoint {held.parent}, which would go with it; move that, or "
+            "choose another name"
         )
 
 
-def _partial_name(path: Location) -> Location:
-    return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+def _discard(staged: Location) -> None:
+    try:
+        remove(staged)
+    except StorageError:
+        _log.warning("%s could not be removed; a later write there will remove it", staged)
+
+
+def _remove_abandoned(path: Location, replaced: bool) -> None:
+    """Remove what killed runs left in the folder of `path`.
+
+    A whole store may be the only copy of a result, so it stays until its own name is `replaced`.
+    """
+    with suppress(OSError, StorageError):
+        for old in filter(is_abandoned, partials(path.parent)):
+            if (replaced and final_name(old) == path.name) or not is_store(old):
+                remove(old)
 
 
 def _rename(new: Path, path: Path) -> None:
@@ -217,7 +292,7 @@ def _rename(new: Path, path: Path) -> None:
         new.replace(path)
         return
     # A rename cannot replace a directory, so the old one steps aside first.
-    old = path.rename(_partial_name(path))
+    old = path.rename(partial_name(path))
     try:
         new.rename(path)
     except OSError:
@@ -240,8 +315,7 @@ def _copy_root_last(new: Url, path: Url) -> None:
         (path / _UNFINISHED).write_bytes(b"")
         for name in _ROOTS:
             (path / name).unlink()
-        if old := [name for name in system.find(target) if not name.endswith(_UNFINISHED)]:
-            system.rm(old)
+        path.remove_all(keep=_UNFINISHED)
         names = [str(file.relative_to(new)) for file in new.rglob("*")]
         chunks = [name for name in names if name.rpartition("/")[2] not in _METADATA]
         roots = [name for name in names if name in _METADATA]

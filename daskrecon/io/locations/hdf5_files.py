@@ -2,19 +2,26 @@
 
 import errno
 import gc
+import io
 import math
 import os
+import re
+import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, Literal
 
 import h5py
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations.paths import Location, StorageError
+from daskrecon.io.locations.paths import Location, StorageError, read_range
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_HEAP = re.compile(b"GCOL\x01\0\0\0(.{8})", re.S)
+# An object in a heap starts with its number, two unused fields, and its size.
+_HEAP_OBJECT = struct.Struct("<H6xQ")
 _one_at_a_time = threading.RLock()
 
 
@@ -46,6 +53,67 @@ def open_hdf5(path: Location) -> Iterator[h5py.File]:
     else:
         with _gc_paused(), path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield file
+
+
+@contextmanager
+def writing_hdf5(
+    path: Path, mode: Literal["w", "r+"], **options: Any
+) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A file to write to, with h5py's `options`, and a check of the writes so far.
+
+    If one has failed, the check raises its OSError, and so does leaving the block.
+    """
+    with _DeferringFile(path, "w+" if mode == "w" else mode) as stream:
+        try:
+            with h5py.File(stream, mode, **options) as file:
+                yield file, stream.check
+        finally:
+            stream.check()
+
+
+class _DeferringFile(io.FileIO):
+    """Hides a failed write from HDF5, which could not then close the file, and would crash."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        while rest and self._failure is None:
+            try:
+                rest = rest[super().write(rest) :]
+            except OSError as error:
+                self._failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+    def check(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+
+def check_heaps(path: Location, within: int) -> None:
+    """Raise OSError unless each global heap that starts in the first `within` bytes is in order.
+
+    These hold a file's text. They have no checksum, and a wrong size in one hangs HDF5 for good.
+    """
+    for heap in _HEAP.finditer(read_range(path, 0, within)):
+        size = int.from_bytes(heap[1], "little")
+        content = read_range(path, heap.start(), min(size, path.stat().st_size))
+        place = len(heap[0])
+        while place + _HEAP_OBJECT.size <= len(content):
+            number, length = _HEAP_OBJECT.unpack_from(content, place)
+            # Object 0 is the free space, which comes last and counts its own header.
+            if number == 0 and place + length != size:
+                raise OSError("the free space of its text has a wrong size")
+            place += length if number == 0 else _HEAP_OBJECT.size + 8 * math.ceil(length / 8)
+        if not place <= size == len(content):
+            raise OSError("its text runs past its place")
 
 
 def check_whole(dataset: h5py.Dataset, path: Location) -> None:

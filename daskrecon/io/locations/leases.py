@@ -13,12 +13,10 @@ import threading
 import time
 import uuid
 from contextlib import suppress
-from pathlib import Path
-
-import psutil
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
+from daskrecon.io.locations.temporaries import is_running, machine
 
 _SECONDS_BETWEEN_BEATS = 2.0
 _SECONDS_UNTIL_DEAD = 20.0
@@ -36,7 +34,7 @@ class Lease:
         self._heartbeat = threading.Thread(target=self._beat, name="daskrecon-lease", daemon=True)
         for claim in self._others():
             self._remove_if_dead(claim)
-        holder = {"host": socket.gethostname(), "machine": _machine(), "pid": self._pid}
+        holder = {"host": socket.gethostname(), "machine": machine(), "pid": self._pid}
         _held_here.add(self._claim.name)
         try:
             self._claim.write_bytes(json.dumps(holder).encode())
@@ -76,11 +74,11 @@ class Lease:
         except ValueError:  # Its run is writing it, or was killed at that.
             holder = {}
         who = f"process {holder['pid']} on {holder['host']}" if holder else "which is starting"
-        here = holder.get("machine") == _machine()
+        here = holder.get("machine") == machine()
         if here and holder["pid"] == self._pid:
             if claim.name in _held_here:
                 raise self._in_use("in this process")
-        elif not here or _is_running(holder["pid"]):
+        elif not here or is_running(holder["pid"]):
             _log.info("%s is claimed by another run (%s); seeing if it lives", self._folder, who)
             first, deadline = _content(_pulse(claim)), time.monotonic() + _SECONDS_UNTIL_DEAD
             while time.monotonic() < deadline and claim.exists():
@@ -117,19 +115,3 @@ def _content(file: Location) -> bytes:
         return file.read_bytes()
     except FileNotFoundError:
         return b""
-
-
-def _machine() -> str:
-    """The same for processes that can see each other's ids, which containers on a host cannot."""
-    names = [socket.gethostname()]
-    with suppress(OSError):
-        names.append(Path("/proc/sys/kernel/random/boot_id").read_text().strip())
-        names.append(str(Path("/proc/self/ns/pid").readlink()))
-    return " ".join(names)
-
-
-def _is_running(pid: int) -> bool:
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.Error as error:
-        return not isinstance(error, psutil.NoSuchProcess)

@@ -159,6 +159,27 @@ class Url:
         with suppress(FileNotFoundError), self.reached("remove") as (system, path):
             system.rm_file(path)
 
+    def upload(self, local: Path) -> None:
+        """Copy a local file, or a folder's files, here."""
+        files = [file for file in local.rglob("*") if file.is_file()] if local.is_dir() else [local]
+        with self.reached("write") as (system, path):
+            targets = ["/".join([path, *file.relative_to(local).parts]) for file in files]
+            # Given one name, fsspec would read [, * and ? in it as a pattern. Lists are literal.
+            system.put([str(file) for file in files], targets)
+
+    def remove_all(self, keep: str | None = None) -> None:
+        """Remove this file or folder, if it is there, or all in it but the file named `keep`."""
+        with suppress(FileNotFoundError), self.reached("remove") as (system, path):
+            files = [name for name in system.find(path) if name != f"{path}/{keep}"]
+            # fsspec's removal of many at once reads every name as a pattern.
+            for name in filter(glob.has_magic, files):
+                system.rm_file(name)
+            if plain := [name for name in files if not glob.has_magic(name)]:
+                system.rm(plain)
+            if keep is None and self._scheme not in _BUCKETS:
+                for folder in sorted(system.find(path, withdirs=True), reverse=True):
+                    system.rmdir(folder)
+
     @contextmanager
     def reached(self, verb: str = "read") -> Iterator[tuple["AbstractFileSystem", str]]:
         """Yield fsspec's file system and the path in it, and explain what fails in the block."""
@@ -214,10 +235,13 @@ Location = Path | Url
 def locate(path: PathLike) -> Location:
     """A `Url` for text that starts as `scheme://`, and a `Path` for all else and for `file://`.
 
-    Raises InputError for a URL that `pathlib` has spoilt, since that would name a local folder.
+    Raises InputError for what is no path, and for a URL that `pathlib` has spoilt, since that would
+    name a local folder.
     """
     if isinstance(path, Url):
         return path
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a file or a folder is named by its path or URL, and not by {path!r:.80}")
     text = os.fspath(path)
     if text.startswith(("file://", "local://")):
         return Path(unquote(text.partition("://")[2]).removeprefix("localhost"))

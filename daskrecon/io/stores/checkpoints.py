@@ -11,7 +11,6 @@ every read checks that the store is still the one that was opened.
 import logging
 import re
 import shutil
-import tempfile
 import time
 import uuid
 import weakref
@@ -32,7 +31,8 @@ from daskrecon.engine.graph import Field
 from daskrecon.io.locations import atomic
 from daskrecon.io.locations.leases import Lease
 from daskrecon.io.locations.paths import Location, PathLike, Url, locate
-from daskrecon.io.stores import zarr_store
+from daskrecon.io.locations.temporaries import new_scratch_folder
+from daskrecon.io.stores import attribute_sums, zarr_store
 from daskrecon.io.stores.mesh_files import (
     check_mesh_output,
     read_description,
@@ -85,6 +85,9 @@ class Checkpoint:
         with atomic.explain_os_errors(directory):
             self.directory.mkdir(parents=True, exist_ok=True)
             check_mesh_output(self._inputs, overwrite=True)
+            if not atomic.is_store(self._inputs):
+                # A state goes only when the next is whole, so any run holds two meshes.
+                atomic.check_room(self.directory, 2 * grid.size * dtype.itemsize, "a checkpoint")
             self._lease = Lease(self.directory)
         release = weakref.finalize(self, self._lease.release)
         if (run := _run.get()) is not None:
@@ -181,6 +184,7 @@ class Checkpoint:
         arrays = {name: graph.to_dask(field, chunks, types[name]) for name, field in fields.items()}
         own = {"checkpoint_version": CHECKPOINT_VERSION, "run_id": self._identity}
         header = root_attributes(self._grid, attrs | own)
+        header = attribute_sums.with_sums(header, self._grid.shape, text_only=False)
         self._lease.check()
         with nullcontext(path) if in_place else atomic.staged_output(path, False) as staged:
             zarr_store.write(staged, arrays, header, compress=False, durable=self._durable)
@@ -266,7 +270,7 @@ def open_checkpoint(
         return Checkpoint(directory, grid, layout, dtype, settings)
     if runtime.current_client() is None:
         return None
-    temporary = Path(tempfile.mkdtemp(prefix="daskrecon-"))
+    temporary = new_scratch_folder()
     if atomic.unseen_by_workers(temporary):
         temporary.rmdir()
         warn(

@@ -43,6 +43,14 @@ def recognises(path: Location) -> bool:
     return False
 
 
+def has_table(path: Location) -> bool:
+    """Whether this is FITS with a table. Raises OSError if it is damaged."""
+    if not (path.is_file() and read_range(path, 0, 9) == b"SIMPLE  ="):
+        return False
+    with _open(path) as file:
+        return not all(hdu.is_image for hdu in file)
+
+
 def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
     """The attributes, and the shape and type of each image. Raises OSError if it is damaged."""
     with _open(path) as file, path.open("rb") as stream:

@@ -1,6 +1,7 @@
 """Mesh files in HDF5. Handles don't pickle, so tasks open by path, and one process writes."""
 
 from collections.abc import Mapping
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,14 @@ import h5py
 import numpy as np
 
 from daskrecon.core.meshes import LENGTH_UNIT, units_of
-from daskrecon.io.locations.hdf5_files import check_link, check_sources, is_hdf5, open_hdf5
+from daskrecon.io.locations.hdf5_files import (
+    check_heaps,
+    check_link,
+    check_sources,
+    is_hdf5,
+    open_hdf5,
+    writing_hdf5,
+)
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.stores.stored_arrays import (
     AXES,
@@ -22,6 +30,8 @@ from daskrecon.io.stores.stored_arrays import (
 )
 
 _STORED_CHUNK_BYTES = 2**20
+# We write all text before any mesh, so it lies within this many bytes of the start.
+_HEADER_BYTES, _HEADER_BYTES_AN_ARRAY = 2**16, 2**12
 # From this version on, the index of the chunks and the attributes have checksums too.
 _LAYOUT = ("v110", "v110")
 
@@ -34,6 +44,8 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
     Raises InputError for a link or a virtual mesh that points to something missing.
     """
     with open_hdf5(path) as file:
+        if "daskrecon_version" in file.attrs:
+            check_heaps(path, _HEADER_BYTES + _HEADER_BYTES_AN_ARRAY * len(file))
         arrays = {}
         for name in file:
             if name.lower() in KNOWN_NAMES:
@@ -49,6 +61,12 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
         return _root_attributes(file), arrays
 
 
+def has_members(path: Location) -> bool:
+    """Whether the file holds any dataset or group."""
+    with open_hdf5(path) as file:
+        return len(file) > 0
+
+
 def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[np.ndarray, None]:
     """Part of one array, which has no write id."""
     with open_hdf5(path) as file:
@@ -59,7 +77,7 @@ def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[n
 
 def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> None:
     """Write a new file, holding only a few chunks at a time."""
-    with h5py.File(path, "w", libver=_LAYOUT) as file:
+    with writing_hdf5(path, "w", libver=_LAYOUT) as (file, check_written):
         file.attrs.update(attrs)
         datasets = {name: _create(file, name, array) for name, array in arrays.items()}
         for axis, (name, centres) in enumerate(coordinates(arrays, attrs).items()):
@@ -68,7 +86,7 @@ def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) 
             scale.make_scale(name)
             for dataset in datasets.values():
                 dataset.dims[axis].attach_scale(scale)
-        write_blocks(arrays, datasets)
+        write_blocks(arrays, datasets, check_written)
 
 
 def _root_attributes(file: h5py.File) -> dict[str, Any]:
@@ -93,10 +111,13 @@ def _is_external(file: h5py.File, name: str) -> bool:
 def _header(dataset: h5py.Dataset) -> Header:
     if dataset.ndim != 3:
         return Header(dataset.shape or (), dataset.dtype, (), {})
+    # Not `axis.label`, where HDF5 crashes if the text is damaged.
+    labels = np.ravel(dataset.attrs.get("DIMENSION_LABELS", [])).tolist()
+    labels = [one.decode() if isinstance(one, bytes) else one for one in labels]
     # netCDF names an axis by the dataset that is attached to it.
     names = (
-        axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "")
-        for axis in dataset.dims
+        label or (axis[0].name.rpartition("/")[2] if len(axis) else "")
+        for label, axis in zip_longest(labels[:3], dataset.dims)
     )
     attrs = {name: dataset.attrs[name] for name in PACKING if name in dataset.attrs}
     return Header(dataset.shape, dataset.dtype, tuple(names), attrs)

@@ -1,13 +1,17 @@
 """Mesh files: named 3-D arrays on one grid, with attributes, in HDF5, Zarr, FITS and others."""
 
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
+from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes, for_netcdf
 from daskrecon.core.version import __version__
@@ -16,14 +20,25 @@ from daskrecon.engine.chunks import Layout, Region, Split, as_pencils, plan_layo
 from daskrecon.engine.graph import Field
 from daskrecon.io.locations.atomic import (
     atomic_output,
+    check_finished,
     check_output,
+    check_room,
     check_shared,
     check_visible,
+    free_bytes,
     staged_output,
 )
 from daskrecon.io.locations.paths import Location, PathLike, locate, without_secrets
 from daskrecon.io.locations.reading import reading
-from daskrecon.io.stores import cubes, fits_store, hdf5_store, npy_store, vtk_store, zarr_store
+from daskrecon.io.stores import (
+    attribute_sums,
+    cubes,
+    fits_store,
+    hdf5_store,
+    npy_store,
+    vtk_store,
+    zarr_store,
+)
 from daskrecon.io.stores.stored_arrays import (
     AXES,
     INPUT_NAMES,
@@ -38,6 +53,8 @@ _SUFFIXES = (".h5", ".hdf5", ".nc", ".zarr", ".fits", ".vti")
 # These hold nothing but meshes, even without a box.
 _CUBE_STORES = (fits_store, npy_store)
 _KNOWN_ATTRIBUTES = ("box_size", "origin", "nbar")
+# LZ4 cannot do better, even on a mesh of zeros.
+_BEST_COMPRESSION = 255
 _Item = TypeVar("_Item")
 _Reader = Callable[[Location, str, Region], tuple[np.ndarray, object]]
 
@@ -48,6 +65,8 @@ def is_mesh_file(path: PathLike) -> bool:
     Raises InputError for one that is too damaged to tell.
     """
     store = _store_of(path := locate(path))
+    if store is None and path.suffix == ".zarr":
+        check_finished(path)
     if store is None or store in _CUBE_STORES:
         return store is not None
     return "box_size" in _read_header(store, path)[0]
@@ -102,6 +121,8 @@ def read_description(
 ) -> tuple[Grid, dict[str, StoredArray], dict[str, Any]]:
     """A mesh file's grid, how to read each array, and its attributes. Raises as `read_meshes`."""
     store = _store_of(path)
+    if store is None and path.suffix == ".zarr":
+        check_finished(path)
     if store is None and not path.exists():
         raise InputError(f"{path}: no such file")
     if path.suffix.lower() == ".vti":
@@ -109,6 +130,7 @@ def read_description(
     if store is None:
         raise InputError(f"{path} is not a mesh file: it is neither HDF5 nor Zarr, nor a cube")
     attrs, headers = _read_header(store, path)
+    _check_sums(path, attrs, headers)
     if box is not None or origin is not None or store in _CUBE_STORES:
         attrs = cubes.placement(path, attrs, box, origin)
     for name, (shape, *_) in headers.items():
@@ -142,9 +164,41 @@ def check_mesh_output(path: PathLike, overwrite: bool) -> Location:
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: a mesh file's name must end in {', '.join(_SUFFIXES)}")
     check_output(path, overwrite)
+    if overwrite and _holds_no_mesh(path):
+        raise InputError(
+            f"{path} is a catalogue or another file with no mesh, and a mesh replaces only a "
+            "mesh; choose another name, or remove it first"
+        )
     if path.suffix.lower() == ".zarr":
         check_shared(path.parent)
     return path
+
+
+def check_spares_mesh(path: Location) -> None:
+    """Raise InputError if `path`, where a table is to be written, is a mesh file."""
+    try:
+        is_mesh = is_mesh_file(path) and not _holds_no_mesh(path)
+    except InputError:  # A file that is damaged may be replaced.
+        return
+    if is_mesh:
+        raise InputError(
+            f"{path} is a mesh file, which a table does not replace; choose another name, or "
+            "remove it first"
+        )
+
+
+def check_mesh_room(path: Location, size: int) -> None:
+    """Raise InputError if a mesh file whose arrays take `size` bytes cannot fit on its disk.
+
+    Zarr is compressed, so it draws a warning unless no compression could make it fit.
+    """
+    if path.suffix.lower() != ".zarr":
+        place = path if isinstance(path, Path) else Path(tempfile.gettempdir())
+        check_room(place, size, path.name)
+        return
+    check_room(path, size / _BEST_COMPRESSION, path.name)
+    if (free := free_bytes(path)) is not None and size > free:
+        warn(f"{path} takes {format_bytes(size)} before compression, more than its disk has free")
 
 
 def write_meshes(
@@ -173,6 +227,9 @@ def write_meshes(
         check_shape(array, grid, name)
     pencils = {name: as_pencils(array) for name, array in arrays.items()}
     suffix, stored = path.suffix.lower(), root_attributes(grid, attrs or {})
+    check_mesh_room(path, sum(array.nbytes for array in pencils.values()))
+    if suffix in (".h5", ".hdf5", ".zarr"):
+        stored = attribute_sums.with_sums(stored, grid.shape, text_only=suffix != ".zarr")
     if suffix == ".zarr":
         with staged_output(path, overwrite) as staged:
             zarr_store.write(staged, pencils, stored, centres=coordinates(pencils, stored))
@@ -197,6 +254,34 @@ def _store_of(path: Location) -> ModuleType | None:
     # Behind a URL each look is a request, so the likely one comes first.
     first = (zarr_store, hdf5_store) if path.suffix == ".zarr" else (hdf5_store, zarr_store)
     return next((store for store in (*first, *_CUBE_STORES) if store.recognises(path)), None)
+
+
+def _holds_no_mesh(path: Location) -> bool:
+    """Whether this is sound FITS, HDF5 or Zarr with data in it, none of which is a mesh."""
+    store = _store_of(path)
+    with suppress(InputError), reading(path):
+        if store in (hdf5_store, zarr_store):
+            assert store is not None
+            shapes = [header.shape for header in store.read_header(path)[1].values()]
+            return store.has_members(path) and all(len(shape) != 3 for shape in shapes)
+        return store is None and fits_store.has_table(path)
+    return False
+
+
+def _check_sums(path: Location, attrs: dict[str, Any], headers: dict[str, Header]) -> None:
+    """Take the checksums out of `attrs`. In a checkpoint, which nobody edits, a fault raises."""
+    shape = next((one.shape for one in headers.values() if len(one.shape) == 3), ())
+    changed = ", ".join(attribute_sums.changed(attrs, shape))
+    attrs.pop(attribute_sums.CHECKSUMS, None)
+    if changed == "checkpoint_version":
+        return  # The checkpoint is refused for that.
+    if changed and "checkpoint_version" in attrs:
+        raise InputError(f"{path} is damaged, in {changed}; remove the checkpoint to start afresh")
+    if changed:
+        warn(
+            f"{path} has been edited or is damaged, in {changed}; after an edit, remove the "
+            f"attribute {attribute_sums.CHECKSUMS}"
+        )
 
 
 def _read_header(store: ModuleType, path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
@@ -226,7 +311,8 @@ def _check_directions(store: ModuleType, path: Location, headers: dict[str, Head
     used = {axis for header in headers.values() for axis in header.dimensions}
     for name, (shape, dtype, *_) in headers.items():
         if name in used and name.lower() in AXES and len(shape) == 1 and dtype.kind in "iuf":
-            places = store.read_region(path, name, (slice(0, shape[0]),))[0]
+            with reading(path, f"the coordinate {name}"):
+                places = store.read_region(path, name, (slice(0, shape[0]),))[0]
             if (places[1:] < places[:-1]).any():
                 raise InputError(f"{path}: the coordinate {name} must rise; sort the meshes by it")
 

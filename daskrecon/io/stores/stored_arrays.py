@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
@@ -88,7 +88,11 @@ class StoredArray:
         return np.ascontiguousarray(values, dtype=self.dtype)
 
 
-def write_blocks(arrays: Mapping[str, da.Array], targets: Mapping[str, Any]) -> None:
+def write_blocks(
+    arrays: Mapping[str, da.Array],
+    targets: Mapping[str, Any],
+    after_each: Callable[[], None] | None = None,
+) -> None:
     """Compute each array into the target of its name, holding only a few chunks at a time.
 
     A target is an array in a file that this process alone has open, and takes `[region] = block`.
@@ -100,6 +104,8 @@ def write_blocks(arrays: Mapping[str, da.Array], targets: Mapping[str, Any]) -> 
     def put(block: np.ndarray, name: str, region: Region) -> None:
         with lock:
             targets[name][region] = block
+            if after_each is not None:
+                after_each()
 
     if runtime.current_client() is None:
         pairs = zip(blocks, places, strict=True)

@@ -47,6 +47,11 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
     return dict(root.attrs), {name: _header(array) for name, array in sorted(root.arrays())}
 
 
+def has_members(path: Location) -> bool:
+    """Whether the store holds any array or group."""
+    return any(entry.is_dir() for entry in path.iterdir())
+
+
 def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[np.ndarray, object]:
     """Part of one array, and the array's write id.
 

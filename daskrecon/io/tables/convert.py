@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import zarr
 
 from daskrecon.core.errors import InputError
+from daskrecon.io.locations.hdf5_files import writing_hdf5
 from daskrecon.io.tables.batches import Batches
 from daskrecon.io.tables.extend import FITS_BLOCK, Additions, ecsv_entry
 from daskrecon.io.tables.names import VECTORS, plain, split_label
@@ -160,7 +161,7 @@ def _write_records(batches: Batches, new: Additions, path: Path, format: str) ->
             np.lib.format.write_array_header_2_0(file, header)
             file.writelines(block.tobytes() for block in blocks())
     elif format == "HDF5":
-        with h5py.File(path, "w", track_order=True) as group:
+        with writing_hdf5(path, "w", track_order=True) as (group, _):
             _write_group(blocks(), record, rows, units, group)
     else:
         _write_group(blocks(), record, rows, units, zarr.open_group(path, mode="w"))

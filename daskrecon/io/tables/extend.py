@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import dask.array as da
-import h5py
 import numpy as np
 import pyarrow as pa
 import zarr
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
+from daskrecon.io.locations.hdf5_files import writing_hdf5
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import open_bytes
 from daskrecon.io.tables.arrays import ArrayTable
@@ -209,7 +209,7 @@ def extend_group(positions: Positions, new: Additions, path: Path) -> None:
     shape, group = (table.lengths[array],), posixpath.dirname(array)
     if table.format == "HDF5":
         _copy(table.path, path)
-        with h5py.File(path, "r+") as file:
+        with writing_hdf5(path, "r+") as (file, _):
             _fill(positions, new, file[group or "/"].create_dataset, shape)
     else:
         # File by file, so that a read-only store does not make a read-only copy.

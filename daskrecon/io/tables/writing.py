@@ -7,6 +7,7 @@ from typing import Any
 from daskrecon.core.errors import ColumnTakenError, InputError, warn
 from daskrecon.io.locations.atomic import PathLike, atomic_output, check_output
 from daskrecon.io.locations.paths import Location, locate
+from daskrecon.io.stores.mesh_files import check_spares_mesh
 from daskrecon.io.tables.batches import Batches, column_names
 from daskrecon.io.tables.catalog import open_tables
 from daskrecon.io.tables.columns import ColumnNames
@@ -91,6 +92,7 @@ def _check(tables: list[Table], output: Location, names: Iterable[str], overwrit
             f"{', '.join(ends[0] for ends in _SUFFIXES.values())} (text may add .gz)"
         )
     check_output(output, overwrite)
+    check_spares_mesh(output)
     taken = {c.name.rsplit("/", 1)[-1].casefold(): table for table in tables for c in table.columns}
     for name in names:
         if name.casefold() in taken:
