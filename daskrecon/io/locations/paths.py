@@ -32,8 +32,9 @@ _URL = re.compile(rf"((?:\w+::)*[A-Za-z][\w+.-]+://{_LOGIN}?)(.*?)((?:\?[^/=]*=|
 _USER = re.compile(rf"(?<=://){_LOGIN}")
 _SECRET = re.compile(r"@|[?&][\w-]*(sig|token|key|credential|secret|pass|auth)[\w-]*=", re.I)
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s/=]*=[^\s'\"]*")
-_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
-_BUCKETS = (*_EXTRAS, "abfs", "az")
+_CLOUDS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
+_EXTRAS = {**_CLOUDS, "http": "http", "https": "http"}
+_BUCKETS = (*_CLOUDS, "abfs", "az")
 _FIRST_READ_AHEAD, _MOST_READ_AHEAD = 2**16, 2**23
 
 
@@ -247,7 +248,7 @@ def locate(path: PathLike) -> Location:
         return Path(unquote(text.partition("://")[2]).removeprefix("localhost"))
     if match := _URL.fullmatch(text):
         url = Url(match[1], match[2].rstrip("/"), match[3] or "")
-        if match[1].endswith("@") and text.partition("://")[0] in _EXTRAS:
+        if match[1].endswith("@") and text.partition("://")[0] in _CLOUDS:
             raise InputError(f"{url} takes its credentials from the environment, not from the URL")
         return url
     if (spoilt := re.match(r"(\w{2,}):/", text)) and not Path(text).exists():
