@@ -8,6 +8,7 @@ from .analysis.scores import compare as compare
 from .analysis.scores import compare_by_distance as compare_by_distance
 from .analysis.web import web as web
 from .assumptions.bias import ScaleDependentBias as ScaleDependentBias
+from .assumptions.bias import measure_bias as measure_bias
 from .catalogs.boxes import grid_box as grid_box
 from .catalogs.environments import readout_catalog as readout_catalog
 from .catalogs.subsample import subsample as subsample

@@ -67,19 +67,26 @@ def as_power(power: PowerLike | None) -> Power | None:
 
 
 def prior_power(
-    power: PowerLike | None, attrs: Mapping[str, Any] | None, *, needed: bool = True
+    power: PowerLike | CambPower | None,
+    attrs: Mapping[str, Any] | None,
+    *,
+    needed: bool = True,
+    light_cone: bool = False,
 ) -> Power | None:
     """The prior for data with these attributes, which bare arrays do not have.
 
-    If one is `needed` and none is given, it is Planck 2018. Warns of one at another redshift.
+    If one is `needed` and none is given, it is Planck 2018. Warns of one at another redshift,
+    unless a `light_cone` allows for that.
     """
-    power = as_power(power)
+    power = power.for_data(attrs or {}) if isinstance(power, CambPower) else as_power(power)
     if attrs is None:
         return power
     if power is None:
         return CambPower().for_data(attrs) if needed else None
     ours, theirs = getattr(power, "redshift", None), data_redshift(attrs)
-    if ours is not None and theirs is not None and abs(ours - theirs) > _FAR_OFF * (1 + theirs):
+    if light_cone or ours is None or theirs is None:
+        return power
+    if abs(ours - theirs) > _FAR_OFF * (1 + theirs):
         warn(
             f"the P(k) is for z = {ours:.3g} but the data are at z = {theirs:.3g}, so the prior is "
             f"too {'wide' if ours < theirs else 'narrow'}; give a spectrum of that redshift, or "
@@ -95,3 +102,9 @@ def data_redshift(attrs: Mapping[str, Any]) -> float | None:
         return None
     # A last snapshot may be a rounding error past z = 0.
     return max(round(float(stated.mean()), 6), 0.0)
+
+
+def prior_redshift(power: Power, attrs: Mapping[str, Any]) -> float:
+    """The epoch of a spectrum. One that states none is taken to be at the data's redshift."""
+    stated = getattr(power, "redshift", None)
+    return (data_redshift(attrs) or 0.0) if stated is None else stated

@@ -1,8 +1,12 @@
 """From a snapshot, or a table of x, y and z, to counts in its periodic box."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskrecon.assumptions.bias import AUTO, settled_bias, with_measurement
+from daskrecon.assumptions.power import PowerLike
 from daskrecon.catalogs.given import CatalogLike, name_unused_weights, open_catalog, provenance
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
@@ -22,6 +26,8 @@ def grid_box(
     box: ArrayLike | None = None,
     origin: ArrayLike | None = None,
     scheme: str = "ngp",
+    bias: Literal["auto"] | None = None,
+    power: PowerLike | None = None,
     chunks: Split = None,
 ) -> Meshes:
     """The `counts` of a periodic box on `mesh` cells a side, with what its file says of itself.
@@ -29,7 +35,11 @@ def grid_box(
     `mesh`, `box` and `origin` take one number or three; the last two are in Mpc/h, and replace the
     catalogue's own. `scheme` is as in `paint`. This paints now if the mesh fits in memory, and is
     lazy otherwise. Raises InputError for a sky catalogue, an unknown box, or no particles.
+
+    `bias="auto"` measures the bias against `power`, and records it for `reconstruct` to reuse.
     """
+    if bias not in (None, AUTO):
+        raise InputError("a box is gridded with no bias, or with --bias-exponent=auto")
     catalog = as_cartesian(open_catalog(catalog))
     box = catalog.box if box is None else box
     if box is None:
@@ -55,4 +65,5 @@ def grid_box(
         total, squares = runtime.compute(weights.sum(), (weights**2).sum())
         if total > 0:
             attrs["weight_unit"] = float(squares / total)
-    return Meshes(grid, {"counts": counts}, attrs | provenance(catalog), catalog.source)
+    meshes = Meshes(grid, {"counts": counts}, attrs | provenance(catalog), catalog.source)
+    return with_measurement(meshes, settled_bias(bias, meshes, power))

@@ -10,11 +10,18 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskrecon.assumptions.bias import BiasLike, as_bias, settled_bias, with_measurement
+from daskrecon.assumptions.power import PowerLike
 from daskrecon.catalogs.coverage import Coverage, fit_caps
 from daskrecon.catalogs.footprints import GivenFootprint
 from daskrecon.catalogs.given import name_unused_weights, provenance
 from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
-from daskrecon.catalogs.undoing_flows import check_real_space, check_room, undo_flows
+from daskrecon.catalogs.undoing_flows import (
+    check_real_space,
+    check_room,
+    undo_flows,
+    with_beta_by_distance,
+)
 from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, refuse_unit
@@ -27,7 +34,6 @@ from daskrecon.gridding.paint import FITTED_GRID, paint
 from daskrecon.io.inputs.selections import read_selection
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.columns import ColumnNames
-from daskrecon.models.bias import Bias
 from daskrecon.sky import checks
 from daskrecon.sky.box import DEFAULT_PADDING, check_resolution, fit_grid
 from daskrecon.sky.caps import Cap, Reach, weight_unit
@@ -76,7 +82,9 @@ def grid_survey(
     to_cmb: bool = False,
     real_space: bool = False,
     groups: str | None = None,
-    bias: Bias = None,
+    bias: BiasLike = None,
+    power: PowerLike | None = None,
+    light_cone: bool = False,
     growth_rate: float | None = None,
     omega_m: float = DEFAULT_OMEGA_M,
     padding: float = DEFAULT_PADDING,
@@ -135,7 +143,12 @@ def grid_survey(
     groups : str, optional
         For `real_space`: "find" (the default), "none" or a column, where 0 or less means no group.
     bias : optional
-        For `real_space`: the bias that the filter will be given.
+        For `real_space`: the bias that the filter will be given. "auto" measures it now, with or
+        without `real_space`, and records it in `attrs` for `reconstruct` to reuse.
+    power : optional
+        For `bias="auto"`: the matter's P(k), as in `reconstruct`.
+    light_cone : bool
+        For `real_space`: let the growth rate change with distance.
     growth_rate : float, optional
         For `real_space`: f, by default Ω_m(z)^0.55.
     omega_m : float
@@ -165,7 +178,8 @@ def grid_survey(
         If the galaxies do not come to rest in real space. It carries the meshes.
     """
     catalog = in_cmb_frame(open_galaxies(catalog, Reading(weights=weights, where=where)), to_cmb)
-    check_real_space(catalog, real_space, groups, bias, growth_rate)
+    given_bias = as_bias(bias)
+    check_real_space(catalog, real_space, groups, given_bias, growth_rate, light_cone)
     for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
         refuse_unit(value, name)
     footprint = GivenFootprint(
@@ -234,17 +248,13 @@ def grid_survey(
         arrays["relative_weight"] = relative
     # These are in redshift space, where a bias can be measured before any flow needs it.
     meshes = Meshes(grid, arrays, attrs, catalog.source, rows)
+    settled = settled_bias(given_bias, meshes, power)
+    meshes = with_measurement(meshes, settled)
     if not real_space:
         return meshes
-    return undo_flows(
-        meshes,
-        catalog,
-        Reach(caps),
-        groups or "find",
-        large_scale_bias(bias),
-        growth_rate,
-        checkpoint,
-    )
+    meshes = with_beta_by_distance(meshes, settled, growth_rate, light_cone)
+    b = large_scale_bias(settled)
+    return undo_flows(meshes, catalog, Reach(caps), groups or "find", b, growth_rate, checkpoint)
 
 
 def _kept_rows(catalog: Catalog, caps: list[Cap], census: Census) -> Catalog:

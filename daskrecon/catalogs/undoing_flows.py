@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from dask.utils import format_bytes
 
+from daskrecon.assumptions.bias import AUTO
 from daskrecon.catalogs.own_table import checksums
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, NotConvergedError
@@ -16,32 +17,43 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import as_pencils, layout_of
 from daskrecon.engine.planning import spill_room
-from daskrecon.flows.linear import check_growth_rate, large_scale_bias
+from daskrecon.flows.linear import check_growth_rate
 from daskrecon.flows.real_space import group_labels, to_real_space
 from daskrecon.flows.rows import held
 from daskrecon.io.locations.atomic import is_store
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.stores.checkpoints import Checkpoint, releasing_checkpoints
 from daskrecon.io.stores.mesh_files import read_description
-from daskrecon.models.bias import Bias
+from daskrecon.models.bias import Bias, TracerBias
 from daskrecon.sky.caps import Reach
+from daskrecon.sky.survey import Cosmology
 
 # The counts and completeness in both spaces, and one painting.
 _BYTES_PER_CELL = 32
+_STEPS = 32
 _MOVED = ("counts", "completeness")
 _log = logging.getLogger(__name__)
 
 
 def check_real_space(
-    catalog: Catalog, real_space: bool, groups: str | None, bias: Bias, growth_rate: float | None
+    catalog: Catalog,
+    real_space: bool,
+    groups: str | None,
+    bias: object,
+    growth_rate: float | None,
+    light_cone: bool,
 ) -> None:
     """Raise InputError now for these arguments of `grid_survey`."""
-    given = {"--groups": groups, "--bias": bias, "--growth-rate": growth_rate}
+    given: dict[str, object] = {
+        "--groups": groups,
+        "--growth-rate": growth_rate,
+        "--light-cone": light_cone or None,
+    }
+    given |= {"--bias": None if bias == AUTO else bias}
     given = {flag: value for flag, value in given.items() if value is not None}
     if given and not real_space:
         raise InputError(f"gridding uses {', '.join(given)} only with --real-space")
     check_growth_rate(growth_rate)
-    large_scale_bias(bias)
     if groups is not None:
         group_labels(catalog, groups)
 
@@ -60,6 +72,27 @@ def check_room(grid: Grid, checkpoint: PathLike | None) -> None:
         before, _, _ = read_description(inputs)
         if before != grid:
             raise _of_another_run(checkpoint, f"the grid is {grid}, and was {before}")
+
+
+def with_beta_by_distance(
+    survey: Meshes, bias: Bias, growth_rate: float | None, light_cone: bool
+) -> Meshes:
+    """`survey`, with attributes that give f/b by distance over its typical value, if it changes."""
+    if not (light_cone or (isinstance(bias, TracerBias) and bias.by_redshift)):
+        return survey
+    cosmology, (near, far) = Cosmology.of(survey.attrs), survey.attrs["distance_range"]
+    distances = np.linspace(near, far, _STEPS)
+    redshifts, relative = cosmology.distances.redshift(distances), np.ones(_STEPS)
+    if isinstance(bias, TracerBias):
+        relative *= bias.large_scale / bias.large_scale_at(redshifts)
+    if growth_rate is None:
+        relative *= [cosmology.growth_rate(z) for z in redshifts]
+        relative /= cosmology.growth_rate(survey.attrs["redshift"])
+    table = {
+        "real_space_distances": distances.tolist(),
+        "real_space_relative_beta": relative.tolist(),
+    }
+    return replace(survey, attrs={**survey.attrs, **table})
 
 
 def undo_flows(
@@ -93,6 +126,9 @@ def undo_flows(
         }
         if (labels := group_labels(catalog, groups)) is not None:
             settings["the sum of the groups"] = str(*runtime.compute(labels.sum()))
+        if (by_distance := survey.attrs.get("real_space_relative_beta")) is not None:
+            # A measured bias is the same only to rounding.
+            settings["f/b, near and far"] = f"{by_distance[0]:.2g} and {by_distance[-1]:.2g}"
         moved = _once(move, survey, checkpoint, settings)
         # A measured bias is the same only to rounding.
         if not math.isclose(before := moved.attrs["real_space_bias"], bias, rel_tol=1e-3):

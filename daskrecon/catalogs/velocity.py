@@ -24,7 +24,7 @@ from daskrecon.engine import runtime
 from daskrecon.engine.chunks import as_pencils, layout_of
 from daskrecon.flows.calibration import Calibration, calibrate
 from daskrecon.flows.errors import flow_errors
-from daskrecon.flows.linear import COMPONENTS, Flow, growth_of, linear_flow
+from daskrecon.flows.linear import COMPONENTS, Flow, flow_at_own_epochs, growth_of
 from daskrecon.flows.rows import held, length
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.catalog_files import read_catalog
@@ -116,7 +116,9 @@ def velocity(
 
     def flow_of(density: da.Array) -> Flow:
         density = as_pencils(finite(density, meshes.source), layout_of(delta))
-        return linear_flow(density, meshes.grid, growth_rate * expansion, smoothing)
+        return flow_at_own_epochs(
+            density, meshes.grid, meshes.attrs, growth_rate * expansion, smoothing
+        )
 
     samples = samples_of(meshes)
     flow = held(*flow_of(delta)) if samples or distances is not None else flow_of(delta)

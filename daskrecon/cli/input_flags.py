@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -144,6 +144,17 @@ def load_meshes(
     if check:
         more["check_grid"] = lambda grid: check(grid.shape)
     return _grid_sky(catalog, inputs, chunks, **more)
+
+
+def load_tracers(inputs: Inputs, chunks: "Split") -> "list[Meshes]":
+    """The inputs, if they are several mesh files, and otherwise nothing."""
+    from daskrecon.io.stores.mesh_files import is_mesh_file
+
+    if len(inputs.paths) < 2 or not all(map(is_mesh_file, inputs.paths)):
+        return []
+    if len(set(inputs.paths)) < len(inputs.paths):
+        raise InputError("one mesh file is given twice, which would count its galaxies twice")
+    return [_open_mesh_file(path, replace(inputs, paths=(path,)), chunks) for path in inputs.paths]
 
 
 def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from daskrecon.cli.headings import Heading, under
-from daskrecon.cli.input_flags import Inputs, load_meshes
+from daskrecon.cli.input_flags import Inputs, load_meshes, load_tracers
 from daskrecon.cli.options import Decorator, FlagGroup, PathOrUrl, flag, grouped, stack
 from daskrecon.cli.outputs import check_output_room
 from daskrecon.cli.power_flags import power_options
@@ -19,9 +19,6 @@ from daskrecon.core.errors import InputError, NotConvergedError, positive
 from daskrecon.io.locations.paths import locate
 
 if TYPE_CHECKING:
-    from daskrecon.assumptions.bias import TracerPower
-    from daskrecon.core.meshes import Meshes
-    from daskrecon.models.bias import Bias
     from daskrecon.reconstruction.result import Reconstruction
     from daskrecon.solvers.newton import Step
 
@@ -31,17 +28,40 @@ class BiasFlags(FlagGroup):
     """A bias that acts cell by cell."""
 
     bias: float | None = flag("A constant linear bias.  [default: 1]", float, "B")
-    bias_exponent: float | None = flag("Tracers follow (1+δ)^A.", float, "A")
+    bias_exponent: tuple[str, ...] | None = flag(
+        "Tracers follow (1+δ)^A. Give auto to measure A, a number such as a published large-scale "
+        "bias, or a table of z and bias; for several tracers, one each between commas.",
+        metavar="auto|A|FILE",
+        multiple=True,
+        callback=lambda _context, _flag, words: words or None,
+    )
 
-    def read(self) -> "Bias | TracerPower":
-        """The `bias` argument, checked."""
-        from daskrecon.models.bias import PowerLawBias
-
+    def read(self) -> Any:
+        """The `bias` argument, checked, with any table read. It is a list for several tracers."""
         if len(self.given) > 1:
             raise InputError(f"give {self.given[0]} or {self.given[1]}, not both")
-        if self.bias_exponent is not None:
-            return PowerLawBias(self.bias_exponent)
-        return None if self.bias is None else positive(self.bias, "the bias")
+        if self.bias_exponent is None:
+            return None if self.bias is None else positive(self.bias, "the bias")
+        biases = [_exponent(part) for word in self.bias_exponent for part in _parts(word)]
+        return biases if biases[1:] else biases[0]
+
+
+def _parts(word: str) -> list[str]:
+    """A file's name may hold commas."""
+    return [word] if "," in word and locate(word).is_file() else word.split(",")
+
+
+def _exponent(word: str) -> Any:
+    from daskrecon.assumptions.bias import as_bias
+    from daskrecon.models.bias import PowerLawBias
+
+    if not word.strip():
+        raise InputError("--bias-exponent has an empty entry; give auto, a number or a table")
+    try:
+        number = float(word)
+    except ValueError:
+        return as_bias("auto" if word.strip().lower() == "auto" else word.strip())
+    return PowerLawBias(number)
 
 
 @dataclass(frozen=True)
@@ -51,7 +71,7 @@ class AnyBiasFlags(BiasFlags):
     bias_table: str | None = flag("A bias b(k): columns k in h/Mpc, and b.", metavar="FILE")
     tracer_power: str | None = flag("The tracers' P(k), for b(k) = √(P_g/P).", metavar="FILE")
 
-    def read(self) -> "Bias | TracerPower":
+    def read(self) -> Any:
         from daskrecon.assumptions.bias import ScaleDependentBias, TracerPower
         from daskrecon.io.inputs.bias import read_bias
         from daskrecon.io.inputs.power_reading import PowerOptionError, read_power
@@ -97,6 +117,9 @@ estimate_option = click.option(
     show_default=True,
     help="The most probable field, or the posterior mean with each cell's errors.",
 )
+light_cone_option = click.option(
+    "--light-cone", is_flag=True, help="A deep survey: let growth and flows change with distance."
+)
 checkpoint_option = click.option(
     "--checkpoint",
     type=PathOrUrl(file_okay=False),
@@ -132,23 +155,35 @@ def model_options(bias_flags: type[BiasFlags] = BiasFlags) -> Decorator:
 def load_problem(
     inputs: Inputs,
     power: Any,
-    bias: "Bias | TracerPower",
+    bias: Any,
     options: dict[str, Any],
     check: Callable[[Sequence[int]], None] | None,
-) -> "tuple[Meshes, dict[str, Any]]":
-    """The data, and the arguments `power` and `bias` for them. See `load_meshes` for `check`."""
-    from daskrecon.assumptions.bias import settled_bias
+) -> tuple[Any, dict[str, Any]]:
+    """The data, and the arguments `power` and `bias` for them. See `load_meshes` for `check`.
+
+    Several mesh files come as a list.
+    """
+    from daskrecon.assumptions.bias import TracerPower, settled_bias
     from daskrecon.assumptions.power import CambPower
 
-    of_flows = settled_bias(bias, power) if inputs.sky.real_space else None
-    meshes = load_meshes(
-        inputs, options["chunks"], check, bias=of_flows, checkpoint=options.get("checkpoint")
-    )
+    chunks = options["chunks"]
+    if tracers := load_tracers(inputs, chunks):
+        check_output_room(sum(one.grid.size for one in tracers))
+        return tracers, {"power": power, "bias": bias}
+    if isinstance(bias, list):
+        raise InputError(
+            f"--bias-exponent has {len(bias)} values, but there is one tracer; give it once, with "
+            "one value. Several tracers are several mesh files, each from `daskrecon grid`"
+        )
+    for_flows = {name: options[name] for name in ("checkpoint", "light_cone") if name in options}
+    meshes = load_meshes(inputs, chunks, check, bias=bias, power=power, **for_flows)
     check_output_room(meshes.grid.size)
     if isinstance(power, CambPower):
         with stage("running CAMB"):
             power = power.for_data(meshes.attrs)
-    return meshes, {"power": power, "bias": settled_bias(bias, power)}
+    if isinstance(bias, TracerPower):
+        bias = settled_bias(bias, meshes, power)
+    return meshes, {"power": power, "bias": bias}
 
 
 @contextmanager

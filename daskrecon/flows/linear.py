@@ -14,7 +14,8 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region, as_pencils, float_type, layout_of, regions
 from daskrecon.fourier.modes import wavevectors
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, split_bias
+from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, TracerBias, split_bias
+from daskrecon.sky.shells import Shells, scaled_by_distance
 from daskrecon.sky.survey import Cosmology, Survey, stored_number
 
 # The x, y and z components of a vector field.
@@ -58,6 +59,8 @@ def large_scale_bias(bias: Bias) -> float:
         return float(scale_dependent(_FLOW_WAVENUMBER))
     if isinstance(local, LinearBias):
         return local.b
+    if isinstance(local, TracerBias):
+        return local.large_scale
     if isinstance(local, PowerLawBias):
         return local.exponent
     return positive(np.mean(local.derivative(np.zeros(1))), "the bias's slope at δ = 0")
@@ -86,6 +89,24 @@ def linear_flow(delta: da.Array, grid: Grid, scale: float, smoothing: float) -> 
     potential = graph.each(_potential, spectrum, places, grid, scale, smoothing)
     gradients = (graph.each(_derivative, potential, places, grid, axis) for axis in range(3))
     return tuple(graph.to_dask(fft.inverse(part), layout.chunks, dtype) for part in gradients)
+
+
+def flow_at_own_epochs(
+    delta: da.Array, grid: Grid, attrs: Mapping[str, Any], scale: float, smoothing: float
+) -> Flow:
+    """`linear_flow`, where `scale` is aHf at the redshift in `attrs`. Lazy.
+
+    On a light cone δ is first brought to one epoch, and the flow then to each cell's own.
+    """
+    if not attrs.get("light_cone"):
+        return linear_flow(delta, grid, scale, smoothing)
+    cosmology, distances = Cosmology.of(attrs), Shells(grid, delta.chunks).distances
+    redshifts = [attrs.get("redshift", 0.0), *cosmology.distances.redshift(distances)]
+    typical, *rates = (cosmology.growth_rate(z) * cosmology.expansion_rate(z) for z in redshifts)
+    growth = cosmology.growth(redshifts[1:])
+    today = scaled_by_distance(delta, grid, distances, 1 / growth)
+    flow = linear_flow(today, grid, scale / typical, smoothing)
+    return tuple(scaled_by_distance(part, grid, distances, growth * rates) for part in flow)
 
 
 def _potential(

@@ -15,6 +15,7 @@ from daskrecon.flows.rows import held, rowwise
 from daskrecon.fourier.convolution import smooth
 from daskrecon.gridding.coarsen import coarsen
 from daskrecon.sky.lookup import read_inside
+from daskrecon.sky.shells import scaled_by_distance
 
 # Mpc/h. On this scale δ is still small, so linear theory holds and streams seldom cross.
 FLOW_SMOOTHING = 8.0
@@ -26,7 +27,8 @@ _TYPICAL_POWER = 1e4
 class Tracers:
     """A survey's expected counts on a coarse `grid`, held. Making one computes.
 
-    `beta` is the growth rate over the galaxies' bias.
+    `beta` is the growth rate over the galaxies' bias. The survey's attributes say if it changes
+    with distance.
     """
 
     def __init__(self, survey: Meshes, beta: float) -> None:
@@ -45,7 +47,12 @@ class Tracers:
         self._expected, self._number = held(weight * unit, number)
         noise = self.grid.cell_volume / _TYPICAL_POWER
         weight, number = self._around(self._expected / unit), self._around(self._number)
-        (self._gain,) = held(da.map_blocks(_gain, weight, number, noise, dtype=np.float32) / unit)
+        gain = da.map_blocks(_gain, weight, number, noise, dtype=np.float32) / unit
+        if (relative := survey.attrs.get("real_space_relative_beta")) is not None:
+            gain = scaled_by_distance(
+                gain, self.grid, survey.attrs["real_space_distances"], relative
+            )
+        (self._gain,) = held(gain)
 
     def flow(self, counts: da.Array) -> Flow:
         """The displacement in Mpc/h, from `counts` on the coarse grid. Lazy.

@@ -61,6 +61,50 @@ class PowerLawBias:
         return np.maximum(tracers, 0) ** (1 / self.exponent)
 
 
+@dataclass(frozen=True, kw_only=True)
+class TracerBias(PowerLawBias):
+    """A power law that was measured, or whose exponent changes with redshift.
+
+    `exponent` and `large_scale`, the bias b, are typical of the whole sample. If they change,
+    `by_redshift` has rows of z, b and the exponent, which are interpolated and keep their end
+    values. A measured bias has errors, and the `prior_power` at k = 0.1 h/Mpc on which it rests.
+    """
+
+    large_scale: float
+    by_redshift: tuple[tuple[float, ...], ...] = ()
+    exponent_error: float | None = None
+    large_scale_error: float | None = None
+    prior_power: float | None = None
+
+    def __str__(self) -> str:
+        if not self.by_redshift:
+            return f"exponent = {self.exponent:.4g}"
+        return "exponent = " + ", ".join(f"{a:.4g} at z = {z:.4g}" for z, _, a in self.by_redshift)
+
+    def large_scale_at(self, redshift: ArrayLike) -> np.ndarray:
+        """b at these redshifts."""
+        z, b, _ = np.transpose(self.by_redshift or [(0, self.large_scale, self.exponent)])
+        return np.interp(np.asarray(redshift), z, b)
+
+    def exponent_at(self, redshift: ArrayLike) -> np.ndarray:
+        """The exponent at these redshifts."""
+        z, _, exponent = np.transpose(self.by_redshift or [(0, self.large_scale, self.exponent)])
+        return np.interp(np.asarray(redshift), z, exponent)
+
+    def report(self) -> str:
+        """What was measured, in words."""
+        trend = ""
+        if self.by_redshift:
+            (near, first, _), (far, last, _) = self.by_redshift[0], self.by_redshift[-1]
+            trend = f" It goes from {first:.2f} at z = {near:.3g} to {last:.2f} at z = {far:.3g}."
+        return (
+            f"the measured large-scale bias is {self.large_scale:.3f} ± "
+            f"{self.large_scale_error:.3f}, and the exponent {self.exponent:.3f} ± "
+            f"{self.exponent_error:.3f}.{trend} This rests on the prior's amplitude: a σ8 that "
+            "is 5% too low makes the bias 5% too high"
+        )
+
+
 @dataclass(frozen=True)
 class LocalBias:
     """A bias of your own: `function(δ)` is the tracers' overdensity, `derivative(δ)` its slope.

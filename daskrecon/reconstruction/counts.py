@@ -1,10 +1,12 @@
 """The filters for counts of tracers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from numpy.typing import DTypeLike
 
+from daskrecon.assumptions.bias import AUTO, BiasLike
 from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
@@ -16,13 +18,13 @@ from daskrecon.engine.methods import Tiles
 from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
-from daskrecon.models.bias import Bias, LinearBias, split_bias
+from daskrecon.models.bias import LinearBias, split_bias
 from daskrecon.models.response import matter_behind
 from daskrecon.models.terms import VARIANCE
 from daskrecon.reconstruction import notices, solving
-from daskrecon.reconstruction.holding import as_given, hold_counts
+from daskrecon.reconstruction.holding import hold_counts
 from daskrecon.reconstruction.mean import cell_errors, mean_delta
-from daskrecon.reconstruction.model import Model, estimated_nbar, is_power_law, pose
+from daskrecon.reconstruction.model import Model, bias_settings, estimated_nbar, pose
 from daskrecon.reconstruction.observed import Observed, observed_counts
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stored_states import StoredStates
@@ -34,7 +36,7 @@ from daskrecon.spectra.covariance import check_power
 
 @releasing_checkpoints()
 def reconstruct(
-    counts: MeshesLike | Mesh,
+    counts: MeshesLike | Mesh | Sequence[MeshesLike],
     grid: Grid | None = None,
     power: PowerLike | None = None,
     completeness: Mesh | None = None,
@@ -42,7 +44,8 @@ def reconstruct(
     filter: str = "lognormal",
     *,
     estimate: str = "mode",
-    bias: Bias = None,
+    bias: BiasLike | Sequence[BiasLike] = None,
+    light_cone: bool = False,
     smoothing: float | None = None,
     cell_average: bool = True,
     tol: float = 1e-4,
@@ -55,92 +58,135 @@ def reconstruct(
 ) -> Reconstruction:
     """The matter overdensity behind a mesh of counts. Computes, on dask's scheduler.
 
-    `counts` is `Meshes`, a mesh file's path or a result, which bring their grid, completeness, n̄
-    and attributes. Or `counts` (NGP) and `completeness` (0 is unobserved; None means 1) are NumPy
-    or dask arrays of the shape of `grid`, with any chunks. `power` is the matter P(k): a table's
-    path, a PowerSpectrum, a pair (k, P), or a function from k in h/Mpc to (Mpc/h)³; for `Meshes`
-    the default is Planck 2018 at their redshift. `nbar` is the mean count where the completeness is
-    1, by default estimated. `filter` is "lognormal", "wiener",
-    "gaussian" or "inverse-weighting", which needs no `power`. `bias` is a number,
-    PowerLawBias, ScaleDependentBias or LocalBias.
+    Parameters
+    ----------
+    counts : Meshes, path, result, list of those, or array
+        Meshes bring their grid, completeness, n̄ and attributes. A list is of several tracers of
+        one field, which are mapped together on the union of their grids. An array, of NumPy or of
+        dask with any chunks, holds NGP counts on `grid`.
+    grid : Grid, optional
+        That of an array.
+    power : path, PowerSpectrum, pair (k, P) or function, optional
+        The matter's P(k) in (Mpc/h)³, with k in h/Mpc. For Meshes the default is Planck 2018 at
+        their redshift.
+    completeness : array, optional
+        0 is unobserved. The default is that of the Meshes, or 1.
+    nbar : float, optional
+        The count of a cell at the mean density of matter and a completeness of 1; a list for
+        several tracers. By default it is estimated, so that no exponent moves the mean density.
+    filter : {"lognormal", "wiener", "gaussian", "inverse-weighting"}
+        The last needs no `power`.
+    estimate : {"mode", "mean"}
+        The most probable field, or the posterior mean with each cell's errors. The mean needs the
+        lognormal filter, with no bias or a power law.
+    bias : optional
+        "auto" measures a power law, or reuses the one that `grid_survey` measured. A path names a
+        table of z and the exponent. Or give a PowerLawBias, a ScaleDependentBias, a LocalBias, or
+        a number for a linear bias. Several tracers take a list.
+    light_cone : bool
+        Give δ at each cell's own epoch, under a prior that grows with time. It needs a survey.
+    smoothing : float, optional
+        σ of a Gaussian that is applied to the result, in Mpc/h.
+    cell_average : bool
+        False takes the bare P(k) as the prior of the cells.
+    tol : float
+        The solve ends when the gradient is this share of the first.
+    max_convolutions : int
+        It fails after this many.
+    dtype : {"float32", "float64"}
+        The precision of the meshes.
+    chunks : (int, int), optional
+        In place of the planner's choice.
+    tiles : {"auto", "on", "off"}
+        Whether sweeps of local solves come before the global iterations. A b(k) has none.
+    checkpoint : path, optional
+        A directory that is written as the solve goes, and resumed from.
+    progress : function, optional
+        Called as the solve goes, with an entry like those of the result's `history`.
 
-    `estimate` is "mode", the most probable field, or "mean": the posterior mean with each cell's
-    errors, for the lognormal filter with no bias or a PowerLawBias.
+    Returns
+    -------
+    Reconstruction
 
-    `smoothing` (Mpc/h) is the width of a Gaussian applied to the result. `cell_average=False` takes
-    the bare P(k) as the prior of the cells. The solve ends when the gradient is `tol` of the first.
-    `chunks` is (p, q), in place of the planner's choice. `tiles` is "on", "off" or "auto": whether
-    sweeps of local solves come before the global iterations; a b(k) has none. A `checkpoint`
-    directory is written after each sweep and Newton step, and resumed from. `progress` is called
-    after each sweep and CG iteration with an entry like those of the result's `history`.
-
-    Raises InputError for unusable input, and NotConvergedError, which carries the partial result,
-    if `max_convolutions` or rounding error ends the solve.
+    Raises
+    ------
+    InputError
+        For unusable input, or a bias that the data cannot fix.
+    NotConvergedError
+        If `max_convolutions` or rounding error ends the solve. It carries the partial result.
     """
-    model = Model(None, filter, bias, cell_average, estimate)
+    model = Model(None, filter, bias, cell_average, estimate, light_cone)
     stopping = solving.Stopping(tol, max_convolutions)
     solving.check_progress(progress)
     gaussian_kernel(smoothing or 0)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
-    power = prior_power(
-        power, observed.attrs if observed.source else None, needed=filter != "inverse-weighting"
-    )
-    model = replace(model, power=power)
+    needed = filter != "inverse-weighting" or AUTO in model.bias
+    attrs = observed.attrs if observed.source else None
+    model = replace(model, power=prior_power(power, attrs, needed=needed, light_cone=light_cone))
     space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, model.method, tiles)
     if filter == "inverse-weighting":
         return _inverse_weighting(space, observed, model, smoothing)
     problem = pose(space, observed, model, checkpoint, {"tol": float(tol)})
-    prior, likelihood, store = problem.prior, problem.likelihood, problem.checkpoint
-    if estimate == "mode" and filter == "lognormal" and is_power_law(bias):
-        notices.mention_the_mean(likelihood.meshes["completeness"], prior.link, space.grid.size)
+    prior, store, updates = problem.prior, problem.checkpoint, problem.updates
+    seen = (
+        space.field(problem.inputs["completeness"], "w")
+        if "completeness" in problem.inputs
+        else 1.0
+    )
+    if estimate == "mode" and model.has_power_laws:
+        notices.mention_the_mean(seen, prior.link, space.grid.size)
     states = StoredStates(store, space)
-    solved = alternate(prior, likelihood, problem.updates, space, stopping, states, progress)
-    outcome, settings, errors = solved.outcome, problem.settings | {"smoothing": smoothing}, {}
+    if states.resumes_one_solve:
+        updates = ()
+    solved = alternate(prior, problem.likelihood, updates, space, stopping, states, progress)
+    nbar, settings = problem.nbar_attrs(solved.estimates)
+    outcome, errors = solved.outcome, {}
+    settings["smoothing"] = smoothing
+    x = problem.cone.unknown(outcome.x) if problem.cone else outcome.x
     if estimate == "mean":
-        gaussian = outcome.x, solved.estimates[VARIANCE], prior.link.mean
+        variance = solved.estimates[VARIANCE]
+        if store is not None:
+            store.outlive([outcome.x, variance])
+        gaussian = x, problem.cone.variance(variance) if problem.cone else variance, prior.link.mean
         delta, errors = mean_delta(*gaussian), cell_errors(*gaussian, space, smoothing)
         settings |= {"passes": solved.number, "variance_change": solved.move}
-        if store is not None:
-            store.outlive(gaussian[:2])
     else:
+        delta = each(cellwise, prior.link.delta, x)
         if filter == "gaussian":
-            notices.warn_of_negative_densities(outcome.x, space.grid.size)
+            notices.warn_of_negative_densities(x, space.grid.size)
         elif filter == "lognormal" and outcome.failure is None:
-            seen = likelihood.meshes["completeness"]
-            notices.warn_of_negative_counts(outcome.x, seen, prior.link, split_bias(bias)[0])
-        delta = each(cellwise, prior.link.delta, outcome.x)
-    parts = {
-        "filter": filter,
-        "nbar": problem.nbar,
-        "settings": settings,
-        "inherited": observed.attrs,
-        **errors,
-    }
-    return solving.finish(delta, space, outcome, store, smoothing, problem.inputs, **parts)
+            notices.warn_of_negative_counts(x, seen, prior.link, split_bias(problem.biases[0])[0])
+        if outcome.failure is None and problem.is_unlevelled:
+            notices.warn_of_lifted_density(delta, seen)
+    parts = {"filter": filter, "nbar": nbar, "settings": settings, "inherited": observed.attrs}
+    return solving.finish(
+        delta, space, outcome, store, smoothing, problem.inputs, **parts, **errors
+    )
 
 
 def _inverse_weighting(
     space: Workspace, observed: Observed, model: Model, smoothing: float | None
 ) -> Reconstruction:
-    local, scale_dependent = split_bias(model.bias)
-    nbar = observed.nbar
-    held, mean_count, largest = hold_counts(space, observed)
+    if observed.several:
+        raise InputError("inverse weighting takes one tracer; join several with another --filter")
+    [given], held, nbar = model.biases_for(1), hold_counts(space, observed), observed.nbar
+    inputs = held.as_given(space)
+    bias = model.settled(given, inputs) if given == AUTO else given
+    local, scale_dependent = split_bias(bias)
     settings: dict[str, Any] = {"nbar_estimated": nbar is None, "smoothing": smoothing}
     if nbar is None and isinstance(local, LinearBias):
-        nbar = estimated_nbar(mean_count, local, 0.0)
+        nbar = estimated_nbar(held.mean_count, local, 0.0)
     elif nbar is None:
         if model.power is None:
             raise InputError("under a nonlinear bias, n̄ needs a P(k); give one, or give nbar")
         power = check_power(model.power, space.grid)
         prior = solving.build_prior(power, space, True, model.cell_average)
-        nbar = estimated_nbar(mean_count, local, prior.variance)
-    weight = held.get("completeness", 1.0)
-    delta = each(cellwise, matter_behind, held["counts"], weight, nbar, local)
+        nbar = estimated_nbar(held.mean_count, local, prior.variance)
+    weight = held.meshes.get("completeness", 1.0)
+    delta = each(cellwise, matter_behind, held.meshes["counts"], weight, nbar, local)
     if scale_dependent is not None:
         delta = space.convolve(delta, lambda k: 1 / scale_dependent(k))
-    settings["bias"] = str(scale_dependent or local)
-    parts = {"filter": "inverse-weighting", "nbar": nbar, "settings": settings}
-    inputs = as_given(space, held, observed.counts, largest)
+    parts = {"filter": model.filter, "nbar": nbar, "settings": settings | bias_settings([bias])}
     return solving.finish(
-        delta, space, None, None, smoothing, inputs, inherited=observed.attrs, **parts
+        delta, space, None, None, smoothing, inputs.arrays, inherited=observed.attrs, **parts
     )

@@ -1,10 +1,11 @@
 """Holding counts and their completeness for a solve, with the checks that need every cell."""
 
-import dask.array as da
+from typing import NamedTuple
+
 import numpy as np
 
 from daskrecon.core.errors import MeshValueError, warn
-from daskrecon.core.meshes import Mesh
+from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import as_pencils
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import narrowed
@@ -18,8 +19,29 @@ _NBAR_SLACK = 10
 _NEVER_BY_CHANCE = 20
 
 
-def hold_counts(space: Workspace, observed: Observed) -> tuple[dict[str, Field], float, float]:
-    """The checked meshes, with counts `narrowed`; ΣN/Σw; and the largest count. Computes."""
+class HeldCounts(NamedTuple):
+    """One tracer's checked `meshes`, with the counts `narrowed`; ΣN; ΣN/Σw; and the largest N."""
+
+    observed: Observed
+    meshes: dict[str, Field]
+    galaxies: float
+    mean_count: float
+    largest: float
+
+    def as_given(self, space: Workspace) -> Meshes:
+        """The inputs again. Held meshes spare a second painting, if they are exact. Lazy."""
+        counts = self.observed.counts
+        floats = self.meshes | {"counts": each(np.asarray, self.meshes["counts"], space.dtype)}
+        inputs = {name: space.array(field) for name, field in floats.items()}
+        if counts.dtype.kind != "f":
+            exact = self.largest < 2 ** np.finfo(space.dtype).nmant
+            source = inputs["counts"] if exact else as_pencils(counts, space.layout)
+            inputs["counts"] = source.astype(counts.dtype)
+        return Meshes(space.grid, inputs, self.observed.attrs, self.observed.source or "the mesh")
+
+
+def hold_counts(space: Workspace, observed: Observed) -> HeldCounts:
+    """Check one tracer's meshes, and hold them. Computes."""
     n = space.field(observed.counts, "counts")
     held = {"counts": each(narrowed, n)}
     faults = [Fault("counts are negative, infinite or NaN in {}", not_an_amount, (n,))]
@@ -52,7 +74,7 @@ def hold_counts(space: Workspace, observed: Observed) -> tuple[dict[str, Field],
         _warn_of_empty_padding(peaks > 0, galaxies)
     held["counts"] = each(np.asarray, held["counts"], dtype)
     evaluate(keep=[held["counts"]])
-    return held, mean_count, float(peaks.max())
+    return HeldCounts(observed, held, float(galaxies), mean_count, float(peaks.max()))
 
 
 def _widest(types: list[np.dtype]) -> np.dtype:
@@ -80,16 +102,3 @@ def _warn_of_empty_padding(occupied: np.ndarray, galaxies: float) -> None:
             "bottom hold no galaxy; if this is a survey, give the whole of what grid_survey "
             "returns, or completeness="
         )
-
-
-def as_given(
-    space: Workspace, held: dict[str, Field], counts: Mesh, largest: float
-) -> dict[str, da.Array]:
-    """The inputs for the result. Held meshes spare a second painting, if they are exact."""
-    floats = held | {"counts": each(np.asarray, held["counts"], space.dtype)}
-    inputs = {name: space.array(field) for name, field in floats.items()}
-    if counts.dtype.kind != "f":
-        exact = largest < 2 ** np.finfo(space.dtype).nmant
-        source = inputs["counts"] if exact else as_pencils(counts, space.layout)
-        inputs["counts"] = source.astype(counts.dtype)
-    return inputs

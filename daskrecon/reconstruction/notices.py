@@ -14,6 +14,8 @@ from daskrecon.models.priors import Link
 _FAINT = 0.01
 # The shares of the cells that are worth a word.
 _MANY_UNOBSERVED, _MANY_NEGATIVE = 0.1, 0.01
+# A mean δ that is worth a word.
+_LIFTED = 0.1
 _log = logging.getLogger(__name__)
 
 
@@ -54,6 +56,22 @@ def warn_of_negative_densities(delta: Field, cells: int) -> None:
             f"the Gaussian prior puts {below / cells:.1%} of the cells below δ = −1; "
             "the lognormal filter keeps densities positive"
         )
+
+
+def warn_of_lifted_density(delta: Field, completeness: Field | float) -> None:
+    """Warn if the observed volume's mean δ is well above 0. Computes."""
+    [(weight, weighted)] = evaluate(total(each(cellwise, _weighted_sums, delta, completeness)))
+    if weighted > _LIFTED * weight:
+        warn(
+            f"under this bias the estimated n̄ lifts the observed volume to a mean δ of "
+            f"{weighted / weight:+.2f}, which would show as a false infall; give a higher --nbar, "
+            "or use the lognormal filter with --bias-exponent (PowerLawBias), which levels it"
+        )
+
+
+def _weighted_sums(delta: np.ndarray, completeness: np.ndarray | float) -> tuple[float, float]:
+    weights = np.broadcast_to(completeness, delta.shape)
+    return weights.sum(dtype=np.float64), (weights * delta).sum(dtype=np.float64)
 
 
 def _count_faint(completeness: np.ndarray, highest: float) -> int:

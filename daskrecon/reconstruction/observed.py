@@ -1,16 +1,21 @@
 """What a filter is given, brought to one form whether it came as `Meshes` or as bare arrays."""
 
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
-import dask.array as da
+import numpy as np
 
+from daskrecon.assumptions.clustering import as_poisson
 from daskrecon.core.errors import InputError, MeshValueError, positive, warn
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes, stored_nbar
 from daskrecon.engine.chunks import Split
+from daskrecon.io.locations.paths import locate
+from daskrecon.reconstruction.joining import embedded, joint_attrs, union_grid
 from daskrecon.results import MeshesLike, as_meshes
 
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
@@ -20,13 +25,16 @@ _OF_A_RESULT = """
     samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
     least_effective_samples r_hat warmup_convolutions tile_convolutions bias_confined
     nbar_estimated estimate
-    passes variance_change
+    passes variance_change light_cone tracers
 """.split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
 class Observed:
-    """Counts of tracers, with the `attrs` that a result inherits and the `source` for messages."""
+    """Counts of tracers, with the `attrs` that a result inherits and the `source` for messages.
+
+    If there are `several` kinds of tracer, each is on this grid, and `counts` is their sum.
+    """
 
     counts: Mesh
     grid: Grid
@@ -34,6 +42,12 @@ class Observed:
     nbar: float | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
     source: str | None = None
+    several: tuple["Observed", ...] = ()
+
+    @property
+    def tracers(self) -> tuple["Observed", ...]:
+        """Each kind of tracer."""
+        return self.several or (self,)
 
 
 @dataclass(frozen=True)
@@ -49,7 +63,7 @@ class Measured:
 
 
 def observed_counts(
-    counts: MeshesLike | Mesh,
+    counts: MeshesLike | Mesh | Sequence[MeshesLike],
     grid: Grid | None,
     completeness: Mesh | None = None,
     nbar: float | None = None,
@@ -59,7 +73,13 @@ def observed_counts(
 
     Raises InputError for meshes with no counts. Warns of counts that are known not to be Poisson's.
     """
-    given = as_meshes(counts, chunks)
+    if isinstance(counts, list | tuple) and counts and isinstance(counts[0], MeshesLike):
+        if len(counts) == 1:
+            return observed_counts(counts[0], grid, completeness, nbar, chunks)
+        if grid is not None or completeness is not None:
+            raise InputError("several tracers bring their own grids and completeness; give neither")
+        return _joined(counts, nbar, chunks)
+    given: Any = as_meshes(counts, chunks)
     grid = _grid_of(given, "counts", grid)
     nbar = None if nbar is None else positive(nbar, "nbar")
     if not isinstance(given, Meshes):
@@ -70,28 +90,41 @@ def observed_counts(
             f"{given.source} holds {held} and no 'counts'; give --filter "
             "lognormal-additive or log-wiener or flat (in Python, call reconstruct_field)"
         )
-    counts = given["counts"]
     _warn_unless_poisson(given)
     # An earlier run's estimate depends on that run's bias.
     if nbar is None and not given.attrs.get("nbar_estimated"):
         nbar = stored_nbar(given)
-    completeness = given.arrays.get("completeness") if completeness is None else completeness
-    observed = Observed(counts, grid, completeness, nbar, inherited_attrs(given), given.source)
-    return _as_poisson(observed, given.arrays.get("relative_weight"))
+    if completeness is not None:
+        given = replace(given, arrays={**given.arrays, "completeness": completeness})
+    poisson = as_poisson(given)
+    nbar = nbar and nbar / given.attrs.get("weight_unit", 1)
+    seen = poisson.arrays.get("completeness")
+    return Observed(poisson["counts"], grid, seen, nbar, inherited_attrs(poisson), given.source)
 
 
-def _as_poisson(observed: Observed, relative: da.Array | None) -> Observed:
-    """Sums of weights in units of ⟨w²⟩/⟨w⟩, in which their variance is their mean. Lazy."""
-    unit = positive(observed.attrs.get("weight_unit", 1), "the attribute weight_unit")
-    if unit == 1 and relative is None:
-        return observed
-    counts, completeness = observed.counts / unit, observed.completeness
-    if relative is not None:
-        counts = counts / relative
-        completeness = (1 if completeness is None else completeness) / relative
-    nbar = observed.nbar and observed.nbar / unit
-    attrs = {**observed.attrs, "weight_unit": 1.0}
-    return replace(observed, counts=counts, completeness=completeness, nbar=nbar, attrs=attrs)
+def _joined(tracers: Sequence[MeshesLike], nbar: Any, chunks: Split) -> Observed:
+    """Several tracers, each on the union of their grids."""
+    given: list[Any] = [as_meshes(one, chunks) for one in tracers]
+    if not all(isinstance(one, Meshes) for one in given):
+        raise InputError("give several tracers as Meshes or mesh files, which bring their grids")
+    nbars = [None] * len(given) if nbar is None else list(np.ravel(np.array(nbar, object)))
+    if len(nbars) != len(given):
+        raise InputError(
+            f"each of the {len(given)} tracers has its own n̄; leave --nbar out, or store it in "
+            "each file"
+        )
+    files = [str(locate(one)) for one in tracers if isinstance(one, str | os.PathLike)]
+    if len(set(files)) < len(files) or len(set(map(id, given))) < len(given):
+        raise InputError("one tracer is given twice, which would count its galaxies twice")
+    parts = [observed_counts(one, None, None, n) for one, n in zip(given, nbars, strict=True)]
+    grid = union_grid(given)
+    for i, one in enumerate(parts):
+        seen = None if one.completeness is None else embedded(one.completeness, one.grid, grid)
+        counts = embedded(one.counts, one.grid, grid)
+        parts[i] = replace(one, counts=counts, grid=grid, completeness=seen)
+    attrs = joint_attrs([one.attrs for one in parts], [one.source for one in given])
+    counts = sum((one.counts for one in parts[1:]), parts[0].counts)
+    return Observed(counts, grid, None, None, attrs, attrs["source"], tuple(parts))
 
 
 def measured_field(
@@ -125,8 +158,16 @@ def measured_field(
 
 def inherited_attrs(meshes: Meshes) -> dict[str, Any]:
     """The attributes of an input that still hold for a result: not those of an earlier solve."""
-    earlier = _OF_A_RESULT if "filter" in meshes.attrs else ()
-    return {name: value for name, value in meshes.attrs.items() if name not in earlier}
+    if "filter" not in meshes.attrs:
+        return dict(meshes.attrs)
+    # A bias that was measured describes the counts too.
+    is_measured = isinstance(meshes.attrs.get("bias_exponent_error"), Real)
+    prefixes = ("tracer_",) if is_measured else ("tracer_", "bias_")
+    return {
+        name: value
+        for name, value in meshes.attrs.items()
+        if name not in _OF_A_RESULT and not name.startswith(prefixes)
+    }
 
 
 @contextmanager

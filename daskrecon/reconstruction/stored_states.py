@@ -25,6 +25,11 @@ class StoredStates:
         if self._stored is not None:
             space.confined = self._stored[1].get("confined", False)
 
+    @property
+    def resumes_one_solve(self) -> bool:
+        """Whether the latest state is of a solve that alternated with no updates."""
+        return self._stored is not None and "pass" not in self._stored[1]
+
     def resumed_pass(self) -> tuple[Sequence[Any], dict[str, Any]] | None:
         """What `begin_pass` was given before the latest state, if there is one."""
         if self.checkpoint is None or self._stored is None:

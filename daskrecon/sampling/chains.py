@@ -3,14 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import buffers, random_draws
 from daskrecon.engine.graph import Field, each, evaluate, generate
 from daskrecon.engine.linalg import cellwise
+from daskrecon.models.variance import CellVariances
 from daskrecon.reconstruction import solving
+from daskrecon.reconstruction.levelling import LEVELS
+from daskrecon.reconstruction.mean import VarianceUpdate
 from daskrecon.reconstruction.model import Problem
+from daskrecon.reconstruction.stored_states import StoredStates
+from daskrecon.reconstruction.updates import alternate
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sampling.diagnostics import Monitor
 from daskrecon.sampling.state import State, Tally
@@ -82,6 +87,7 @@ class Chains:
 
     def __init__(self, problem: Problem, space: Workspace, schedule: Schedule) -> None:
         self._problem, self._space, self._schedule = problem, space, schedule
+        self._likelihood = problem.likelihood
         self._monitor = Monitor(space, problem.prior.link, schedule.seed)
 
     def run(self, progress: Callable[[Advance], None] | None) -> State:
@@ -115,25 +121,43 @@ class Chains:
                 f"more than the {schedule.samples} asked for; ask for at least that many"
             )
         self._space.fft.transforms = 2 * convolutions
+        self._level(state.tally.estimates)
         return state
 
     def _started(self) -> State:
         problem, space, chains = self._problem, self._space, self._schedule.chains
-        x = solving.solve(problem.prior, problem.likelihood, space, _START).x
-        [sums] = evaluate(problem.likelihood.expand(x).sums)
+        self._level(estimates := self._levels_of_the_mean())
+        x = solving.solve(problem.prior, self._likelihood, space, _START).x
+        [sums] = evaluate(self._likelihood.expand(x).sums)
         # Two digits are plenty, and are the same for any chunks.
         shift = float(f"{_MASS_PER_CURVATURE * sums[0] / space.grid.size:.1e}")
-        state = State([x] * chains, Tally([0.0] * chains, shift))
+        state = State([x] * chains, Tally([0.0] * chains, shift, estimates=estimates))
         if problem.checkpoint is not None:
             state.store(problem.checkpoint, space.convolutions)
         return state
+
+    def _levels_of_the_mean(self) -> dict[str, Any]:
+        """The posterior mean costs a few trajectories, and has the level that the draws need."""
+        problem, space = self._problem, self._space
+        if problem.levelling is None:
+            return {}
+        rule = CellVariances.of(problem.prior.covariance, space.grid, space.layout)
+        updates, unstored = (problem.levelling, VarianceUpdate(rule)), StoredStates(None, space)
+        mean = alternate(problem.prior, problem.likelihood, updates, space, _START, unstored, None)
+        # Two decimals are plenty, and are the same for any chunks.
+        return {LEVELS: [[round(level, 2) for level in own] for own in mean.estimates[LEVELS]]}
+
+    def _level(self, estimates: dict[str, Any]) -> None:
+        if (levelling := self._problem.levelling) is not None:
+            self._likelihood = levelling.apply(self._problem.likelihood, estimates)
+            evaluate(keep=[mesh for mesh in self._likelihood.inputs if isinstance(mesh, Field)])
 
     def _advance(self, state: State, chain: int) -> None:
         schedule, tally, space, problem = self._schedule, state.tally, self._space, self._problem
         turn = (chain, tally.rounds)
         dice, *jitter = random_draws.uniform(0, 3, schedule.seed, (_CHOICES, *turn)).tolist()
         key = (space.grid.shape, schedule.seed, (_MOMENTUM, *turn), space.dtype)
-        proposal = Dynamics(problem.prior, problem.likelihood, tally.shift).propose(
+        proposal = Dynamics(problem.prior, self._likelihood, tally.shift).propose(
             state.positions[chain],
             generate(random_draws.normal, space.regions, *key),
             *tally.pace.trajectory(*jitter),

@@ -1,6 +1,6 @@
 """Sampling the posterior of a mesh of counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskrecon.assumptions.bias import BiasLike
 from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
@@ -17,8 +18,8 @@ from daskrecon.engine.chunks import Split
 from daskrecon.engine.methods import Method
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
-from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.model import Model, pose
+from daskrecon.reconstruction.notices import warn_of_lifted_density
 from daskrecon.reconstruction.observed import observed_counts
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike, Result
@@ -91,7 +92,7 @@ class Posterior(Result):
 
 @releasing_checkpoints()
 def sample(
-    counts: MeshesLike | Mesh,
+    counts: MeshesLike | Mesh | Sequence[MeshesLike],
     grid: Grid | None = None,
     power: PowerLike | None = None,
     completeness: Mesh | None = None,
@@ -103,7 +104,7 @@ def sample(
     warmup: int = 50,
     chains: int = 2,
     keep_every: int | None = None,
-    bias: Bias = None,
+    bias: BiasLike | Sequence[BiasLike] = None,
     cell_average: bool = True,
     dtype: DTypeLike = "float32",
     chunks: Split = None,
@@ -141,17 +142,21 @@ def sample(
     graph.evaluate(keep=held)
     if problem.checkpoint is not None:
         problem.checkpoint.outlive(held)
+    if problem.is_unlevelled:
+        seen = space.field(problem.inputs.get("completeness", 1.0), "completeness")
+        warn_of_lifted_density(meshes["delta_mean"], seen)
+    nbar, settings = problem.nbar_attrs(state.tally.estimates)
     return Posterior(
         **{name: space.array(mesh) for name, mesh in meshes.items()},
         samples=da.stack([space.array(mesh) for mesh in state.kept]) if state.kept else None,
         grid=space.grid,
         inherited=observed.attrs,
         filter=filter,
-        nbar=problem.nbar,
+        nbar=nbar,
         convolutions=space.convolutions,
         warmup_convolutions=state.tally.warmup_convolutions,
         inputs=problem.inputs,
-        settings=problem.settings | {"samples": schedule.samples},
+        settings=settings | {"samples": schedule.samples},
         **verdict(state.tally),
     )
 

@@ -19,6 +19,7 @@ class Tally:
 
     `energies` holds each chain's L, less that of the start, and `shift` is the mass's. `records`
     has a row from `Monitor` for each draw after the warm-up; `acceptance` is a sum over those.
+    `estimates` has the levels of n̄, which stay fixed while the chains run.
     """
 
     energies: list[float]
@@ -29,6 +30,7 @@ class Tally:
     acceptance: float = 0.0
     divergences: int = 0
     warmup_convolutions: int = 0
+    estimates: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass

@@ -54,14 +54,14 @@ def fit_grid(
         used = np.ceil(high / cell) - first
         needed = used + math.ceil(padding / cell)
         _check_size(needed, far)
-        shape = np.array([_fast_size(n) for n in needed])
+        shape = np.array([fast_size(n) for n in needed])
         return Grid(shape, shape * cell, (first - (shape - used) // 2) * cell)
     assert mesh is not None
     shape, lengths = np.array(triple(mesh, "the mesh")), high - low + padding
     _check_size(shape, far)
     cell = float(np.max(lengths / shape))
     if np.size(mesh) == 1:
-        shape = np.minimum(shape, [_fast_size(n) for n in lengths / cell])
+        shape = np.minimum(shape, [fast_size(n) for n in lengths / cell])
     return Grid(shape, shape * cell, (low + high - shape * cell) / 2)
 
 
@@ -75,7 +75,7 @@ def _bounds(footprint: Footprint, selection: Selection) -> tuple[np.ndarray, np.
     return corners.min(axis=0) - slack, corners.max(axis=0) + slack
 
 
-def _fast_size(cells: float) -> int:
+def fast_size(cells: float) -> int:
     """The next even number with no prime factor above 5."""
     return 2 * next_fast_len(math.ceil(max(cells, _FEWEST_CELLS) / 2), real=True)
 

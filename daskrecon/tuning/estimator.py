@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from daskrecon.assumptions.bias import BiasLike
 from daskrecon.assumptions.power import PowerLike, as_power
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
@@ -21,7 +22,7 @@ from daskrecon.engine.chunks import Split
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.particles import Particles
 from daskrecon.gridding.readout import readout
-from daskrecon.models.bias import Bias
+from daskrecon.models.bias import PowerLawBias
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.solvers.newton import Step
 from daskrecon.spectra.covariance import Power
@@ -53,7 +54,7 @@ class DensityEstimator(BaseEstimator):
         estimate: str = "mode",
         amplitude: float = 1.0,
         smoothing: float | None = None,
-        bias: Bias = None,
+        bias: BiasLike = None,
         cell_average: bool = True,
         tol: float = 1e-4,
         dtype: DTypeLike = "float32",
@@ -114,8 +115,11 @@ class DensityEstimator(BaseEstimator):
 
     def _held_out(self, X: Any) -> HeldOut:
         check_is_fitted(self)
+        bias: Any = self.bias
+        if isinstance(bias, str):
+            bias = PowerLawBias(self.result_.attrs["bias_exponent"])
         with self._place():
-            return held_out_score(self.result_, self._meshes(X)[0], self.bias)
+            return held_out_score(self.result_, self._meshes(X)[0], bias)
 
     def _meshes(self, X: Any) -> tuple[da.Array, Any]:
         """The counts of X, and their completeness."""

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from daskrecon.assumptions.bias import AUTO
 from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import NotConvergedError
 from daskrecon.core.meshes import Mesh, Meshes
+from daskrecon.models.bias import Bias
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.results import MeshesLike, as_meshes
@@ -34,9 +36,13 @@ class Candidate:
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """The `candidates`, from the best to the worst, with those that failed at the end."""
+    """The `candidates`, from the best to the worst, with those that failed at the end.
+
+    `bias` is the one that they were all fitted with.
+    """
 
     candidates: tuple[Candidate, ...]
+    bias: Bias = None
 
     @property
     def best(self) -> Candidate:
@@ -58,6 +64,9 @@ class Tuning:
             return replace(result, settings={**result.settings, "power_amplitude": best.amplitude})
 
         options |= {"filter": best.filter, "smoothing": best.smoothing or None}
+        # Measured again, against the scaled prior, the bias would undo the scaling.
+        if options.get("bias") == AUTO:
+            options["bias"] = self.bias
         options.setdefault("estimate", best.estimate)
         try:
             return marked(

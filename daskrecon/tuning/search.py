@@ -13,14 +13,15 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskrecon.assumptions.bias import AUTO, BiasLike
 from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError, positive, warn
 from daskrecon.core.grid import Grid
-from daskrecon.core.meshes import Mesh
+from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
-from daskrecon.models.bias import Bias
+from daskrecon.models.bias import Bias, PowerLawBias, TracerBias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.reconstruction.model import FILTERS, Model
@@ -28,7 +29,7 @@ from daskrecon.reconstruction.observed import Observed, naming, observed_counts
 from daskrecon.reconstruction.solving import Stopping
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike
-from daskrecon.spectra.covariance import check_power
+from daskrecon.spectra.covariance import Power, check_power
 from daskrecon.tuning.folds import Fold, FoldEstimator, Progress, cross_validate, deal
 from daskrecon.tuning.result import Candidate, Tuning
 
@@ -52,7 +53,7 @@ def tune(
     rounds: int | None = None,
     seed: int = 0,
     estimate: str = "mode",
-    bias: Bias = None,
+    bias: BiasLike = None,
     cell_average: bool = True,
     tol: float = 1e-4,
     dtype: DTypeLike = "float32",
@@ -98,15 +99,18 @@ def tune(
     rounds, seed = _check_rounds(folds, rounds), random_draws.check_seed(seed)
     Stopping(tol)
     filters = [candidate["filter"] for candidate in candidates]
-    Model(None, "lognormal" if "lognormal" in filters else filters[0], bias, cell_average, estimate)
+    filter = "lognormal" if "lognormal" in filters else filters[0]
+    [given] = Model(None, filter, bias, cell_average, estimate).biases_for(1)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    if observed.several:
+        raise InputError("`daskrecon tune` takes one tracer at a time")
     if observed.attrs.get("real_space"):
         raise InputError(
             "a real-space map shares each galaxy among cells, so they cannot be dealt into folds; "
             "tune without --real-space (real_space)"
         )
     grid, nbar = observed.grid, observed.nbar
-    needed = any(candidate["filter"] != _NO_PRIOR for candidate in candidates)
+    needed = given == AUTO or any(candidate["filter"] != _NO_PRIOR for candidate in candidates)
     power = prior_power(power, observed.attrs if observed.source else None, needed=needed)
     with naming(observed.source):
         counts, completeness, galaxies = _held(observed, dtype, chunks)
@@ -114,6 +118,8 @@ def tune(
         raise InputError(f"{galaxies:g} galaxies are too few to deal into {folds} folds")
     if needed:
         check_power(power, grid)
+    arrays = {"counts": counts} | ({} if completeness is None else {"completeness": completeness})
+    bias = _fixed(given, Meshes(grid, arrays, observed.attrs, observed.source or "counts"), power)
     estimator = FoldEstimator(
         grid, power, bias=bias, cell_average=cell_average, tol=tol, dtype=dtype, chunks=chunks
     )
@@ -127,7 +133,7 @@ def tune(
     with _quiet():
         measures = cross_validate(estimator, candidates, survey, rounds, in_task, progress)
         failures = _failures(estimator, candidates, survey, measures)
-    result = _ranked(candidates, measures, failures)
+    result = Tuning(candidates=_ranked(candidates, measures, failures), bias=bias)
     _advise(result)
     return result
 
@@ -177,6 +183,15 @@ def _held(
     return inputs["counts"], inputs.get("completeness"), float(galaxies)
 
 
+def _fixed(given: BiasLike, counts: Meshes, power: Power | None) -> Bias:
+    """One bias for all folds, which know no distances."""
+    bias = Model(power).settled(given, counts)
+    if isinstance(bias, TracerBias) and bias.by_redshift:
+        warn(f"the fits use one exponent, {bias.exponent:.3g}, though it changes with distance")
+        return PowerLawBias(bias.exponent)
+    return bias
+
+
 def _fits_a_task(grid: Grid, dtype: DTypeLike) -> bool:
     resources = runtime.resources()
     one_fit = _MESHES_PER_FIT * grid.size * np.dtype(dtype).itemsize
@@ -222,7 +237,7 @@ def _failures(
 
 def _ranked(
     candidates: list[dict[str, Any]], measures: dict[str, np.ndarray], failures: list[str | None]
-) -> Tuning:
+) -> tuple[Candidate, ...]:
     scores, rows = measures["score"], []
     # NaN sorts last.
     order = np.argsort(-scores.mean(axis=1), kind="stable")
@@ -238,7 +253,7 @@ def _ranked(
             if (gaps := scores[i] - scores[order[0]]).size > 1:
                 row["error"] = gaps.std(ddof=1).item() / math.sqrt(gaps.size)
         rows.append(Candidate(**row))
-    return Tuning(candidates=tuple(rows))
+    return tuple(rows)
 
 
 def _advise(result: Tuning) -> None:

@@ -8,22 +8,17 @@ import click
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.headings import HeadedCommand, Heading, under
 from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
-from daskrecon.cli.options import output_options
+from daskrecon.cli.options import grouped, output_options
+from daskrecon.cli.power_flags import SpectrumFlags, power_options
 from daskrecon.cli.progress import stage
+from daskrecon.cli.solving import BiasFlags, light_cone_option
 from daskrecon.core.errors import InputError
 
 
 @click.command("grid", cls=HeadedCommand, short_help="Put a snapshot or a catalogue on a mesh.")
 @input_options
-@under(
-    Heading.SKY,
-    click.option(
-        "--bias",
-        type=float,
-        metavar="B",
-        help="The galaxies' bias, for --real-space.  [default: 1]",
-    ),
-)
+@under(Heading.MODEL, grouped("bias", BiasFlags), light_cone_option)
+@under(Heading.POWER, power_options)
 @click.option("--coarsen", type=click.IntRange(1), metavar="F", help="Merge F³ cells into one.")
 @click.option(
     "--smoothing",
@@ -35,7 +30,9 @@ from daskrecon.core.errors import InputError
 @under(Heading.CLUSTER, cluster_options)
 def command(
     inputs: Inputs,
-    bias: float | None,
+    bias: BiasFlags,
+    light_cone: bool,
+    spectrum: SpectrumFlags,
     coarsen: int | None,
     smoothing: float | None,
     output: Path,
@@ -46,8 +43,12 @@ def command(
 
     For a snapshot or a halo catalogue, INPUT is any one piece, a glob or the directory. It may also
     be a mesh file or a bare cube, to coarsen, smooth or convert.
+
+    --real-space needs the bias. --bias-exponent auto measures it against the P(k), and stores it
+    for `reconstruct --bias-exponent auto` to reuse.
     """
     from daskrecon.analysis.resampling import coarsen_meshes, smooth_meshes
+    from daskrecon.assumptions.bias import AUTO, measure_bias, with_measurement
     from daskrecon.fourier.convolution import gaussian_kernel
     from daskrecon.gridding.coarsen import check_factor
     from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
@@ -57,9 +58,20 @@ def command(
         check_factor(inputs.mesh * (3 if len(inputs.mesh) == 1 else 1), coarsen)
     if smoothing is not None:
         gaussian_kernel(smoothing)
-    if bias is not None and not inputs.sky.real_space:
-        raise InputError("gridding uses --bias only with --real-space; give it to `reconstruct`")
-    meshes = load_meshes(inputs, chunks, bias=bias)
+    given = bias.read()
+    if isinstance(given, list):
+        raise InputError("--bias-exponent takes one value here, since each tracer is gridded alone")
+    if spectrum.given and given != AUTO:
+        raise InputError(f"gridding uses {spectrum.given[0]} only with --bias-exponent=auto")
+    for_flows = ["--light-cone"] if light_cone else [] if given == AUTO else bias.given
+    if for_flows and not inputs.sky.real_space:
+        raise InputError(
+            f"gridding uses {for_flows[0]} only with --real-space; give it to `reconstruct`"
+        )
+    power = spectrum.read(required=given == AUTO)
+    meshes = load_meshes(inputs, chunks, bias=given, power=power, light_cone=light_cone)
+    if given == AUTO and not inputs.sky.real_space:
+        meshes = with_measurement(meshes, measure_bias(meshes, power))
     if smoothing:
         meshes = smooth_meshes(meshes, smoothing)
     if coarsen:

@@ -18,6 +18,7 @@ from daskrecon.cli.solving import (
     BiasFlags,
     checkpoint_option,
     estimate_option,
+    light_cone_option,
     load_problem,
     model_options,
     solve_and_save,
@@ -47,6 +48,7 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
 @model_options(AnyBiasFlags)
 @under(
     Heading.MODEL,
+    light_cone_option,
     click.option("--noise", type=float, metavar="SIGMA", help="Fields: the noise, if not a mesh."),
     click.option("--beam", type=float, metavar="R", help="Fields: σ of a Gaussian beam, in Mpc/h."),
 )
@@ -80,14 +82,16 @@ def command(
     overwrite: bool,
     **options: Any,
 ) -> None:
-    """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot."""
-    from daskrecon.assumptions.bias import TracerPower
+    """Recover the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot.
+
+    Several mesh files of one cell size are tracers of one field, and are mapped together.
+    """
     from daskrecon.engine.methods import method_for
     from daskrecon.engine.planning import check_cells
     from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
     from daskrecon.reconstruction.fields import reconstruct_field
-    from daskrecon.reconstruction.model import check_estimate
+    from daskrecon.reconstruction.model import Model
 
     check_mesh_output(output, overwrite)
     if plot is not None:
@@ -96,12 +100,15 @@ def command(
         check_figure_output(plot, overwrite)
     name = options["filter"]
     _check_flags(inputs, nbar, noise, beam, options)
-    has_prior = name not in ("inverse-weighting", "flat")
-    power, given_bias = spectrum.read(required=has_prior), bias.read()
-    coupled = bool(bias.given_among("bias_table", "tracer_power"))
-    check_estimate(estimate, name, None if isinstance(given_bias, TracerPower) else given_bias)
+    given_bias, has_prior = bias.read(), name not in ("inverse-weighting", "flat")
+    power = spectrum.read(required=has_prior or given_bias == "auto")
+    method = method_for(coupled=bool(bias.given_among("bias_table", "tracer_power")))
+    if name in _FOR_COUNTS:
+        method = Model(None, name, given_bias, True, estimate, options["light_cone"]).method
+    else:
+        _check_for_fields(inputs, estimate, given_bias, options.pop("light_cone"), name)
     sizes = {"dtype": options["dtype"], "split": options["chunks"], "tiles": options["tiles"]}
-    check = partial(check_cells, method=method_for(estimate, coupled=coupled), **sizes)
+    check = partial(check_cells, method=method, **sizes)
     meshes, model = load_problem(inputs, power, given_bias, options, check if has_prior else None)
     if name in _FOR_COUNTS:
         solve = partial(reconstruct, meshes, nbar=nbar, estimate=estimate, **model)
@@ -147,6 +154,22 @@ def _check_flags(
         positive(nbar, "nbar")
     Stopping(options["tol"], options["max_convolutions"])
     gaussian_kernel(options["smoothing"] or 0)
+
+
+def _check_for_fields(
+    inputs: Inputs, estimate: str, bias: Any, light_cone: bool, name: str
+) -> None:
+    """Refuse what only counts can have."""
+    for_counts = {
+        "--estimate=mean and `daskrecon sample` are for counts": estimate == "mean",
+        "--light-cone is for the lognormal filter": light_cone,
+        "--bias-exponent=auto is for counts": bias == "auto",
+        "a bias by redshift is for the lognormal filter": getattr(bias, "by_redshift", ()),
+        "several tracers are for counts": len(inputs.paths) > 1,
+    }
+    for what, is_given in for_counts.items():
+        if is_given:
+            raise InputError(f"{what}, not {name}, which takes one measured field")
 
 
 def _draw(result: Path, picture: Path, overwrite: bool) -> None:

@@ -87,8 +87,9 @@ def command(
         check_mesh_output(output, overwrite)
     check = partial(check_cells, dtype=options["dtype"], split=options["chunks"])
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
-    power = spectrum.read(required=set(search["filters"]) != {"inverse-weighting"})
-    meshes, model = load_problem(inputs, power, bias.read(), options, check)
+    given_bias, has_prior = bias.read(), set(search["filters"]) != {"inverse-weighting"}
+    power = spectrum.read(required=has_prior or given_bias == "auto")
+    meshes, model = load_problem(inputs, power, given_bias, options, check)
     options |= model
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")

@@ -1,4 +1,4 @@
-"""Tables of a scale-dependent bias."""
+"""Tables of a bias that depends on scale or on redshift."""
 
 import logging
 import re
@@ -8,6 +8,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.small import read_small_table
+from daskrecon.sky.coordinates import LARGEST_REDSHIFT
 
 _log = logging.getLogger(__name__)
 
@@ -30,6 +31,40 @@ def read_bias(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     names = table.labels or ("column 0", "column 1")
     _log.info("%s: reading %s as k in h/Mpc, and %s as b", path, names[of_k[0]], names[of_b[0]])
     return table.columns[of_k[0]], table.columns[of_b[0]]
+
+
+def read_bias_by_redshift(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """Rising z, and the bias there, from two columns: in that order, unless a header names them.
+
+    Raises InputError, naming the line, for a table that cannot be used.
+    """
+    if not (path := locate(path)).is_file():
+        raise InputError(
+            f"{path}: no such file. The bias must be auto, a number or a table of z and bias"
+        )
+    table = read_small_table(path)
+    labels = [label.casefold() for label in table.labels]
+    of_z, of_b = (_headed(labels, name) for name in ("(z|redshift)", "(b|bias|alpha|exponent)"))
+    if not labels and len(table.columns) == 2:
+        of_z, of_b = [0], [1]
+    if len(of_z) != 1 or len(of_b) != 1:
+        raise InputError(
+            f"{path} must have two columns, z and bias, or a header with those names. "
+            "A table of k and b is for `daskrecon reconstruct --bias-table` (ScaleDependentBias)"
+        )
+    z, b, lines = table.columns[of_z[0]], table.columns[of_b[0]], table.lines
+    if z[0] > z[-1]:
+        z, b, lines = z[::-1], b[::-1], lines[::-1]
+    faults = {
+        f"z must be a redshift from 0 to {LARGEST_REDSHIFT:g}": (z < 0) | (z > LARGEST_REDSHIFT),
+        "z is out of order or repeated; sort the rows": np.diff(z, prepend=-1) <= 0,
+        "the bias must be above 0": b <= 0,
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(f"{path}, line {lines[np.argmax(rows)]}: {fault}")
+    _log.info(f"{path}: a bias from {b[0]:.3g} at z = {z[0]:.3g} to {b[-1]:.3g} at z = {z[-1]:.3g}")
+    return z, b
 
 
 def _headed(labels: list[str], name: str) -> list[int]:
