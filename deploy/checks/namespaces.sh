@@ -1,10 +1,14 @@
 #!/bin/bash
+# usage: namespaces.sh [SIDE]
 # Runs the plain-hosts recipe with the scheduler, two workers and the client each in a network
 # namespace of its own, joined by a bridge that leads nowhere else. Needs root and iproute2.
+# A SIDE³ mesh, 256³ by default, is solved with tiles. The bytes that the workers send are held
+# against `daskrecon plan`, and in a second solve one worker's link is cut.
 set -euo pipefail
 # shellcheck source=deploy/checks/common.sh
 source "$(dirname "$0")/common.sh"
 
+side=${1:-256}
 hosts=(client scheduler worker1 worker2)
 started=()
 finish() {
@@ -17,6 +21,7 @@ finish() {
 }
 trap finish EXIT
 
+make_problem "$side"
 switch=daskrecon-$$-client
 for host in "${hosts[@]}"; do
     ip netns add "daskrecon-$$-$host"
@@ -29,6 +34,11 @@ for i in 1 2 3; do
     ip -n "$switch" link add name "port$i" master switch up type veth peer name eth0 netns "$space"
     ip -n "$space" address add "10.77.0.$i/24" dev eth0
     ip -n "$space" link set eth0 up
+    if ip netns exec "$space" tc qdisc add dev eth0 root tbf rate 1gbit burst 1mb latency 50ms; then
+        echo "${hosts[i]}: sends 1 Gbit/s at most"
+    else
+        echo "${hosts[i]}: this kernel cannot limit its link"
+    fi
 done
 
 ip netns exec "daskrecon-$$-scheduler" "$deploy/hosts/scheduler.sh" tls 10.77.0.1 \
@@ -37,15 +47,43 @@ started+=($!)
 for i in 2 3; do
     host=${hosts[i]}
     ip netns exec "daskrecon-$$-$host" "$deploy/hosts/worker.sh" tls tls://10.77.0.1:8786 \
-        --host "10.77.0.$i" --nthreads 1 --memory-limit 1GiB --local-directory "$scratch/$host" \
+        --host "10.77.0.$i" --nthreads 1 --memory-limit 3GiB --local-directory "$scratch/$host" \
         >"$host.log" 2>&1 &
     started+=($!)
 done
-ip netns exec "$switch" daskrecon reconstruct counts.h5 --power pk.txt --chunks 2 1 \
-    --checkpoint checkpoint -o field.zarr \
-    --scheduler tls://10.77.0.1:8786 --min-workers 2 --wait 180 \
-    --tls-ca-file tls/ca.pem --tls-cert tls/client.pem --tls-key tls/client.key
-agrees_with_threads field.zarr
+cluster=(--scheduler tls://10.77.0.1:8786 --min-workers 2 --wait 180
+    --tls-ca-file tls/ca.pem --tls-cert tls/client.pem --tls-key tls/client.key)
+
+solve() {
+    ip netns exec "$switch" daskrecon reconstruct counts.h5 --power pk.txt --tiles on \
+        --checkpoint "$1" -o "$1.zarr" "${cluster[@]}"
+}
+
+sent_by_workers() {
+    for host in worker1 worker2; do
+        ip netns exec "daskrecon-$$-$host" cat /sys/class/net/eth0/statistics/tx_bytes
+    done | awk '{ sum += $1 } END { printf "%.0f", sum }'
+}
+
+ip netns exec "$switch" daskrecon plan --mesh "$side" --tiles on --json "${cluster[@]}" >plan.json
+before=$(sent_by_workers)
+solve whole
+agrees_with_threads whole.zarr
+python - $(($(sent_by_workers) - before)) <<'PYTHON'
+import json
+import sys
+import daskrecon as dr
+
+sent, plan = int(sys.argv[1]), json.load(open("plan.json"))
+made = dr.read_meshes("whole.zarr").attrs["convolutions"]
+planned = made * plan["bytes_moved_per_convolution"]
+print(
+    f"the workers sent {sent / 2**20:.0f} MiB in {made} convolutions, {sent / planned:.2f} times "
+    f"the plan's {planned / 2**20:.0f} MiB for as many; it expected {plan['global_convolutions']}"
+)
+# The plan leaves out halos, headers and messages, which only a small mesh would notice.
+sys.exit(planned > 2**27 and not 0.8 < sent / planned < 1.5)
+PYTHON
 
 for host in scheduler worker1 worker2; do
     for address in $(ip netns exec "daskrecon-$$-$host" ss -Hltn | awk '{print $4}'); do
@@ -58,3 +96,13 @@ for host in scheduler worker1 worker2; do
         fi
     done
 done
+
+solve cut &
+cut=$!
+await 900 has_state cut
+ip -n "$switch" link set port3 down
+echo "worker2 is cut off"
+# Else the solve was over before it lost the worker.
+test ! -e cut.zarr
+wait "$cut"
+agrees_with_threads cut.zarr

@@ -1,5 +1,6 @@
 #!/bin/bash
 # Runs both SLURM recipes on a one-node SLURM of its own, inside namespaces that have only loopback.
+# Each has a job requeued in mid-solve: the whole batch job, and then one of dask-jobqueue's workers.
 # Needs root, dask-jobqueue, and Debian's slurmctld, slurmd, slurm-client and munge.
 set -euo pipefail
 if [[ ${1:-} != --inside ]]; then
@@ -20,7 +21,7 @@ cat >"$SLURM_CONF" <<CONF
 ClusterName=check
 SlurmctldHost=localhost
 SlurmUser=root
-AuthInfo=socket=$scratch/munge.socket
+AuthInfo=socket=$scratch/munge.socket,cred_expire=20
 StateSaveLocation=$scratch/state
 SlurmdSpoolDir=$scratch/spool
 SlurmctldPidFile=$scratch/slurmctld.pid
@@ -36,18 +37,32 @@ CONF
 mungekey --create --keyfile munge.key
 munged --foreground --force --key-file "$scratch/munge.key" --socket "$scratch/munge.socket" \
     --pid-file "$scratch/munge.pid" --seed-file "$scratch/munge.seed" &>munge.log &
-until [[ -S munge.socket ]]; do sleep 0.2; done
+await 60 test -S munge.socket
 slurmctld -D &>slurmctld.log &
 slurmd -D &>slurmd.log &
-timeout 120 sh -c 'until sinfo -h -o %t | grep -qx idle; do sleep 1; done'
+await 120 sh -c 'sinfo -h -o %t | grep -qx idle'
 sinfo --version
 
-sbatch --wait --ntasks 2 --cpus-per-task 1 --mem-per-cpu 1G --output batch.out \
-    "$deploy/slurm/job.sbatch" \
-    reconstruct counts.h5 --power pk.txt --chunks 2 1 --checkpoint first -o batch.zarr
+make_problem 64 --tol 1e-6 --dtype float64
+job=$(sbatch --parsable --ntasks 2 --cpus-per-task 1 --mem-per-cpu 1G --output batch.out \
+    "$deploy/slurm/job.sbatch" reconstruct counts.h5 --power pk.txt --tol 1e-6 --dtype float64 \
+    --chunks 4 2 --checkpoint first -o batch.zarr)
+await 600 has_state first
+scontrol requeue "$job"
+await 900 sh -c "scontrol show job $job | grep -Eq 'JobState=(COMPLETED|FAILED)'"
 cat batch.out
+scontrol show job "$job" | grep -Eo 'JobState=COMPLETED|Restarts=1' | paste -sd ' ' |
+    grep -x 'JobState=COMPLETED Restarts=1'
+grep -q 'resuming from' batch.out
 agrees_with_threads batch.zarr
 
-timeout 600 python "$deploy/slurm/with_jobqueue.py" counts.h5 pk.txt second jobqueue.zarr \
-    --jobs 2 --cores 1 --memory 1GiB --certificates tls
+timeout 900 python "$deploy/slurm/with_jobqueue.py" counts.h5 pk.txt second jobqueue.zarr \
+    --jobs 2 --cores 1 --memory 1GiB --certificates tls &
+solve=$!
+await 600 test -e second/inputs.zarr/zarr.json
+worker=$(squeue --noheader --states running --format %i | head -n 1)
+scontrol requeue "$worker"
+# Else the solve was over before it lost the worker.
+test ! -e jobqueue.zarr
+wait "$solve"
 agrees_with_threads jobqueue.zarr

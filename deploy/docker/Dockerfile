@@ -3,7 +3,9 @@
 FROM python:3.11 AS build
 COPY pyproject.toml README.md LICENSE /source/
 COPY daskrecon /source/daskrecon
-RUN python -m venv /opt/daskrecon && /opt/daskrecon/bin/pip install --no-cache-dir /source
+ARG EXTRAS=s3,gcs,http
+RUN python -m venv /opt/daskrecon && \
+    /opt/daskrecon/bin/pip install --no-cache-dir "/source[$EXTRAS]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/daskrecon /opt/daskrecon

@@ -3,12 +3,13 @@
 # OWNER the uid:gid that they belong to.
 x-daskrecon: &daskrecon
   image: daskrecon
-  build:
-    context: ../..
-    dockerfile: deploy/docker/Dockerfile
+  # The image is built here. One of this name in a registry would be a stranger's.
+  pull_policy: never
   init: true
   user: ${OWNER:?set OWNER to your uid:gid}
   networks: [cluster]
+  # Passed on where they are set, for URLs.
+  environment: [AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_DEFAULT_REGION]
   volumes:
     - ${DATA:?set DATA to the folder of your files}:/data
     - ${CERTIFICATES:?set CERTIFICATES to the folder of certificates}:/tls:ro
@@ -16,6 +17,11 @@ x-daskrecon: &daskrecon
 services:
   scheduler:
     <<: *daskrecon
+    # One service alone builds the image, as several would race for its tag.
+    pull_policy: build
+    build:
+      context: ../..
+      dockerfile: deploy/docker/Dockerfile
     command: [scheduler.sh, /tls, scheduler, --no-dashboard]
 
   worker:
@@ -39,4 +45,5 @@ services:
 
 networks:
   cluster:
-    internal: true
+    # No route leads out unless OFFLINE is false, as inputs and outputs behind URLs need.
+    internal: ${OFFLINE:-true}

@@ -161,6 +161,6 @@ def can_make_namespaces():
 )
 def test_the_plain_hosts_recipe_across_namespaces():
     script = Path(__file__).parents[2] / "deploy/checks/namespaces.sh"
-    run = subprocess.run([script], capture_output=True, text=True, timeout=900)
+    run = subprocess.run([script, "64"], capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stdout + run.stderr
     assert "scheduler: 10.77.0.1:8786 speaks TLS" in run.stdout
