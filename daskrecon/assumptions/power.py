@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,9 @@ from daskrecon.io.locations.atomic import PathLike
 from daskrecon.spectra.boltzmann import camb_power, check_cosmology
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 _log = logging.getLogger(__name__)
 
@@ -28,7 +31,7 @@ class CambPower:
     With no `cosmology` it is Planck 2018, and with no `redshift` the data's.
     """
 
-    cosmology: str | None = None
+    cosmology: "str | FLRW | None" = None
     redshift: float | None = None
     halofit: str = "takahashi"
     changes: Mapping[str, float] = field(default_factory=dict)
@@ -75,9 +78,11 @@ def prior_power(
 ) -> Power | None:
     """The prior for data with these attributes, which bare arrays do not have.
 
-    If one is `needed` and none is given, it is Planck 2018. Warns of one at another redshift,
-    unless a `light_cone` allows for that.
+    If one is `needed` and none is given, it is Planck 2018. One of astropy's cosmologies gives its
+    own spectrum. Warns of one at another redshift, unless a `light_cone` allows for that.
     """
+    if hasattr(power, "efunc"):
+        power = CambPower(power)
     power = power.for_data(attrs or {}) if isinstance(power, CambPower) else as_power(power)
     if attrs is None:
         return power

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from daskrecon.catalogs.sky_tables import at_one_redshift
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, warn
+from daskrecon.core.wording import for_caller
 from daskrecon.sky import checks, radial
 from daskrecon.sky.caps import Cap, Region, separate_regions
 from daskrecon.sky.census import Census, add_censuses, join_caps
@@ -48,6 +49,8 @@ class Coverage:
     selection: Literal["fit", "randoms", "flat"] | Selection | Callable[[np.ndarray], ArrayLike]
     mask: SkyMap | None
     mask_is_traced: bool
+    # A selection that is to be fitted gives way to a flat one, if the galaxies allow.
+    may_be_flat: bool
     min_latitude: float
     one_cap: bool
 
@@ -215,6 +218,13 @@ def _with_selection(galaxies: Catalog, cap: Cap, coverage: Coverage) -> Cap:
             f"{cap.name}: all {census.total:,} kept rows lie at {far:.4g} Mpc/h; check the "
             "redshift column, or give --zmin, --zmax and --selection"
         )
+    if selection == "fit" and checks.looks_volume_limited(census, near, far):
+        finding = f"{cap.name}: the density is the same at all distances, but for clustering"
+        if coverage.may_be_flat and galaxies.weights is None:
+            selection = "flat"
+            _log.info(for_caller(f"{finding}, so it is taken as flat; --selection=fit fits it"))
+        else:
+            _log.info(for_caller(f"{finding}; if it is volume-limited, give --selection=flat"))
     if selection == "fit":
         table = radial.fit_galaxies(census.radial, near, far)
     else:

@@ -128,17 +128,17 @@ def _from_galaxies(galaxies: Catalog, cuts: Cuts, frame: str) -> SkyMap:
             f"{galaxies.source} has {len(directions)} distinct positions, and --mask-from-galaxies "
             f"takes at least {FEWEST_GALAXIES}; give --mask or --randoms"
         )
-    sky_map, radius, strays = trace_outline(directions, frame)
+    sky_map, radius, even = trace_outline(directions, frame)
     area = sky_map.averaged(0).mean() * math.degrees(math.degrees(4 * math.pi))
     _log.info(
         f"{galaxies.source}: the galaxies cover {area:,.{0 if area > 100 else 2}f} deg². Holes are "
         f"told from voids down to a radius of {math.degrees(radius):.2g}°, "
         f"on pixels of {math.degrees(healpix.pixel_size(sky_map.order)):.2g}°"
     )
-    if strays > max(0.005 * len(directions), 5):
+    if not even:
         warn(
-            f"{strays / len(directions):.0%} of {galaxies.source} lies scattered outside the "
-            "outline of the rest, and will come out as sharp peaks. --mask-from-galaxies takes a "
-            "survey of one depth; keep one part with --where, or give a --mask of the completeness"
+            f"{galaxies.source} is far denser in some parts of the sky than in others, and the "
+            "difference will come out as structure. --mask-from-galaxies takes a survey of one "
+            "depth; keep one part with --where, or give a --mask of the completeness"
         )
     return sky_map

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -49,6 +49,9 @@ from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.passes import KeptRows
 from daskrecon.sky.survey import Cosmology
 
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+
 _log = logging.getLogger(__name__)
 
 SelectionSource = PathLike | Callable[[np.ndarray], ArrayLike]
@@ -86,7 +89,8 @@ def grid_survey(
     power: PowerLike | None = None,
     light_cone: bool = False,
     growth_rate: float | None = None,
-    omega_m: float = DEFAULT_OMEGA_M,
+    omega_m: "float | FLRW" = DEFAULT_OMEGA_M,
+    cosmology: "FLRW | None" = None,
     padding: float = DEFAULT_PADDING,
     chunks: Split = None,
     checkpoint: PathLike | None = None,
@@ -133,7 +137,8 @@ def grid_survey(
         Every direction was observed alike.
     selection : {"randoms", "fit", "flat"}, path or function, optional
         The radial selection. A function takes comoving distances in Mpc/h. The default is
-        "randoms" if they have redshifts, and else "fit".
+        "randoms" if they have redshifts, and else "fit". With `mask_from_galaxies` it is "flat" if
+        clustering explains all change of the density with distance.
     one_cap : bool
         Files that cover separate parts of the sky share one normalisation and selection.
     to_cmb : bool
@@ -153,6 +158,8 @@ def grid_survey(
         For `real_space`: f, by default Ω_m(z)^0.55.
     omega_m : float
         Ω_m of the flat ΛCDM model that gives distances.
+    cosmology : astropy cosmology, optional
+        In place of `omega_m`, which takes one too. It must be flat. Lengths stay in Mpc/h.
     padding : float
         The least unobserved gap across the box's faces, in Mpc/h.
     chunks : (int, int), optional
@@ -194,7 +201,10 @@ def grid_survey(
     )
     footprint.check(catalog, has_randoms=randoms is not None)
     check_resolution(cell, mesh, padding)
-    distances = Cosmology(omega_m).distances
+    if cosmology is not None and omega_m != DEFAULT_OMEGA_M:
+        raise InputError("give cosmology= or omega_m=, but not both")
+    universe = Cosmology.given(omega_m if cosmology is None else cosmology)
+    distances = universe.distances
     cuts = Cuts(catalog.coordinates, catalog.source, distances, *_redshift_range(zmin, zmax))
     reading = Reading(randoms_columns, randoms_coordinates, randoms_weights, randoms_where)
     if randoms is not None:
@@ -205,6 +215,7 @@ def grid_survey(
     elif unused := [name for name, value in vars(reading).items() if value is not None]:
         raise InputError(f"--randoms-{unused[0]} needs --randoms FILE (randoms=)")
     name_unused_weights(catalog, "--weights")
+    may_be_flat = mask_from_galaxies and selection is None
     selection = _settled(selection, randoms, footprint.has_map)
     radial: Any = selection
     if not (callable(selection) or selection in _NAMED_SELECTIONS):
@@ -214,11 +225,14 @@ def grid_survey(
         radial,
         footprint.sky_map(catalog, cuts),
         mask_from_galaxies,
+        may_be_flat,
         min_latitude or 0,
         one_cap,
     )
     caps, census = fit_caps(catalog, randoms, coverage)
     _log.info(f"{catalog.source}: {census}")
+    if may_be_flat and all(np.ptp(cap.selection.values) == 0 for cap in caps):
+        selection = "flat"
     traced = selection == "randoms" and randoms is not None and randoms.weights is not None
     _check_caps(caps, census, catalog, knows_weights=traced or selection == "fit")
     footprint.save([cap.footprint for cap in caps])
@@ -228,7 +242,7 @@ def grid_survey(
         check_grid(grid)
     if real_space:
         check_room(grid, checkpoint)
-    attrs = _describe(caps, census) | provenance(catalog)
+    attrs = _describe(caps, census) | universe.attrs | provenance(catalog)
     attrs |= {
         "mask": "from the galaxies" if mask_from_galaxies else _name_of(mask),
         "mask_column": mask_column,
@@ -333,8 +347,6 @@ def _describe(caps: list[Cap], census: Census) -> dict[str, Any]:
         "source": caps[0].cuts.source,
         "scheme": "ngp",
         "frame": caps[0].footprint.frame,
-        "cosmology": str(distances),
-        "omega_m": distances.omega_m,
         "redshift": float(f"{distances.redshift(census.radial.quantile(0.5)):.3g}"),
         "redshift_range": distances.redshift(reach).tolist(),
         "distance_range": reach,

@@ -38,9 +38,11 @@ class Sample:
         """The (n, 3) unit vectors, each once."""
         return healpix.centres(np.unique(self.pixels), _SAMPLE_ORDER)
 
-    def pixels_at(self, order: int) -> np.ndarray:
-        """Each row's pixel of a lower order."""
-        return self.pixels >> 2 * (_SAMPLE_ORDER - order)
+    def table(self, parts: int, edges: np.ndarray) -> np.ndarray:
+        """The rows in each of `parts` of the sky that hold alike, by shell between the `edges`."""
+        # Runs of NESTED pixels are compact.
+        ranks = np.argsort(np.argsort(self.pixels))
+        return np.histogram2d(ranks, self.distances, (parts, edges))[0]
 
     def repeats(self) -> int:
         """How many rows have the place and the distance of an earlier one."""

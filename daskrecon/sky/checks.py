@@ -22,7 +22,9 @@ _TOO_NEAR = 0.2
 _TILT = 0.1
 # The share of rows that may repeat another unremarked.
 _REPEATED = 0.01
-_SKY_PARTS = 16
+_SKY_PARTS, _SHELLS = 16, 5
+# No shell of a volume-limited sample is denser or sparser than the mean by more than this.
+_MOST_CONTRAST = 0.3
 
 
 def check_kept(census: Census, cuts: Cuts) -> None:
@@ -70,10 +72,8 @@ def check_uniform_depth(randoms: Census, source: str) -> None:
     """Warn if the randoms' n(z) changes across a cap, which can have only one."""
     sample = randoms.sample
     rows = sample.pixels.size
-    quartiles = np.searchsorted(np.quantile(sample.distances, [0.25, 0.5, 0.75]), sample.distances)
-    # Runs of NESTED pixels are compact parts of the sky.
-    parts = np.argsort(np.argsort(sample.pixels)) * _SKY_PARTS // rows
-    found = np.bincount(4 * parts + quartiles, minlength=4 * _SKY_PARTS).reshape(-1, 4)
+    quartiles = np.quantile(sample.distances, [0.25, 0.5, 0.75])
+    found = sample.table(_SKY_PARTS, np.r_[0, quartiles, np.inf])
     expected = np.outer(found.sum(axis=1), found.sum(axis=0)) / rows
     freedom = 3 * (_SKY_PARTS - 1)
     excess = np.sum((found - expected) ** 2 / np.maximum(expected, 1)) - freedom
@@ -84,6 +84,33 @@ def check_uniform_depth(randoms: Census, source: str) -> None:
             "but a cap has one selection, so the map will show that pattern. Put the randoms of "
             "each region into a file of their own"
         )
+
+
+def looks_volume_limited(census: Census, near: float, far: float) -> bool:
+    """Whether the galaxies' density changes with distance, but only as their clustering explains.
+
+    A fitted selection would then take real structure out. The scatter between parts of the sky
+    says how much clustering can explain.
+    """
+    edges = np.linspace(near, far, _SHELLS + 1)
+    found = census.sample.table(_SKY_PARTS // 2, edges)
+    expected = np.outer(found.sum(axis=1), np.diff(edges**3) / (far**3 - near**3))
+    if expected.min() < 1:
+        return False
+    contrasts = found / expected - 1
+    mean = contrasts.mean(axis=0)
+    if np.all(np.abs(mean) < 5 / np.sqrt(expected.sum(axis=0))):
+        return False
+    # A flux limit shows first as a steady fall, so little of that is allowed. Of eight parts,
+    # Student's t passes 7 in some shell once in a thousand surveys.
+    falling = _student_t(np.polyfit(np.arange(_SHELLS), contrasts.T, 1)[0]) < -2
+    uneven = np.any((np.abs(_student_t(contrasts)) > 7) | (np.abs(mean) > _MOST_CONTRAST))
+    return not (falling or uneven)
+
+
+def _student_t(values: np.ndarray) -> np.ndarray:
+    """The mean along the first axis, over its standard error."""
+    return values.mean(axis=0) * math.sqrt(len(values)) / (values.std(axis=0, ddof=1) + 1e-12)
 
 
 def check_repeats(census: Census, source: str) -> None:

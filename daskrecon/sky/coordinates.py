@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,13 +19,9 @@ FRAMES = {"equatorial": "icrs", "galactic": "galactic", "ecliptic": "barycentric
 class Distances:
     """Comoving distance against redshift, tabulated so that tasks need no astropy."""
 
-    omega_m: float
     redshifts: np.ndarray
     # r/z is nearly constant, so interpolating it is good to 1e-7 right down to z = 0.
     per_redshift: np.ndarray
-
-    def __str__(self) -> str:
-        return f"flat ΛCDM, Ω_m = {self.omega_m:g}"
 
     def __call__(self, redshift: ArrayLike) -> np.ndarray:
         """The distance in Mpc/h, for redshifts from 0 to `LARGEST_REDSHIFT`."""
@@ -37,16 +34,11 @@ class Distances:
         return r / np.interp(r, self.redshifts * self.per_redshift, self.per_redshift)
 
 
-@functools.lru_cache(maxsize=8)
-def flat_distances(omega_m: float) -> Distances:
-    """The distances of flat ΛCDM with no radiation. Raises InputError unless 0 < Ω_m ≤ 1."""
-    if not 0 < omega_m <= 1:
-        raise InputError(f"--omega-m (omega_m) must be above 0 and at most 1, got {omega_m}")
-    from astropy.cosmology import FlatLambdaCDM
-
+def tabulate_distances(model: Any) -> Distances:
+    """Those of one of astropy's cosmologies."""
     redshifts = np.expm1(np.linspace(1e-6, np.log1p(LARGEST_REDSHIFT), 4096))
-    distances = FlatLambdaCDM(H0=100, Om0=omega_m).comoving_distance(redshifts).to_value("Mpc")
-    return Distances(float(omega_m), redshifts, distances / redshifts)
+    distances = model.comoving_distance(redshifts).to_value("Mpc") * model.h
+    return Distances(redshifts, distances / redshifts)
 
 
 def frame_of(coordinates: str) -> str:

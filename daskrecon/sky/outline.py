@@ -8,6 +8,7 @@ A narrower gap, such as the galactic plane, is a hole too if it has the area of 
 Serial, on a sample of the galaxies. Angles are in radians.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -31,8 +32,11 @@ _NARROW = 5.0
 _DISCS_PER_STRIP = 3.0
 # The mean depth to which discs cut into a straight edge, in units of (density² · radius)^(-1/3).
 _SCALLOP = 0.65
-# An island with fewer galaxies than this is no field of the survey.
-_FEWEST_IN_A_FIELD = 10
+# A galaxy with fewer neighbours than this within a wide disc is a stray, in no field of the survey.
+_NEIGHBOURS = 3
+_FEW_STRAYS = 0.005
+# Clustering does not bring most galaxies this close together, in units of the voids' scale.
+_CROWDED = 0.25
 # Pixels to the radius of a narrow disc: while searching, and in the map that is returned.
 _COARSE, _FINE = 2, 4
 _FINEST_ORDER, _MOST_PIXELS, _MOST_ROUNDS = 15, 2**19, 12
@@ -47,23 +51,22 @@ class Patch(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """A map of 0 and 1, the radius of its wide discs, and the galaxies left alone in holes."""
+    """A map of 0 and 1, the radius of its wide discs, and whether the galaxies are of one depth."""
 
     sky_map: SkyMap
     radius: float
-    strays: int
+    even: bool
 
 
 def trace_outline(directions: np.ndarray, frame: str) -> Outline:
     """The part of the sky that these distinct unit vectors cover. It includes every one of them."""
     galaxies = _Points(directions)
-    discs = _Discs(galaxies, _voids_of(galaxies, 4 * math.pi), _FINE)
-    observed = discs.observed()
-    pixels = discs.pixels[observed]
-    labels = _connected(pixels, discs.order)
-    owners = labels[np.searchsorted(pixels, healpix.pixels_of(directions, discs.order))]
-    strays = int(np.sum(np.bincount(owners)[owners] < _FEWEST_IN_A_FIELD))
-    return Outline(from_pixels(discs.order, pixels, 1, frame).compacted(), discs.voids.wide, strays)
+    voids = _voids_of(galaxies, 4 * math.pi)
+    discs = _Discs(galaxies, voids, _FINE)
+    pixels = np.append(discs.pixels[discs.observed()], healpix.pixels_of(directions, discs.order))
+    crowded = np.median(galaxies.spacings) < _CROWDED * voids.scale
+    even = not (crowded or galaxies.has_strays(voids.wide, math.inf))
+    return Outline(from_pixels(discs.order, pixels, 1, frame).compacted(), voids.wide, even)
 
 
 def empty_patches(directions: np.ndarray, footprint: Footprint) -> list[Patch]:
@@ -102,6 +105,11 @@ class _Voids(NamedTuple):
     power: float
     limit: float
 
+    @classmethod
+    def unclustered(cls, density: float, limit: float) -> "_Voids":
+        """Those of `density` random points to the steradian."""
+        return cls(1 / math.sqrt(math.pi * density), 2, limit)
+
     @property
     def wide(self) -> float:
         return min(self.scale * self.limit ** (1 / self.power), math.pi / 2)
@@ -128,8 +136,17 @@ class _Points:
     def angles(self, directions: np.ndarray, limit: float) -> np.ndarray:
         """From each direction to the nearest point; infinite beyond `limit`."""
         longest = 2 * math.sin(min(limit, math.pi) / 2)
-        chords = self._tree.query(directions, distance_upper_bound=longest)[0]
-        return np.where(np.isfinite(chords), 2 * np.arcsin(np.minimum(chords / 2, 1)), np.inf)
+        return _angles(self._tree.query(directions, distance_upper_bound=longest)[0])
+
+    @functools.cached_property
+    def spacings(self) -> np.ndarray:
+        """The angle around each point that holds `_NEIGHBOURS` others."""
+        return _angles(self._tree.query(self.directions, [_NEIGHBOURS + 1])[0][:, 0])
+
+    def has_strays(self, radius: float, wider: float) -> bool:
+        """Whether discs of this radius leave many points alone that `wider` ones did not."""
+        strays = np.sum((self.spacings > radius) & (self.spacings <= wider))
+        return bool(strays > max(_FEW_STRAYS * len(self.directions), 5))
 
 
 class _Discs:
@@ -141,7 +158,8 @@ class _Discs:
         self.order = min(order, _FINEST_ORDER)
         self.size = healpix.pixel_size(self.order)
         reach = voids.wide + 2 * self.size
-        self.pixels = healpix.pixels_near(galaxies.directions, reach, self.order)
+        in_fields = galaxies.directions[galaxies.spacings <= voids.wide]
+        self.pixels = healpix.pixels_near(in_fields, reach, self.order)
         self.centres = healpix.centres(self.pixels, self.order)
         self.gaps = galaxies.angles(self.centres, reach)
 
@@ -171,12 +189,17 @@ def _voids_of(galaxies: _Points, area: float) -> _Voids:
     limit = math.log(_TRIALS_PER_GALAXY * count / _FALSE_ALARM)
     # The outline needs the density, and the density the outline. Close in on both as if there were
     # no clustering, with twice the rarity to allow for some.
+    discs = _Discs(galaxies, _Voids.unclustered(count / area, 2 * limit), _COARSE)
+    observed = discs.observed()
     for _ in range(_MOST_ROUNDS):
-        discs = _Discs(galaxies, _Voids(math.sqrt(area / count / math.pi), 2, 2 * limit), _COARSE)
-        observed = discs.observed()
-        area, before = observed.sum() * discs.size**2, area
-        if area > 0.8 * before:
+        voids = _Voids.unclustered(count / (observed.sum() * discs.size**2), 2 * limit)
+        # Going on past a sparse part of the survey would end on its densest field alone.
+        if voids.scale > 0.9 * discs.voids.scale or galaxies.has_strays(
+            voids.wide, discs.voids.wide
+        ):
             break
+        discs = _Discs(galaxies, voids, _COARSE)
+        observed = discs.observed()
     # Then widen the discs, until the voids that this gives back ask for none wider.
     for _ in range(_MOST_ROUNDS):
         near, far = np.quantile(discs.gaps[observed], 1 - np.exp(-_MEASURED)) + 1e-9
@@ -194,6 +217,10 @@ def _middle(centres: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """Of the half of a patch that is farthest from any galaxy, the point nearest its centroid."""
     deep = centres[gaps >= np.sort(gaps)[gaps.size // 2]]
     return deep[np.argmax(np.einsum("ij,j->i", deep, centres.sum(axis=0)))]
+
+
+def _angles(chords: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(chords), 2 * np.arcsin(np.minimum(chords / 2, 1)), np.inf)
 
 
 def _area(radius: float) -> float:

@@ -3,11 +3,15 @@
 import functools
 import logging
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.spectra.power import PowerSpectrum
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 _log = logging.getLogger(__name__)
 
@@ -29,11 +33,12 @@ _RANGES = {
 }
 # Our names for the nonlinear corrections, and CAMB's.
 _HALOFITS = {"takahashi": "takahashi", "smith": "original", "mead": "mead2020", "linear": None}
+_EV_PER_OMEGA_H2 = 93.14
 _K_RANGE, _ROWS = (1e-4, 50.0), 600
 
 
 def camb_power(
-    cosmology: str = "planck18",
+    cosmology: "str | FLRW" = "planck18",
     *,
     redshift: float = 0.0,
     halofit: str = "takahashi",
@@ -48,7 +53,8 @@ def camb_power(
 
     cosmology: "planck18", "millennium", or "paper" for Kitaura, Jasche & Metcalf (2010), with
         the σ8 = 0.9 and Ω_b = 0.045 of the Millennium run. The other options replace its values:
-        `sigma8` is the linear one at z = 0, and `m_nu` the sum of the neutrino masses in eV.
+        `sigma8` is the linear one at z = 0, and `m_nu` the sum of the neutrino masses in eV. One of
+        astropy's flat ΛCDM cosmologies will do too; what it does not state is Planck 2018's.
     halofit: "takahashi" (2012), "smith" (2003, the paper's), "mead" (HMcode 2020) or "linear".
 
     Raises InputError for an unknown name or an unlikely value.
@@ -63,9 +69,12 @@ def camb_power(
 
 
 def check_cosmology(
-    cosmology: str, halofit: str, changes: Mapping[str, float | None]
+    cosmology: "str | FLRW", halofit: str, changes: Mapping[str, float | None]
 ) -> dict[str, float]:
     """The parameters, with any redshift. Raises InputError as `camb_power` does, but at once."""
+    if hasattr(cosmology, "efunc"):
+        given = {name: value for name, value in changes.items() if value is not None}
+        return check_cosmology("planck18", halofit, _of_astropy(cosmology) | given)
     for what, name, known in (
         ("cosmology", cosmology, _COSMOLOGIES),
         ("halofit", halofit, _HALOFITS),
@@ -82,8 +91,24 @@ def check_cosmology(
     return values
 
 
+def _of_astropy(model: "FLRW") -> dict[str, float | None]:
+    if abs(model.Ok0) > 1e-4 or model.w(0) != -1 or model.w(1) != -1:
+        raise InputError(f"P(k) is computed for flat ΛCDM alone; give a table for {model}")
+    masses = float(model.m_nu.value.sum()) if model.has_massive_nu else 0.0
+    return {
+        # astropy counts massive neutrinos apart from matter.
+        "omega_m": model.Om0 + masses / _EV_PER_OMEGA_H2 / model.h**2,
+        "omega_b": model.Ob0 or None,
+        "h": model.h,
+        "n_s": model.meta.get("n"),
+        "sigma8": model.meta.get("sigma8"),
+        "m_nu": masses,
+    }
+
+
 def _cold_matter(values: Mapping[str, float]) -> float:
-    return (values["omega_m"] - values["omega_b"]) * values["h"] ** 2 - values["m_nu"] / 93.14
+    neutrinos = values["m_nu"] / _EV_PER_OMEGA_H2
+    return (values["omega_m"] - values["omega_b"]) * values["h"] ** 2 - neutrinos
 
 
 @functools.lru_cache(maxsize=8)

@@ -12,7 +12,7 @@ from sky_mocks import patch
 import daskrecon as dr
 from daskrecon.io.inputs.selections import read_selection
 from daskrecon.io.locations.paths import locate
-from daskrecon.sky.coordinates import flat_distances
+from daskrecon.sky.survey import Cosmology
 
 C = 299_792.458
 
@@ -138,7 +138,7 @@ def test_a_mask_and_randoms_in_another_frame_agree():
 )
 def test_selection_tables(tmp_path, text):
     (tmp_path / "selection.txt").write_text(text)
-    distances = flat_distances(0.31)
+    distances = Cosmology(0.31).distances
     selection = read_selection(tmp_path / "selection.txt", distances)
     np.testing.assert_allclose(selection(distances([0.01, 0.03, 0.05])), [0.6, 0.2, 0], atol=1e-6)
 
@@ -159,7 +159,7 @@ def test_a_table_of_densities_is_the_function_scaled_to_one(tmp_path):
     [("nbar_DR12v5_CMASS_North.dat", (0.43, 0.7)), ("desi_ELG_nz.txt", (0.8, 1.55))],
 )
 def test_published_tables_peak_at_one_within_the_cuts(data, name, limits):
-    path, distances = data / "catalogues" / name, flat_distances(0.31)
+    path, distances = data / "catalogues" / name, Cosmology(0.31).distances
     selection = read_selection(path, distances, *distances(limits))
     z, nbar = np.loadtxt(path, usecols=(0, 3), unpack=True)
     z, nbar = z[inside := (z > limits[0]) & (z < limits[1])], nbar[inside]
@@ -205,7 +205,7 @@ def test_masks_and_tables_behind_urls(tmp_path):
 def test_bad_selection_tables_are_refused(tmp_path, text, complaint):
     (tmp_path / "selection.txt").write_text(text)
     with pytest.raises(dr.InputError, match=complaint):
-        read_selection(tmp_path / "selection.txt", flat_distances(0.31))
+        read_selection(tmp_path / "selection.txt", Cosmology(0.31).distances)
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,10 @@ from ducc0.healpix import Healpix_Base
 from sky_mocks import patch
 
 import daskrecon as dr
-from daskrecon.sky.coordinates import flat_distances, unit_vectors
+from daskrecon.sky.coordinates import unit_vectors
+from daskrecon.sky.survey import Cosmology
 
-DISTANCES = flat_distances(0.31)
+DISTANCES = Cosmology(0.31).distances
 FAR = 80.0
 SURVEY = {"cell": 5, "zmax": float(DISTANCES.redshift(FAR)), "selection": "flat"}
 MOVED = {"real_space": True, "growth_rate": 0.5}

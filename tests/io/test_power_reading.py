@@ -206,3 +206,14 @@ def test_real_tables(data):
 def test_a_bias_table_may_have_a_column_of_errors(tmp_path):
     (tmp_path / "b.txt").write_text("k b_err b\n0.1 0.01 1.5\n1.0 0.02 1.7\n")
     assert [column.tolist() for column in read_bias(tmp_path / "b.txt")] == [[0.1, 1], [1.5, 1.7]]
+
+
+@pytest.mark.parametrize(
+    ("header", "copies", "options"),
+    [("", 1, {}), ("", 12, {"sigma8": 0.8}), ("1:k (h/Mpc)  2:d_b  3:d_cdm", 2, {"column": 2})],
+)
+def test_a_transfer_function_is_named(tmp_path, header, copies, options):
+    k = np.geomspace(1e-4, 10, 80)
+    np.savetxt(tmp_path / "t.dat", np.c_[k, *[1 / (1 + (k / 0.03) ** 1.7)] * copies], header=header)
+    with pytest.raises(dr.InputError, match="a transfer function"):
+        dr.read_power(tmp_path / "t.dat", **options)

@@ -12,10 +12,11 @@ from daskrecon.io.inputs.masks import read_mask
 from daskrecon.sky import radial
 from daskrecon.sky.box import fit_grid
 from daskrecon.sky.completeness import CellAverager
-from daskrecon.sky.coordinates import flat_distances, rotation, unit_vectors
+from daskrecon.sky.coordinates import rotation, unit_vectors
 from daskrecon.sky.footprint import Footprint, FootprintBounds
 from daskrecon.sky.randoms import denoised_map, resolving_order
 from daskrecon.sky.skymap import from_healpix
+from daskrecon.sky.survey import Cosmology
 
 UNSEEN = -1.6375e30
 
@@ -46,7 +47,7 @@ def write_map(path, columns, **header):
 
 @pytest.mark.parametrize("omega_m", [0.25, 1.0])
 def test_distances_match_the_integral(omega_m):
-    distances = flat_distances(omega_m)
+    distances = Cosmology(omega_m).distances
     for z in (1e-5, 0.003, 0.04, 0.7, 6.0):
         integral = quad(lambda x: (omega_m * (1 + x) ** 3 + 1 - omega_m) ** -0.5, 0, z)[0]
         assert distances(z) == pytest.approx(2997.92458 * integral, rel=1e-6)

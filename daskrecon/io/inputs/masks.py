@@ -12,6 +12,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.expressions import parse_expression
+from daskrecon.core.wording import for_caller
 from daskrecon.io.locations.paths import Location, PathLike, locate
 from daskrecon.io.locations.reading import open_bytes
 from daskrecon.sky import healpix
@@ -59,7 +60,7 @@ def read_mask(
         else:
             layout, sky_map = _healpix_table(part, header, frame, column, path)
     guessed = "" if stated else " like the catalogue, as it has no COORDSYS (--mask-frame)"
-    _log.info(f"{path}: {layout}, {frame}{guessed}")
+    _log.info(for_caller(f"{path}: {layout}, {frame}{guessed}"))
     return sky_map
 
 

@@ -23,6 +23,12 @@ _LOG = r"(log_?10|lg|ln|log_?e|log)"
 _K = re.compile(rf"{_LOG}?[ _(]*(k|kh|kmean|keff|kcen|kcent(er|re)|wavenumber)(?![a-z])")
 _P = re.compile(rf"{_LOG}?[ _(]*(p(k|ow|ower|m|mm|lin|nl|nonlin)?|spectrum)(?![a-z])")
 _DELTA2 = re.compile(rf"{_LOG}?[ _(]*(delta|δ)[_^*]*(2|sq)")
+# As in CAMB's and CLASS's tables, or in one's own.
+_TRANSFER = re.compile(r"-?((d|t|delta)_)?(cdm|tot|total)(?![a-z])|t(k|\(k\))?(?!\w)|transfer")
+_NOT_POWER = (
+    "and not P(k). Give the matter power spectrum (CAMB's matterpower.dat, or CLASS's pk.dat), or "
+    "no table, to have it computed"
+)
 
 
 class PowerOptionError(InputError):
@@ -64,6 +70,8 @@ def read_power(
     path = locate(path)
     table = read_small_table(path, finite=False)
     labels = [_tidy(label) for label in table.labels] or [""] * len(table.columns)
+    if any(map(_TRANSFER.match, labels)) and not any(map(_P.match, labels)):
+        raise InputError(f"{path} is a transfer function, by its header, {_NOT_POWER}")
     of_k, of_p = _choose_columns(path, table, labels, column)
     k, power = (_undo_log(path, table.columns[i], labels[i], log) for i in (of_k, of_p))
     keep = _measured_bins(path, table, labels, k, power)
@@ -85,6 +93,7 @@ def read_power(
     reason = "as given" if units else "as its header says" if stated else "as it states no units"
     taken = f"{names[of_k]} and {names[of_p]}, with k in {k_unit} {reason}"
     taken += f", converted with h = {h:g}" if h else ""
+    _check_not_transfer(spectrum, len(labels), check_sigma8 and sigma8 is None)
     return _normalised(spectrum, sigma8, check_sigma8, taken)
 
 
@@ -229,6 +238,21 @@ def _hubble(path: PathLike, table: SmallTable, h: float | None, units: set[str])
 def _length(unit: str, h: float | None) -> float:
     """The length of a unit of k, in Mpc/h."""
     return (1e-3 if unit.endswith("kpc") else 1.0) * (h if h and unit[0] == "1" else 1.0)
+
+
+def _check_not_transfer(spectrum: PowerSpectrum, columns: int, checked: bool) -> None:
+    """On the largest scales P(k) rises as k, whereas a transfer function is level."""
+    k, values = spectrum.k, spectrum.power
+    level = np.ptp(np.log(values[: np.searchsorted(k, 3 * k[0]) + 1])) < 0.1
+    if not (k[0] < 1e-3 and level and values[-1] < values[0] / 30):
+        return
+    shape = f"{spectrum.source} is level on large scales and then falls, like a transfer function"
+    own = sigma8_of(spectrum)
+    unlikely = own is not None and not _LIKELY_SIGMA8[0] <= own <= _LIKELY_SIGMA8[1]
+    # CAMB's table has a column for each of six species or more.
+    if columns > 6 or (checked and unlikely):
+        raise InputError(f"{shape} {_NOT_POWER}")
+    warn(f"{shape} {_NOT_POWER}")
 
 
 def _normalised(
