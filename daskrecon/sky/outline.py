@@ -167,9 +167,9 @@ class _Discs:
         """Which directions, at `gaps` from a galaxy, lie under empty discs, less their scallops."""
         touching = (self.gaps > radius) & (self.gaps < radius + 2 * self.size)
         centres = _Points(self.centres[touching])
-        empty = gaps > radius
-        reach = radius - self.voids.scallop(radius)
-        empty[~empty] = np.isfinite(centres.angles(directions[~empty], reach))
+        empty, scallop = gaps > radius, self.voids.scallop(radius)
+        unsure = ~empty & (gaps > scallop)
+        empty[unsure] = np.isfinite(centres.angles(directions[unsure], radius - scallop))
         return empty
 
     def observed(self) -> np.ndarray:
@@ -177,8 +177,11 @@ class _Discs:
         holes = self.covered(self.centres, self.gaps, self.voids.wide)
         strips = np.flatnonzero(self.covered(self.centres, self.gaps, self.voids.narrow) & ~holes)
         labels = _connected(self.pixels[strips], self.order)
-        areas = np.bincount(labels)[labels] * self.size**2
-        holes[strips] = areas > _DISCS_PER_STRIP * _area(self.voids.wide)
+        large = np.bincount(labels) * self.size**2 > _DISCS_PER_STRIP * _area(self.voids.wide)
+        # Where wide discs fit into a strip here and there, they cut it into short pieces.
+        rims = self.pixels[holes & np.isfinite(self.gaps)]
+        joining = _count_touched(self.pixels[strips], labels, rims, self.order) > 1
+        holes[strips] = (large | joining)[labels]
         held = healpix.pixels_of(self.galaxies.directions, self.order)
         return ~holes | np.isin(self.pixels, held)
 
@@ -194,9 +197,8 @@ def _voids_of(galaxies: _Points, area: float) -> _Voids:
     for _ in range(_MOST_ROUNDS):
         voids = _Voids.unclustered(count / (observed.sum() * discs.size**2), 2 * limit)
         # Going on past a sparse part of the survey would end on its densest field alone.
-        if voids.scale > 0.9 * discs.voids.scale or galaxies.has_strays(
-            voids.wide, discs.voids.wide
-        ):
+        settled = voids.scale > 0.9 * discs.voids.scale
+        if settled or galaxies.has_strays(voids.wide, discs.voids.wide):
             break
         discs = _Discs(galaxies, voids, _COARSE)
         observed = discs.observed()
@@ -232,8 +234,22 @@ def _connected(pixels: np.ndarray, order: int) -> np.ndarray:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    around = healpix.neighbours(pixels, order)
-    own, side = np.nonzero(np.isin(around, pixels))
-    links = (own, np.searchsorted(pixels, around[own, side]))
-    linked = coo_array((np.ones(own.size, bool), links), shape=(pixels.size, pixels.size))
+    own, others = _adjacent(pixels, pixels, order)
+    linked = coo_array((np.ones(own.size, bool), (own, others)), shape=(pixels.size, pixels.size))
     return connected_components(linked, directed=False)[1]
+
+
+def _count_touched(
+    pixels: np.ndarray, labels: np.ndarray, others: np.ndarray, order: int
+) -> np.ndarray:
+    """For each labelled patch of `pixels`, how many patches of the sorted `others` it touches."""
+    own, beside = _adjacent(pixels, others, order)
+    pairs = np.unique([labels[own], _connected(others, order)[beside]], axis=1)
+    return np.bincount(pairs[0], minlength=labels.max(initial=-1) + 1)
+
+
+def _adjacent(pixels: np.ndarray, others: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of each pair of neighbours, one in `pixels` and one in the sorted `others`."""
+    around = healpix.neighbours(pixels, order)
+    own, side = np.nonzero(np.isin(around, others))
+    return own, np.searchsorted(others, around[own, side])

@@ -1,5 +1,6 @@
 """Footprints that are found from the galaxies, checked against them, and saved."""
 
+import re
 import warnings
 
 import dask.array as da
@@ -52,6 +53,7 @@ def traced(rows, folder, **options):
     return survey, lambda at: values[healpy.ang2pix(nside, at["RA"], at["DEC"], lonlat=True)] > 0
 
 
+@pytest.mark.slow
 def test_the_outline_has_the_area_and_the_hole_of_the_survey(tmp_path, scheduler):
     rng, field = np.random.default_rng(1), {"ra": (-30, 40), "dec": (-60, -20)}
     rows = beyond(patch(rng, 6000, **field), 5, -40, 5)
@@ -67,6 +69,7 @@ def test_the_outline_has_the_area_and_the_hole_of_the_survey(tmp_path, scheduler
     np.testing.assert_array_equal(again["completeness"], survey["completeness"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zmax", "step"), [(0.04, 1), (0.04, 30), (0.02, 1)])
 def test_voids_are_no_holes(clustered, tmp_path, zmax, step):
     rows = clustered[clustered["Z"] < zmax][::step]
@@ -76,7 +79,7 @@ def test_voids_are_no_holes(clustered, tmp_path, zmax, step):
 
 
 def test_a_strip_narrower_than_the_voids_is_found_by_its_length(clustered, tmp_path):
-    rows = clustered[abs(clustered["DEC"]) > 6]
+    rows = clustered[abs(clustered["DEC"]) > 5]
     _, inside = traced(rows, tmp_path)
     probes = patch(np.random.default_rng(0), 20_000, **WHOLE_SKY)
     assert not inside(probes[abs(probes["DEC"]) < 3]).any()
@@ -90,14 +93,18 @@ def test_the_outline_takes_galaxies_beyond_the_cuts_too(tmp_path):
     assert cut.attrs["rows_kept"] < 500
 
 
-def test_a_deep_field_within_a_shallow_survey_is_warned_of():
+def test_a_deep_field_within_a_shallow_survey_is_warned_of(tmp_path):
     rng = np.random.default_rng(0)
     rows = vstack([patch(rng, 5000, ra=(180, 183), dec=(10, 13)), patch(rng, 300)])
-    assert any("of one depth" in text for text in warnings_of(rows, mask_from_galaxies=True))
+    with pytest.warns(dr.DaskreconWarning, match="of one depth"):
+        _, inside = traced(rows, tmp_path)
+    assert inside(patch(rng, 1000)).mean() > 0.95
 
 
 def test_clustering_is_not_fitted_as_a_selection(clustered):
     options = {"mesh": 8, "mask_from_galaxies": True}
+    wall = patch(np.random.default_rng(0), 500, ra=(0, 50), dec=(0, 40), z=(0.026, 0.029))
+    clustered = vstack([clustered, wall])
     assert dr.grid_survey(clustered, **options).attrs["selection"] == "flat"
     assert dr.grid_survey(clustered, selection="fit", **options).attrs["selection"] == "fit"
     fading = np.random.default_rng(0).random(len(clustered)) < 1.3 - 20 * clustered["Z"]
@@ -154,6 +161,7 @@ def test_a_small_catalogue_does_not_fill_the_sky(count):
     assert any("holds no galaxy" in text for text in warnings_of(rows, min_latitude=20))
 
 
+@pytest.mark.slow
 def test_a_hole_in_a_pencil_beam_is_found_and_the_beam_is_no_sheet():
     rng, beam = np.random.default_rng(0), {"ra": (89.6, 90.4), "dec": (-0.4, 0.4), "z": (0.1, 0.6)}
     rows, randoms = patch(rng, 2000, **beam), patch(rng, 40_000, **beam)
@@ -192,7 +200,7 @@ def test_galactic_angles_under_equatorial_names_are_told_by_the_plane():
 
 def test_randoms_made_of_the_galaxies_are_told(clustered):
     shuffled = vstack([clustered[::4]] * 3)
-    np.random.default_rng(0).shuffle(shuffled["Z"])
+    shuffled["Z"] = np.random.default_rng(0).permutation(shuffled["Z"].value)
     texts = warnings_of(clustered[::2], randoms=shuffled)
     assert any("are the galaxies themselves" in text for text in texts)
 

@@ -35,10 +35,10 @@ def cone(order):
 
 
 @pytest.mark.parametrize("order", [3, 9])
-@pytest.mark.parametrize("pre_v2", [True, False])
-def test_a_moc(tmp_path, order, pre_v2):
+@pytest.mark.parametrize("as_uniq", [True, False])
+def test_a_moc(tmp_path, order, as_uniq):
     moc = cone(order)
-    moc.save(tmp_path / "moc.fits", pre_v2=pre_v2)
+    moc.save(tmp_path / "moc.fits", v1_compatible=as_uniq)
     wanted = moc.contains_lonlat(RA * u.deg, DEC * u.deg)
     np.testing.assert_array_equal(looked_up(tmp_path / "moc.fits"), wanted)
     assert read_mask(tmp_path / "moc.fits", None, "galactic").frame == "equatorial"
