@@ -27,9 +27,9 @@ _TRIALS_PER_GALAXY = 20
 # A disc's rarity is -ln(the chance that it is empty). It is measured at these two values.
 _MEASURED = np.array([0.7, 3.0])
 # Discs of this rarity fit into narrow holes, and into a few voids.
-_NARROW = 5.0
-# The area of a narrow hole, in wide discs. The voids of mock and real surveys reach 2.
-_DISCS_PER_STRIP = 3.0
+_NARROW = 6.0
+# The area of a narrow hole, in wide discs. In N-body mocks, chains of voids reach 2.
+_DISCS_PER_STRIP = 3.5
 # The mean depth to which discs cut into a straight edge, in units of (density² · radius)^(-1/3).
 _SCALLOP = 0.65
 # A galaxy with fewer neighbours than this within a wide disc is a stray, in no field of the survey.

@@ -37,7 +37,7 @@ class Cosmology:
     @classmethod
     def given(cls, value: Any) -> "Cosmology":
         """From Ω_m, or one of astropy's cosmologies. Raises InputError if it cannot be used."""
-        if isinstance(value, Real | np.ndarray) and np.ndim(value) == 0:
+        if np.ndim(value) == 0 and isinstance(value, Real | np.ndarray):
             if not 0 < float(value) <= 1:
                 raise InputError(f"--omega-m must be above 0 and at most 1, got {value}")
             return cls(float(value))
