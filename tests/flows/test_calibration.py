@@ -10,7 +10,7 @@ from astropy.cosmology import FlatLambdaCDM
 
 import daskrecon as dr
 from daskrecon.flows.calibration import calibrate
-from daskrecon.sky.coordinates import flat_distances
+from daskrecon.sky.survey import Cosmology
 
 LIGHT, COSMOLOGY = 299_792.458, FlatLambdaCDM(H0=100, Om0=0.3)
 GRID = dr.Grid((20, 21, 22), 300, -150)
@@ -97,7 +97,7 @@ def test_the_fits_errors_are_its_scatter():
     for _ in range(60):
         mu = moduli(cz, 0.8 * linear + towards @ BULK + rng.normal(0, 150, 150))[0]
         mu += rng.normal(0, errors)
-        found = calibrate(towards, cz / LIGHT, linear, mu, errors, flat_distances(0.3), 150)
+        found = calibrate(towards, cz / LIGHT, linear, mu, errors, Cosmology(0.3).distances, 150)
         pulls.append((found.values[:4] - [0.8, *BULK]) / np.sqrt(np.diag(found.covariance)[:4]))
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.12)
 
