@@ -96,7 +96,7 @@ def places_of(meshes: Meshes, table: CatalogLike, to_cmb: bool, groups: str | No
         return places
     placed = place_rows(meshes, catalog, apparent, groups)
     positions = rowwise(at_distance, apparent, placed.distance, vector=True)
-    return replace(places, positions=positions, placed=placed)
+    return replace(places, positions=positions, placed=placed).held()
 
 
 def _redshifts(rows: np.ndarray, coordinates: str, source: str) -> np.ndarray:

@@ -6,7 +6,8 @@ alone. So every distance is weighted by how well it fits the redshift and by the
 """
 
 import logging
-from functools import cache
+import math
+from functools import cache, partial
 from typing import NamedTuple
 
 import dask.array as da
@@ -31,6 +32,8 @@ from daskrecon.sky.survey import Survey
 DISPERSION = 2.5
 # The distances that are tried about a row's redshift distance: 1,000 km/s of flow, and the tails.
 _OFFSETS = np.linspace(-16.25, 16.25, 27)
+# Large cells are read less often than that, and the values in between are interpolated.
+_READS_PER_CELL = 3
 # A Gaussian prior can give a density of nothing or less, where a row still has to be.
 _EMPTIEST = 0.01
 # Mpc/h. A fitted range ends at a galaxy, which rounding must not leave out.
@@ -58,7 +61,7 @@ def place_rows(meshes: Meshes, catalog: Catalog, apparent: da.Array, groups: str
     survey = Survey.of(attrs)
     assert survey is not None and survey.real_space is not None
     beta = survey.real_space.beta
-    (positions,) = held(rowwise(_if_inside, apparent, grid, vector=True))
+    (positions,) = held(rowwise(_if_inside, apparent, grid, vector=True, dtype=np.float32))
     own = None if groups == "none" else own_rows(attrs, catalog)
     if groups is None:
         groups = "none" if own is None else survey.real_space.groups
@@ -89,7 +92,9 @@ def place_rows(meshes: Meshes, catalog: Catalog, apparent: da.Array, groups: str
         parts = held(*coarse.flow(coarsen(meshes["counts"], coarse.factor)))
         flow = [(part, coarse.grid) for part in parts]
     read = [(overdensity(meshes), grid), *flow]
-    distance, error, outflow = held(*about_rows(_means, 3, anchors, read, _OFFSETS[-1]))
+    # A velocity needs every read. Distances move by a few hundredths of a Mpc/h with fewer.
+    kernel = partial(_means, math.inf if "vx" in meshes else _READS_PER_CELL)
+    distance, error, outflow = held(*about_rows(kernel, 3, anchors, read, _OFFSETS[-1]))
     if "vx" not in meshes:
         return Placed(distance, error, None)
     return Placed(distance, error, rowwise(_velocity, outflow, scale * expansion, apparent, bulk))
@@ -109,20 +114,32 @@ def _either(chosen: np.ndarray, these: np.ndarray, others: np.ndarray | float) -
 
 
 def _if_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
-    return _either(is_inside(positions, grid), positions, np.nan)
+    return _either(is_inside(positions, grid), positions.astype(np.float32), np.nan)
 
 
-def _means(windows: list[Window], anchors: np.ndarray) -> tuple[np.ndarray, ...]:
+def _means(per_cell: float, windows: list[Window], anchors: np.ndarray) -> tuple[np.ndarray, ...]:
     """The mean distance, its standard deviation and the mean outflow, from δ and a displacement."""
-    delta, *flow = windows
     radius = length(anchors)
-    towards, distance = anchors / radius[:, None], radius[:, None] + _OFFSETS
-    places = np.einsum("ij,ik->ijk", distance, towards)
-    outflow = sum(part.read(places) * towards[:, [axis]] for axis, part in enumerate(flow))
+    towards = anchors / radius[:, None]
+    (delta,) = _profiles(windows[:1], anchors, towards, per_cell)
+    outflow = np.einsum("aij,ia->ij", _profiles(windows[1:], anchors, towards, per_cell), towards)
     weight = np.exp(-0.5 * ((_OFFSETS + outflow) / DISPERSION) ** 2)
-    weight *= np.maximum(1 + delta.read(places), _EMPTIEST) * (distance > 0)
+    weight *= np.maximum(1 + delta, _EMPTIEST) * (radius[:, None] + _OFFSETS > 0)
     with np.errstate(invalid="ignore"):
         weight /= weight.sum(axis=1, keepdims=True)
     offset = np.einsum("ij,j", weight, _OFFSETS)
     variance = np.einsum("ij,j", weight, _OFFSETS**2) - offset**2
     return radius + offset, np.sqrt(np.abs(variance)), np.einsum("ij,ij->i", weight, outflow)
+
+
+def _profiles(
+    windows: list[Window], anchors: np.ndarray, towards: np.ndarray, per_cell: float
+) -> np.ndarray:
+    """Meshes of one grid at `_OFFSETS` along each line of sight: (meshes, rows, offsets)."""
+    needed = per_cell * np.ptp(_OFFSETS) / min(windows[0].grid.cell_size)
+    nodes = np.linspace(_OFFSETS[0], _OFFSETS[-1], math.ceil(min(needed + 1, _OFFSETS.size)))
+    places = anchors[:, None] + np.einsum("j,ik->ijk", nodes, towards)
+    values = np.array([window.read(places) for window in windows])
+    if nodes.size == _OFFSETS.size:
+        return values
+    return values @ np.array([np.interp(_OFFSETS, nodes, unit) for unit in np.eye(nodes.size)])
