@@ -35,7 +35,8 @@ class TableFlags(FlagGroup):
     hubble: float | None = flag("h, to convert a unit that lacks it.", float, "H")
     columns: str | None = flag("A table's three columns, by name or number (from 0).", str, "A,B,C")
     coordinates: str | None = flag(
-        "What those columns are, longitude first.", ["xyz", *SKY_COORDINATES]
+        "What those columns are, longitude first.",
+        ["xyz", *SKY_COORDINATES, "radec-distance", "galactic-distance"],
     )
 
 

@@ -12,7 +12,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split
-from daskrecon.engine.graph import each
+from daskrecon.engine.graph import Field, each
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles
 from daskrecon.fourier.convolution import gaussian_kernel
@@ -22,6 +22,7 @@ from daskrecon.models.bias import LinearBias, split_bias
 from daskrecon.models.response import matter_behind
 from daskrecon.models.terms import VARIANCE
 from daskrecon.reconstruction import notices, solving
+from daskrecon.reconstruction.draws import check_draws, with_draws
 from daskrecon.reconstruction.holding import hold_counts
 from daskrecon.reconstruction.mean import cell_errors, mean_delta
 from daskrecon.reconstruction.model import Model, bias_settings, estimated_nbar, pose
@@ -46,6 +47,8 @@ def reconstruct(
     estimate: str = "mode",
     bias: BiasLike | Sequence[BiasLike] = None,
     light_cone: bool = False,
+    draws: int | None = None,
+    seed: int | None = None,
     smoothing: float | None = None,
     cell_average: bool = True,
     tol: float = 1e-4,
@@ -85,6 +88,11 @@ def reconstruct(
         a number for a linear bias. Several tracers take a list.
     light_cone : bool
         Give δ at each cell's own epoch, under a prior that grows with time. It needs a survey.
+    draws : int, optional
+        Also draw so many fields from the mean's Gaussian, which give errors to whatever spans
+        cells. Unless they are small they are kept on disk, in `checkpoint` or a temporary folder.
+    seed : int, optional
+        It fixes the draws, for any chunks. The default is 0.
     smoothing : float, optional
         σ of a Gaussian that is applied to the result, in Mpc/h.
     cell_average : bool
@@ -118,6 +126,7 @@ def reconstruct(
     model = Model(None, filter, bias, cell_average, estimate, light_cone)
     stopping = solving.Stopping(tol, max_convolutions)
     solving.check_progress(progress)
+    check_draws(draws, seed, estimate)
     gaussian_kernel(smoothing or 0)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
     needed = filter != "inverse-weighting" or AUTO in model.bias
@@ -148,7 +157,9 @@ def reconstruct(
         if store is not None:
             store.outlive([outcome.x, variance])
         gaussian = x, problem.cone.variance(variance) if problem.cone else variance, prior.link.mean
-        delta, errors = mean_delta(*gaussian), cell_errors(*gaussian, space, smoothing)
+        delta = mean_delta(*gaussian)
+        if not (smoothing and draws):
+            errors = cell_errors(*gaussian, space, smoothing)
         settings |= {"passes": solved.number, "variance_change": solved.move}
     else:
         delta = each(cellwise, prior.link.delta, x)
@@ -159,9 +170,16 @@ def reconstruct(
         if outcome.failure is None and problem.is_unlevelled:
             notices.warn_of_lifted_density(delta, seen)
     parts = {"filter": filter, "nbar": nbar, "settings": settings, "inherited": observed.attrs}
-    return solving.finish(
+    result = solving.finish(
         delta, space, outcome, store, smoothing, problem.inputs, **parts, **errors
     )
+    if draws is None:
+        return result
+
+    def delta_of(x: Field) -> Field:
+        return each(cellwise, prior.link.delta, problem.cone.unknown(x) if problem.cone else x)
+
+    return with_draws(result, draws, seed, prior, solved, delta_of, space, stopping, store)
 
 
 def _inverse_weighting(

@@ -64,7 +64,7 @@ def cell_errors(
     if smoothing:
         warn(
             "the errors of a cell are not those of a smoothed field, so they are left out; "
-            "`daskrecon sample` can give the error of anything that spans cells"
+            "--draws keeps them"
         )
         return {}
     return {

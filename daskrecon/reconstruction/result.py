@@ -19,13 +19,16 @@ class Reconstruction(Result):
     share of the first. `nbar` is None for a measured field.
 
     With `estimate="mean"`, `delta_std` is the standard deviation of δ in each cell, and `s_mean`
-    and `s_std` describe s = ln(1+δ). Otherwise, and after smoothing, they are None.
+    and `s_std` describe s = ln(1+δ). Otherwise they are None, as they are after smoothing
+    without draws. `draws` holds the δ of each draw, and `samples` is the same as one array of
+    (n, nx, ny, nz), or None. `save` writes them as the arrays sample_0000, sample_0001, …
     """
 
     delta: da.Array
     delta_std: da.Array | None = field(default=None, repr=False)
     s_mean: da.Array | None = field(default=None, repr=False)
     s_std: da.Array | None = field(default=None, repr=False)
+    draws: tuple[da.Array, ...] = field(default=(), repr=False)
     filter: str
     converged: bool
     convolutions: int
@@ -38,9 +41,15 @@ class Reconstruction(Result):
         """The tracers in each cell; None for a measured field."""
         return self.inputs.get("counts")
 
+    @property
+    def samples(self) -> da.Array | None:
+        """The draws, as a `Posterior` has its samples."""
+        return da.stack(self.draws) if self.draws else None
+
     def _own_arrays(self) -> dict[str, da.Array]:
         names = ("delta", "delta_std", "s_mean", "s_std")
-        return {name: mesh for name in names if (mesh := getattr(self, name)) is not None}
+        arrays = {name: mesh for name in names if (mesh := getattr(self, name)) is not None}
+        return arrays | {f"sample_{i:04}": mesh for i, mesh in enumerate(self.draws)}
 
     def _own_attrs(self) -> dict[str, Any]:
         return {

@@ -45,6 +45,14 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
     help="The first four are for counts, the rest for a mesh file's measured field `data`.",
 )
 @estimate_option
+@click.option(
+    "--draws",
+    type=int,
+    metavar="N",
+    help="With --estimate mean, also draw N fields from its Gaussian, such as 24. They give errors "
+    "to --smoothing, `readout`, `web` and `velocity`.",
+)
+@click.option("--seed", type=int, metavar="S", help="The seed of --draws.  [default: 0]")
 @model_options(AnyBiasFlags)
 @under(
     Heading.MODEL,
@@ -73,6 +81,8 @@ def command(
     inputs: Inputs,
     spectrum: SpectrumFlags,
     estimate: str,
+    draws: int | None,
+    seed: int | None,
     bias: BiasFlags,
     nbar: float | None,
     noise: float | None,
@@ -90,6 +100,7 @@ def command(
     from daskrecon.engine.planning import check_cells
     from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
+    from daskrecon.reconstruction.draws import check_draws
     from daskrecon.reconstruction.fields import reconstruct_field
     from daskrecon.reconstruction.model import Model
 
@@ -99,6 +110,7 @@ def command(
 
         check_figure_output(plot, overwrite)
     name = options["filter"]
+    check_draws(draws, seed, estimate)
     _check_flags(inputs, nbar, noise, beam, options)
     given_bias, has_prior = bias.read(), name not in ("inverse-weighting", "flat")
     power = spectrum.read(required=has_prior or given_bias == "auto")
@@ -111,7 +123,9 @@ def command(
     check = partial(check_cells, method=method, **sizes)
     meshes, model = load_problem(inputs, power, given_bias, options, check if has_prior else None)
     if name in _FOR_COUNTS:
-        solve = partial(reconstruct, meshes, nbar=nbar, estimate=estimate, **model)
+        solve = partial(
+            reconstruct, meshes, nbar=nbar, estimate=estimate, draws=draws, seed=seed, **model
+        )
     else:
         solve = partial(reconstruct_field, meshes, noise=noise, beam=beam, **model)
     try:
@@ -123,6 +137,8 @@ def command(
                 _draw(output, plot, overwrite)
         raise
     what = f"{name} filter" + ("'s posterior mean" if estimate == "mean" else "")
+    if draws:
+        what += f" with {draws} draws"
     click.echo(f"{output}: {what}, converged in {result.convolutions} convolutions")
     if plot is not None:
         _draw(output, plot, overwrite)

@@ -159,6 +159,10 @@ class Checkpoint:
         self._write(path, {"mesh": field}, {})
         return self.archived(name)
 
+    def has(self, name: str) -> bool:
+        """Whether `archive` has stored a mesh under this name."""
+        return atomic.is_store(self.directory / f"{name}.zarr")
+
     def archived(self, name: str) -> Field:
         """What `archive` stored under this name. Lazy. Raises InputError if it is gone."""
         return self._read_own(self.directory / f"{name}.zarr")[0]["mesh"]
@@ -270,6 +274,13 @@ def open_checkpoint(
         return Checkpoint(directory, grid, layout, dtype, settings)
     if runtime.current_client() is None:
         return None
+    return temporary_checkpoint(grid, layout, dtype, settings)
+
+
+def temporary_checkpoint(
+    grid: Grid, layout: Layout, dtype: np.dtype, settings: Any
+) -> Checkpoint | None:
+    """One that is removed with the object; None, with a warning, if workers cannot see it."""
     temporary = new_scratch_folder()
     if atomic.unseen_by_workers(temporary):
         temporary.rmdir()

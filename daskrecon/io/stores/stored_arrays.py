@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ KNOWN_NAMES = (*INPUT_NAMES, "delta")
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 # The attribute of an array that we wrote. Its value is new with each write.
 WRITE_ID = "write_id"
+_ARRAYS_AT_ONCE = 8
 
 
 class Header(NamedTuple):
@@ -97,8 +98,6 @@ def write_blocks(
 
     A target is an array in a file that this process alone has open, and takes `[region] = block`.
     """
-    places = [(name, region) for name, array in arrays.items() for region in regions(array.chunks)]
-    blocks = [block for array in arrays.values() for block in graph.from_dask(array)]
     lock = threading.Lock()
 
     def put(block: np.ndarray, name: str, region: Region) -> None:
@@ -107,14 +106,23 @@ def write_blocks(
             if after_each is not None:
                 after_each()
 
-    if runtime.current_client() is None:
-        pairs = zip(blocks, places, strict=True)
-        graph.evaluate(*(graph.Node(put, block, *place) for block, place in pairs))
-        return
-    graph.evaluate(keep=blocks)
-    while blocks:
-        put(graph.evaluate(blocks.pop())[0], *places.pop())
-    runtime.settle()
+    for names in in_batches(arrays):
+        places = [(name, region) for name in names for region in regions(arrays[name].chunks)]
+        blocks = [block for name in names for block in graph.from_dask(arrays[name])]
+        if runtime.current_client() is None:
+            pairs = zip(blocks, places, strict=True)
+            graph.evaluate(*(graph.Node(put, block, *place) for block, place in pairs))
+            continue
+        graph.evaluate(keep=blocks)
+        while blocks:
+            put(graph.evaluate(blocks.pop())[0], *places.pop())
+        runtime.settle()
+
+
+def in_batches(arrays: Iterable[str]) -> list[list[str]]:
+    """Arrays to write in one graph: enough to share their work, but not all of many samples."""
+    names = list(arrays)
+    return [names[i : i + _ARRAYS_AT_ONCE] for i in range(0, len(names), _ARRAYS_AT_ONCE)]
 
 
 def coordinates(arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> dict[str, np.ndarray]:

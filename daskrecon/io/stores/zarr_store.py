@@ -24,6 +24,7 @@ from daskrecon.io.stores.stored_arrays import (
     WRITE_ID,
     Header,
     common_thickness,
+    in_batches,
     stored_chunks,
 )
 
@@ -95,7 +96,7 @@ def write(
 
     codecs = [zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")] if compress else []
     path.mkdir()
-    writes = []
+    writes = {}
     for name, array in arrays.items():
         # Two tasks that share a stored chunk would overwrite each other's part of it.
         regular = _aligned(array)
@@ -111,11 +112,12 @@ def write(
             attributes={"all_chunks_written": True, WRITE_ID: uuid.uuid4().hex, **units_of(name)},
             config={"write_empty_chunks": True, "order": "C"},
         )
-        writes += [
+        writes[name] = [
             graph.Node(_write_region, block, stored, region, home=block.home)
             for block, region in zip(graph.from_dask(regular), regions(regular.chunks), strict=True)
         ]
-    graph.evaluate(*writes)
+    for names in in_batches(arrays):
+        graph.evaluate(*(node for name in names for node in writes.pop(name)))
     for name, values in (centres or {}).items():
         (path / name).mkdir()
         zarr.create_array(
