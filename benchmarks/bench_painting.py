@@ -3,6 +3,7 @@
 The on-disk benchmarks write under the temporary directory (TMPDIR): 12 GB at full size.
 """
 
+import os
 import struct
 import tempfile
 import warnings
@@ -87,7 +88,10 @@ def millennium_particles(quick: bool, side: int = 2160) -> Iterator[Row]:
 
 
 def snapshot_on_disk(quick: bool, side: int = 1000) -> Iterator[Row]:
-    """1e9 particles in 64 Gadget files, just written and so perhaps in the page cache."""
+    """1e9 particles in 64 Gadget files, from the disk and then again from the page cache.
+
+    Files that have just been written are partly in each, and their time says little.
+    """
     side, files = 100 if quick else side, 64
     dr.paint(_lattice(128, 128**3), GRID).compute()
     with tempfile.TemporaryDirectory() as folder:
@@ -96,9 +100,13 @@ def snapshot_on_disk(quick: bool, side: int = 1000) -> Iterator[Row]:
             blocks = (_sites(i, min(i + PARTITION_ROWS, rows.stop), side) for i in starts)
             path = Path(folder, f"snapshot.{number}")
             _write_piece(path, blocks, rows.stop - rows.start, side**3, files, BOX)
-        time, memory = _measure(lambda: dr.read_catalog(folder), side**3)
+            _drop_from_cache(path)
+        (cold, memory), (warm, _) = (
+            _measure(lambda: dr.read_catalog(folder), side**3) for _ in range(2)
+        )
     name = f"{side}³ particles in {files} Gadget files onto 256³"
-    yield Row(f"{name}, exact total", time, "s")
+    yield Row(f"{name}, from the disk", cold, "s")
+    yield Row(f"{name}, from the page cache", warm, "s")
     yield Row(f"{name}, peak memory", memory / GB, "GB", at_most=2)
 
 
@@ -141,6 +149,14 @@ def _measure(make_catalog, count: int) -> tuple[float, int]:
     with dask.config.set(num_workers=THREADS), peak_memory() as peak:
         time = seconds(work)
     return time, peak.own
+
+
+def _drop_from_cache(path: Path) -> None:
+    """Only Linux and the BSDs can; elsewhere the first pass finds what the cache has kept."""
+    with path.open("r+b") as file:
+        os.fsync(file)
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _require(holds: bool, otherwise: str) -> None:
