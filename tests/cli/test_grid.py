@@ -176,7 +176,7 @@ def test_reconstruct_checks_its_flags_before_it_paints(cli, folder, flags, messa
         ("table.npy --mesh 4 --box 10", "table.npy: positions lie far outside the box"),
         ("table.npy --mesh 4 --box 100 --types 1", "--types does not apply"),
         ("table.npy --mesh 4 --box 100 --length-unit Mpc", "give --hubble"),
-        ("table.npy --mesh 4 --box 100 --hubble 0.7", "--hubble (hubble=) would do nothing"),
+        ("table.npy --mesh 4 --box 100 --hubble 0.7", "--hubble would do nothing"),
         ("spoiled --mesh 4", "spoiled, type 1: the position in row 0 (from 0) is NaN"),
         ("mesh.h5 --mesh 2", "already a mesh"),
         ("mesh.h5 mesh.h5", "the only input"),

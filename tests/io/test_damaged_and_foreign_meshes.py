@@ -1,5 +1,6 @@
 """Mesh files that were damaged, or that other programs wrote or copied."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -49,7 +50,9 @@ def test_any_flipped_byte_and_a_wiped_chunk_are_errors_that_name_the_file(tmp_pa
     counts = dr.read_meshes(path)["counts"]
     first, second = stored_bytes(path)
     for (file, offset, size), step in ((first, 7), (second, 1)):
-        sound = np.fromfile(file, np.uint8)
+        sound, before = np.fromfile(file, np.uint8), file.stat()
+        # Bits that rot leave the file's times as they were.
+        times = before.st_atime_ns, before.st_mtime_ns
         for place in [*range(offset, offset + size, step), None]:
             damaged = sound.copy()
             if place is None:
@@ -57,9 +60,11 @@ def test_any_flipped_byte_and_a_wiped_chunk_are_errors_that_name_the_file(tmp_pa
             else:
                 damaged[place] ^= 1 << place % 8
             damaged.tofile(file)
+            os.utime(file, ns=times)
             with pytest.raises(dr.InputError, match=f"{file}.* damaged"):
                 counts.compute(scheduler="sync")
         sound.tofile(file)
+        os.utime(file, ns=times)
     np.testing.assert_array_equal(counts, COUNTS)
 
 

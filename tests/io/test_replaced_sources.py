@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 from snapshot_files import write_binary
 from table_files import BOX, SUFFIXES, save
@@ -28,6 +29,17 @@ def test_a_table_of_the_same_size(tmp_path, suffix):
     other.rename(path)
     with pytest.raises(dr.InputError, match=CHANGED):
         catalog.positions.compute()
+
+
+@pytest.mark.parametrize("suffix", ["h5", "zarr", "fits"])
+def test_a_mesh_file_may_be_rewritten_from_itself_but_not_read_after(tmp_path, suffix):
+    path, grid = tmp_path / f"a.{suffix}", dr.Grid((4, 5, 3), 10)
+    dr.write_meshes(path, grid, {"delta": np.ones(grid.shape)})
+    old = dr.read_meshes(path)
+    dr.write_meshes(path, grid, {"delta": 2 * old["delta"]}, overwrite=True)
+    np.testing.assert_array_equal(dr.read_meshes(path)["delta"], 2)
+    with pytest.raises(dr.InputError, match=CHANGED):
+        old["delta"].compute()
 
 
 def test_a_table_behind_a_url(tmp_path):

@@ -53,6 +53,7 @@ def command(
     with stage("classing the web"):
         [meshes] = open_fields([field], cube, chunks)
         found = web(meshes, smoothing=smoothing, threshold=threshold)
+        # First, since the output may replace the field.
+        shares = ", ".join(f"{share:.1%} {name}" for name, share in volume_shares(found).items())
         write_meshes(output, found, overwrite=overwrite)
-    shares = ", ".join(f"{share:.1%} {name}" for name, share in volume_shares(found).items())
     click.echo(f"{output}: on {smoothing:g} Mpc/h the observed volume is {shares}")

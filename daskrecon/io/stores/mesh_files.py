@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -30,6 +30,7 @@ from daskrecon.io.locations.atomic import (
 )
 from daskrecon.io.locations.paths import Location, PathLike, locate, without_secrets
 from daskrecon.io.locations.reading import reading
+from daskrecon.io.locations.stamps import Stamp
 from daskrecon.io.stores import (
     attribute_sums,
     cubes,
@@ -149,13 +150,15 @@ def read_description(
 def read_field(path: Location, array: StoredArray, layout: Layout, same: bool = False) -> Field:
     """One array of a mesh file that `read_description` has accepted. Lazy.
 
-    With `same`, each read raises InputError if the array has been written anew since.
+    Each read raises InputError if the file has changed since. With `same`, as for a checkpoint,
+    that is told by the id that the array was written with.
     """
     store, path = _store_of(path) or hdf5_store, path.absolute()
     # FITS has one sum for a whole array, so every chunk waits for a pass over it.
     after = [graph.Node(_check_fits, path, array.name)] if store is fits_store else []
+    stamp = None if same else Stamp(path / array.name if store is zarr_store else path)
     places = regions(layout.chunks)
-    return graph.generate(_read_block, places, store.read_region, path, array, same, *after)
+    return graph.generate(_read_block, places, store.read_region, path, array, stamp, *after)
 
 
 def check_mesh_output(path: PathLike, overwrite: bool) -> Location:
@@ -342,11 +345,16 @@ def _check_fits(path: Location, name: str) -> None:
 
 
 def _read_block(
-    region: Region, read: _Reader, path: Location, array: StoredArray, same: bool, *_after: None
+    region: Region,
+    read: _Reader,
+    path: Location,
+    array: StoredArray,
+    stamp: Stamp | None,
+    *_after: None,
 ) -> np.ndarray:
-    with reading(path, f"the array {array.name!r}"):
+    with stamp.unchanged() if stamp else nullcontext(), reading(path, f"the array {array.name!r}"):
         stored, write_id = read(path, array.name, array.in_file(region))
-    if same and write_id != array.write_id:
+    if stamp is None and write_id != array.write_id:
         raise InputError(
             f"{path} is of another run now, so the cells that were stored there are lost; save a "
             "result before you remove or reuse its checkpoint"
