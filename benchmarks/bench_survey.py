@@ -37,7 +37,7 @@ def real_surveys(quick: bool) -> Iterator[Row]:
         sdss = [data / "catalogues/Mr19_mock_northonly.rdcz.dat", "--columns", "0,1,2"]
         sdss += ["--coordinates", "radec-cz", "--randoms", data / "catalogues/Mr19_randoms.fits"]
         two_mrs = [data / "catalogues/2MRS_group_member_catalog.dat"]
-        two_mrs += ["--min-latitude", 5, "--zmax", 12_000 / 299_792.458]
+        two_mrs += ["--mask-from-galaxies", "--zmax", 12_000 / 299_792.458]
         for name, survey in (("SDSS mock", sdss), ("2MRS", two_mrs)):
             words = [*survey, "--cell", cell, "--plot", scratch / "field.png"]
             taken = seconds(lambda: _reconstruct(scratch, *words))  # noqa: B023
@@ -54,6 +54,35 @@ def real_surveys(quick: bool) -> Iterator[Row]:
             yield Row(f"2MRS: δ within a cell of {name}", peak, at_least=2 if quick else 10)
         means = _shell_means(delta, completeness > 0, field.grid, np.linspace(0, DEPTH, 7))
         yield Row("2MRS: largest mean δ of six shells, in size", abs(means).max(), at_most=0.2)
+
+
+def own_footprints(quick: bool) -> Iterator[Row]:
+    """Maps from --mask-from-galaxies: 2MRS behind the bulge, and a mock against its randoms."""
+    cell = 8 if quick else 4
+    for data, scratch in _folders():
+        two_mrs = [data / "catalogues/2MRS_group_member_catalog.dat", "--zmax", 0.04, "--to-cmb"]
+        for footprint in (["--min-latitude", 5], ["--mask-from-galaxies"]):
+            for estimate in ("mode", "mean"):
+                words = [*two_mrs, *footprint, "--cell", cell, "--estimate", estimate]
+                field = _reconstruct(scratch, *words)
+                x, y, z = np.meshgrid(*map(field.grid.centres, range(3)), indexing="ij")
+                r = np.sqrt(x**2 + y**2 + z**2)
+                b, lon = np.abs(np.degrees([np.arcsin(z / r), np.arctan2(y, x)]))
+                behind = (r > 40) & (r < 120) & (lon < 30) & (b > 5) & (b < 8)
+                mean = np.asarray(field.delta)[behind].mean()
+                yield Row(f"2MRS, {footprint[0]}: the {estimate}'s δ behind the bulge", mean)
+
+        sdss = [data / "catalogues/Mr19_mock_northonly.rdcz.dat", "--columns", "0,1,2"]
+        sdss += ["--coordinates", "radec-cz", "--cell", cell]
+        traced = _reconstruct(scratch, *sdss, "--randoms", data / "catalogues/Mr19_randoms.fits")
+        cells = np.argwhere(np.asarray(traced.completeness) > 0)
+        points = traced.grid.origin + (cells + 0.5) * cell
+        wanted = dr.readout_catalog(traced, points, smoothing=8)["delta_8"].compute()
+        for name, more in (("its default selection", []), ("the fit", ["--selection", "fit"])):
+            field = _reconstruct(scratch, *sdss, "--mask-from-galaxies", *more)
+            found = dr.readout_catalog(field, points, smoothing=8)["delta_8"].compute()
+            r = np.corrcoef(found, wanted)[0, 1]
+            yield Row(f"SDSS mock, {name}: r with the randoms' map, on 8 Mpc/h", r, at_least=0.98)
 
 
 def cut_surveys(quick: bool) -> Iterator[Row]:
@@ -231,4 +260,4 @@ def _cell_means(function: Any, grid: dr.Grid, steps: int) -> np.ndarray:
     return (sum(function(centres + offset) for offset in offsets) / steps**3).reshape(grid.shape)
 
 
-BENCHMARKS = [real_surveys, cut_surveys, weighted_back, randoms_as_galaxies]
+BENCHMARKS = [real_surveys, own_footprints, cut_surveys, weighted_back, randoms_as_galaxies]

@@ -27,11 +27,18 @@ parser.add_argument("--cell", type=float, default=3.0, help="in Mpc/h")
 parser.add_argument("--picture", default="2mrs.png")
 options = parser.parse_args()
 
+# 2MRS leaves out |b| < 5°, and up to 8° beside the Galactic bulge. Its galaxies show both.
 survey = dr.grid_survey(
-    options.catalogue, cell=options.cell, zmax=12_000 / 299_792.458, min_latitude=5, to_cmb=True
+    options.catalogue,
+    cell=options.cell,
+    zmax=12_000 / 299_792.458,
+    mask_from_galaxies=True,
+    to_cmb=True,
 )
-field = dr.reconstruct(survey, power=dr.demo_data().power)
+field = dr.reconstruct(survey, bias="auto", estimate="mean")
 print(f"{field.attrs['rows_kept']} galaxies, {field.convolutions} convolutions")
+exponent, error = field.attrs["bias_exponent"], field.attrs["bias_exponent_error"]
+print(f"bias exponent {exponent:.2f} ± {error:.2f}")
 dr.plot(field).savefig(options.picture, bbox_inches="tight")
 
 # A cluster is drawn out along the line of sight, so look a cell's length nearer and farther too.

@@ -4,6 +4,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import healpy
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -47,6 +48,17 @@ def test_custom_bias(example, capsys):
     assert example("custom_bias.py", 32) == 0
     unit, own = map(float, re.findall(r"D_Euc = ([\d.]+)", capsys.readouterr().out))
     assert own < unit / 2
+
+
+def test_healpix_shell(example):
+    grid = dr.Grid(20, 200, origin=-100)
+    x, _, z = np.meshgrid(*map(grid.centres, range(3)), indexing="ij")
+    arrays = {"delta": x / 100, "completeness": (z > 0) * 1.0}
+    dr.write_meshes("field.h5", grid, arrays, {"frame": "galactic"})
+    assert example("healpix_shell.py", "field.h5", "--nside", 4, "--near", 69, "--far", 71) == 0
+    towards, shell = healpy.pix2vec(4, np.arange(192)), healpy.read_map("shell.fits")
+    np.testing.assert_allclose(shell[:80], 0.7 * towards[0][:80], atol=1e-3)
+    assert np.all(shell[-80:] == healpy.UNSEEN)
 
 
 def test_quick_start(example, capsys):
