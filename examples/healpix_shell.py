@@ -1,8 +1,8 @@
 """The mean δ of a spherical shell, as a HEALPix map. It needs `pip install healpy`.
 
-    python examples/healpix_shell.py [FIELD] [--near 60] [--far 80] [--nside 64] [-o shell.fits]
+    python examples/healpix_shell.py FIELD [--near 60] [--far 80] [--nside 64] [-o shell.fits]
 
-FIELD is a survey's map, whose observer is at (0, 0, 0). Without one, this maps a small mock.
+FIELD is a survey's map, whose observer is at (0, 0, 0).
 """
 
 import argparse
@@ -13,20 +13,14 @@ import numpy as np
 import daskrecon as dr
 
 parser = argparse.ArgumentParser(description="Write a shell of a map in HEALPix.")
-parser.add_argument("field", nargs="?")
+parser.add_argument("field")
 parser.add_argument("--near", type=float, default=60.0, help="in Mpc/h")
 parser.add_argument("--far", type=float, default=80.0, help="in Mpc/h")
 parser.add_argument("--nside", type=int, default=64)
 parser.add_argument("-o", "--output", default="shell.fits")
 options = parser.parse_args()
 
-if options.field:
-    field = dr.read_meshes(options.field)
-else:
-    u = np.random.default_rng(0).random((3, 5000))
-    table = {"ra": 360 * u[0], "dec": np.degrees(np.arcsin(u[1])), "z": 0.03 * u[2] ** (1 / 3)}
-    survey = dr.grid_survey(table, cell=8, mask_from_galaxies=True)
-    field = dr.reconstruct(survey, power=dr.demo_data().power, estimate="mean")
+field = dr.read_meshes(options.field)
 
 # Two points to a cell along each line of sight.
 steps = int(2 * (options.far - options.near) / min(field.grid.cell_size)) + 2

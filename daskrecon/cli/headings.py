@@ -23,7 +23,16 @@ class Heading(Enum):
 
 
 # Lifted out of their groups, since a first run needs them.
-_EVERYDAY = ("power", "cosmology", "mesh", "cell", "mask", "randoms", "full_sky")
+_EVERYDAY = (
+    "power",
+    "cosmology",
+    "mesh",
+    "cell",
+    "mask",
+    "randoms",
+    "mask_from_galaxies",
+    "full_sky",
+)
 
 
 def under(heading: Heading, *flags: Decorator) -> Decorator:

@@ -26,7 +26,7 @@ from daskrecon.core.errors import InputError
     metavar="R",
     help="Smooth with a Gaussian of this standard deviation, in Mpc/h.",
 )
-@output_options("The mesh file to write: .h5, .hdf5, .zarr or .fits.")
+@output_options("The mesh file to write: .h5, .zarr, .fits, .nc or .vti.")
 @under(Heading.CLUSTER, cluster_options)
 def command(
     inputs: Inputs,
