@@ -93,7 +93,7 @@ def settled_bias(
     bias = as_bias(bias)
     if isinstance(bias, TracerPower):
         if power is None:
-            raise InputError("--tracer-power needs the matter spectrum too; give --power")
+            raise InputError("a tracer's spectrum needs the matter spectrum too; give --power")
         matter: Any = prior_power(power, counts.attrs)
         return ScaleDependentBias.from_spectra(bias.spectrum, matter)
     if isinstance(bias, str):

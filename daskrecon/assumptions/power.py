@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import warn
+from daskrecon.core.wording import for_caller
 from daskrecon.io.inputs.power_reading import read_power
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.spectra.boltzmann import camb_power, check_cosmology
@@ -48,7 +49,7 @@ class CambPower:
         if redshift is None:
             redshift, reason = 0.0, "as the data state no redshift (--redshift)"
         name = self.cosmology or "Planck 2018, as no P(k) was given (--power, --cosmology),"
-        _log.info(f"prior: {name} at z = {redshift:.3g}, {reason}")
+        _log.info(for_caller(f"prior: {name} at z = {redshift:.3g}, {reason}"))
         cosmology = self.cosmology or "planck18"
         return camb_power(cosmology, redshift=redshift, halofit=self.halofit, **self.changes)
 

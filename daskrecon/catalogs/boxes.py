@@ -43,13 +43,9 @@ def grid_box(
     catalog = as_cartesian(open_catalog(catalog))
     box = catalog.box if box is None else box
     if box is None:
-        raise InputError(
-            f"{catalog.source} does not state its box size; give --box, in Mpc/h (box=)"
-        )
+        raise InputError(f"{catalog.source} does not state its box size; give --box, in Mpc/h")
     if mesh is None:
-        raise InputError(
-            f"{catalog.source} is a catalogue; give --mesh, the cells along each side (mesh=)"
-        )
+        raise InputError(f"{catalog.source} is a catalogue; give --mesh, the cells along each side")
     grid = Grid(mesh, box, (catalog.origin or 0.0) if origin is None else origin)
     name_unused_weights(catalog, "--weights")
     counts, particles = paint_and_count(catalog, grid, scheme=scheme, chunks=chunks)

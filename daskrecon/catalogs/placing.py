@@ -19,6 +19,7 @@ from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
+from daskrecon.core.wording import for_caller
 from daskrecon.flows.linear import COMPONENTS
 from daskrecon.flows.real_space import group_centres, group_labels
 from daskrecon.flows.rows import along, held, length, rowwise
@@ -66,7 +67,11 @@ def place_rows(meshes: Meshes, catalog: Catalog, apparent: da.Array, groups: str
     if groups is None:
         groups = "none" if own is None else survey.real_space.groups
     labels = group_labels(catalog, groups)
-    _log.info(f"{source} is in real space, and so the rows are moved too, with --groups {groups}")
+    _log.info(
+        for_caller(
+            f"{source} is in real space, and so the rows are moved too, with --groups={groups}"
+        )
+    )
 
     @cache
     def tracers() -> Tracers:

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
+from daskrecon.core.wording import for_caller
 from daskrecon.gridding.particles import as_catalog
 from daskrecon.io.catalog_files import read_catalog
 from daskrecon.io.tables.catalog import open_tables, read_table_catalog
@@ -47,7 +48,7 @@ def open_randoms(given: Catalog | CatalogSource, reading: Reading, galaxies: Cat
         reading = replace(reading, **{name: terms})
         if terms != galaxies.header[name]:
             taken = f"only {terms} of" if terms else "none of the columns in"
-            _log.info(f"{source}: the randoms have {taken} --{name} (--randoms-{name})")
+            _log.info(for_caller(f"{source}: the randoms have {taken} --{name} (--randoms-{name})"))
     try:
         randoms = read_table_catalog(given, **vars(reading), angles_suffice=True)
     except InputError as error:

@@ -13,12 +13,13 @@ from contextlib import contextmanager
 # Where the argument is not the flag with underscores. Those for workers are LocalCluster's.
 _ARGUMENTS = {
     "as": "as_",
-    "bias-exponent": "bias",
     "bias-table": "bias",
     "workers": "n_workers",
     **{f"power-{name}": name for name in ("column", "units", "h", "log", "sigma8")},
 }
-_SWITCHES = {
+# Flags that stand for a whole argument, or for something else.
+_PHRASES = {
+    "subsample": "the share given to subsample()",
     "power-any-sigma8": "check_sigma8=False",
     **{
         name.replace("_", "-"): f"{name}=True"
@@ -69,10 +70,15 @@ def _as_argument(mention: re.Match[str]) -> str:
     flag, values = mention["flag"], (mention["values"] or "").split()
     if flag is None:
         return mention[0]
-    if flag in _SWITCHES:
-        return " ".join([_SWITCHES[flag], *values])
-    if mention["literal"]:
-        value = repr(mention["literal"])
+    if flag in _PHRASES:
+        return " ".join([_PHRASES[flag], *values])
+    literal = mention["literal"] or ""
+    is_text = literal and not re.fullmatch(_NUMBER, literal)
+    if literal:
+        value = repr(literal) if is_text else literal
     else:
         value = f"({', '.join(values)})" if values[1:] else "".join(values)
+    if flag == "bias-exponent":
+        # A bare number would be a linear bias.
+        return f"bias={value}" if is_text else f"bias=PowerLawBias({value or '…'})"
     return f"{_ARGUMENTS.get(flag, flag.replace('-', '_'))}={value}"

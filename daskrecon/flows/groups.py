@@ -286,7 +286,7 @@ def _centres(
         raise InputError(
             f"a group of {sizes[groups[offset.argmax()]]:,} has a member {offset.max():.0f} Mpc/h "
             "to the side of its centre, so it is no group; check that --groups names a column of "
-            "groups, with 0 for none and no label used twice, or pass --groups none"
+            "groups, with 0 for none and no label used twice, or pass --groups=none"
         )
     big = sizes[groups] >= fewest
     return _split(ids[big] >> _SHIFT, partitions, ids[big], (towards * mean[:, None])[big])

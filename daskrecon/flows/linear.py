@@ -73,7 +73,7 @@ def warn_of_other_bias(attrs: Mapping[str, Any], bias: Bias) -> None:
     if used and abs(large_scale_bias(bias) / used - 1) > _BIAS_SLACK:
         warn(
             f"these counts were moved to real space for a bias of {used:.3g}, but the filter's is "
-            f"{large_scale_bias(bias):.3g}; give the same --bias (bias=) to `grid` (grid_survey)"
+            f"{large_scale_bias(bias):.3g}; give the same --bias to `grid` (grid_survey)"
         )
 
 

@@ -38,7 +38,7 @@ def _labels(values: np.ndarray, name: str) -> np.ndarray:
     values = np.where(values > 0, values, 0)
     if (wrong := values[(values % 1 != 0) | (values >= 2**53)]).size:
         raise InputError(
-            f"--groups {name} has the value {wrong[0]:g}; number the groups with whole numbers "
+            f"--groups={name} has the value {wrong[0]:g}; number the groups with whole numbers "
             "below 2^53, and use 0 for none"
         )
     return values.astype(np.int64)

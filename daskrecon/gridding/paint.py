@@ -73,13 +73,13 @@ def _painting(
     if grid.size > MOST_CELLS:
         raise InputError(
             f"a mesh of {' × '.join(map(str, grid.shape))} cells is too large to paint; "
-            "--mesh (shape=) is the number of cells along each side"
+            "--mesh is the number of cells along each side"
         )
     scheme = check_scheme(scheme)
     if catalog.weights is None and (ratio := catalog.header.get("mass_ratio", 1)) > _UNEQUAL_MASSES:
         warn(
             f"the particles of {catalog.source} differ in mass by a factor of {ratio:.3g} or more, "
-            "but each counts as one; give --weights mass (weights='mass') for the mass density"
+            "but each counts as one; give --weights=mass for the mass density"
         )
     layout = plan_layout(grid.shape, split=chunks)
     dtype = np.dtype(np.int64 if scheme == "ngp" and catalog.weights is None else np.float64)

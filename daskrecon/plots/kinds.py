@@ -184,7 +184,7 @@ def _check_request(kind: str, given: list[str], count: int) -> None:
             takers = ", ".join(other for other in KINDS if name in KINDS[other].options)
             raise InputError(f"a {kind} plot takes no {name}; that is for {takers}")
     if kind in ("cell-to-cell", "scores") and "truth" not in given:
-        raise InputError(f"a {kind} plot needs the true field; give --truth (truth=)")
+        raise InputError(f"a {kind} plot needs the true field; give --truth")
     if count == 0:
         raise InputError("there is no field to plot; give at least one")
     if count > 1 and not KINDS[kind].several:

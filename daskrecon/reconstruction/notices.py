@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from daskrecon.core.errors import warn
+from daskrecon.core.wording import for_caller
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import cellwise
 from daskrecon.models.bias import LinearBias, Local
@@ -27,8 +28,10 @@ def mention_the_mean(completeness: Field | float, link: Link, cells: int) -> Non
     [faint] = evaluate(total(each(_count_faint, completeness, highest)))
     if faint > _MANY_UNOBSERVED * cells:
         _log.info(
-            "%.0f%% of the volume is all but unobserved, and there the most probable δ sinks "
-            "towards %.2f; --estimate mean (estimate=) tends to 0, and gives errors",
+            for_caller(
+                "%.0f%% of the volume is all but unobserved, and there the most probable δ sinks "
+                "towards %.2f; --estimate=mean tends to 0, and gives errors"
+            ),
             100 * faint / cells,
             np.expm1(link.mean),
         )
@@ -44,7 +47,7 @@ def warn_of_negative_counts(x: Field, completeness: Field | float, link: Link, b
         warn(
             f"a linear bias of {bias.b:g} has {negative / observed:.0%} of the observed cells "
             "expect a negative count, and shifts the observed volume to a mean δ of "
-            f"{delta / observed:+.2f}; --bias-exponent (PowerLawBias) keeps every count positive"
+            f"{delta / observed:+.2f}; --bias-exponent keeps every count positive"
         )
 
 
@@ -65,7 +68,7 @@ def warn_of_lifted_density(delta: Field, completeness: Field | float) -> None:
         warn(
             f"under this bias the estimated n̄ lifts the observed volume to a mean δ of "
             f"{weighted / weight:+.2f}, which would show as a false infall; give a higher --nbar, "
-            "or use the lognormal filter with --bias-exponent (PowerLawBias), which levels it"
+            "or use the lognormal filter with --bias-exponent, which levels it"
         )
 
 

@@ -69,7 +69,7 @@ class Schedule:
         if self.keep_every and self.keep_every > self.samples:
             raise InputError(
                 f"keeping one in {self.keep_every} of {self.samples} samples keeps none; "
-                "lower --keep-every (keep_every=)"
+                "lower --keep-every"
             )
 
     @property

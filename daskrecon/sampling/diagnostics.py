@@ -78,9 +78,9 @@ def verdict(tally: Tally) -> dict[str, Any]:
     if effective.min() < _FEWEST_EFFECTIVE:
         worst, few = _quantity_name(int(effective.argmin())), effective.min()
         faults.append(f"{worst} has {few:.1f} effective samples ({_FEWEST_EFFECTIVE} are needed)")
-    longer_warmup = "raise --warmup (warmup=), which sets the step size"
+    longer_warmup = "raise --warmup, which sets the step size"
     if faults:
-        advice = "raise --samples (samples=); with a checkpoint the run goes on from here"
+        advice = "raise --samples; with a checkpoint the run goes on from here"
         if acceptance < TARGET_ACCEPTANCE / 2:
             advice = f"only {acceptance:.0%} of the trajectories were accepted, so {longer_warmup}"
         warn(

@@ -24,15 +24,15 @@ def check_resolution(cell: float | None, mesh: ArrayLike | None, padding: float)
     """Raise InputError unless these can describe a grid."""
     if (cell is None) == (mesh is None):
         raise InputError(
-            "a sky catalogue needs either --cell SIZE (cell=, in Mpc/h) or --mesh N (mesh=, cells "
+            "a sky catalogue needs either --cell SIZE (in Mpc/h) or --mesh N (cells "
             "along the longest side)" + ("" if cell is None else ", but not both")
         )
     if cell is not None and not (isinstance(cell, Real) and 0 < cell < math.inf):
-        raise InputError(f"--cell (cell) must be a positive length in Mpc/h, got {cell!r}")
+        raise InputError(f"--cell must be a positive length in Mpc/h, got {cell!r}")
     if mesh is not None and any(n < _FEWEST_CELLS or n % 1 for n in triple(mesh, "the mesh")):
-        raise InputError(f"--mesh (mesh) must be whole and at least {_FEWEST_CELLS}, got {mesh}")
+        raise InputError(f"--mesh must be whole and at least {_FEWEST_CELLS}, got {mesh}")
     if not (isinstance(padding, Real) and 0 <= padding < math.inf):
-        raise InputError(f"--padding (padding) must be a length of 0 or more, got {padding!r}")
+        raise InputError(f"--padding must be a length of 0 or more, got {padding!r}")
 
 
 def fit_grid(

@@ -45,7 +45,7 @@ def check_redshifts(census: Census, cuts: Cuts) -> None:
     if cuts.coordinates.endswith("cz") and census.farthest < _TOO_NEAR:
         raise InputError(
             f"{cuts.source}: no cz is above {100 * census.farthest:.3g} km/s. If these are "
-            f"redshifts, pass --coordinates {cuts.coordinates.removesuffix('cz')}z"
+            f"redshifts, pass --coordinates={cuts.coordinates.removesuffix('cz')}z"
         )
 
 
@@ -210,7 +210,7 @@ def check_selection(census: Census, selection: Selection, source: str) -> None:
         warn(
             f"the selection expects {', '.join(f'{share:.0%}' for share in shares)} of {source} in "
             "four shells that each hold 25%, so the map will have a radial trend. A selection is "
-            "proportional to galaxies per volume, not per redshift; --selection fit finds one"
+            "proportional to galaxies per volume, not per redshift; --selection=fit finds one"
         )
 
 
@@ -223,7 +223,7 @@ def check_radial_weights(census: Census, source: str) -> None:
         warn(
             f"the mean weight of {source} goes from {means[0]:.3g} nearby to {means[-1]:.3g} far "
             "away, but the selection is unweighted, so the map may have a radial trend; weight "
-            "the randoms alike (--randoms-weights), use --selection fit, or leave FKP weights out"
+            "the randoms alike (--randoms-weights), use --selection=fit, or leave FKP weights out"
         )
 
 

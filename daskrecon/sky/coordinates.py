@@ -91,7 +91,7 @@ def directions_and_redshifts(
         if wrong.size:
             raise InputError(
                 f"{source} has a {name} of {wrong[0]:g}°; angles must be in degrees, and "
-                "--columns (columns) takes the longitude, the latitude and then the redshift"
+                "--columns takes the longitude, the latitude and then the redshift"
             )
     if coordinates.endswith("cz"):
         redshift = redshift / SPEED_OF_LIGHT

@@ -56,7 +56,7 @@ class Cuts:
         if np.any(z[kept] > LARGEST_REDSHIFT):
             raise InputError(
                 f"{self.source} has a redshift of {z[kept].max():g}. If that is cz in km/s, pass "
-                f"--coordinates {self.coordinates.partition('-')[0]}-cz; if it marks a failed "
+                f"--coordinates={self.coordinates.partition('-')[0]}-cz; if it marks a failed "
                 "measurement, cut it with --zmax"
             )
         everything = np.ones(len(z), bool)

@@ -120,7 +120,7 @@ def _run_camb(
     except ImportError as error:
         raise InputError(
             "P(k) from a cosmology needs CAMB, which cannot be imported; run "
-            "`pip install 'daskrecon[camb]'`, or give a table with --power FILE (read_power)"
+            "`pip install 'daskrecon[camb]'`, or give a table with --power FILE"
         ) from error
 
     values = dict(parameters)

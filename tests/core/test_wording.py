@@ -17,6 +17,8 @@ from daskrecon.core.wording import for_caller, in_command
         ("use --chunks 4 2, or", "use chunks=(4, 2), or", None),
         ("pass --full-sky (--power-h)", "pass full_sky=True (h=)", None),
         ("try --estimate=mean; or", "try estimate='mean'; or", "try --estimate mean; or"),
+        ("--bias-exponent=1.2", "bias=PowerLawBias(1.2)", "--bias-exponent 1.2"),
+        ("--bias-exponent=auto", "bias='auto'", "--bias-exponent auto"),
         ("--length-unit=kpc/h?", "length_unit='kpc/h'?", "--length-unit kpc/h?"),
         ("--where 'a --b > 1' isn't --x", "where= 'a --b > 1' isn't x=", None),
         ("`daskrecon plan --tiles off` on a--b.fits", None, None),

@@ -70,9 +70,9 @@ def test_far_from_data_it_is_the_prior_and_the_mode_says_so(caplog):
     with caplog.at_level(logging.INFO, "daskrecon"):
         result = dr.reconstruct(*problem, estimate="mean")
         dr.reconstruct(*problem[:3])
-        assert "--estimate mean" not in caplog.text
+        assert "estimate='mean'" not in caplog.text
         mode = dr.reconstruct(*problem)
-    assert caplog.text.count("90% of the volume") == caplog.text.count("--estimate mean") == 1
+    assert caplog.text.count("90% of the volume") == caplog.text.count("estimate='mean'") == 1
     variance = result.settings["prior_variance"]
     assert np.abs(np.asarray(result.delta[33])).max() < 0.02
     np.testing.assert_allclose(result.s_std[33] ** 2, variance, rtol=1e-4)

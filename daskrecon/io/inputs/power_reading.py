@@ -135,8 +135,7 @@ def _choose_columns(
         ps = [1 - of_k]
     if len(ps) != 1:
         raise PowerOptionError(
-            f"{path}: cannot tell which column is P(k): {listed}; "
-            "name it with --power-column (column=)"
+            f"{path}: cannot tell which column is P(k): {listed}; name it with --power-column"
         )
     return of_k, ps[0]
 
@@ -147,7 +146,7 @@ def _undo_log(path: PathLike, values: np.ndarray, label: str, log: str | None) -
         if stated[1] == "log":
             raise PowerOptionError(
                 f"{path}: {label!r} is a logarithm to an unstated base; "
-                "pass --power-log log10 or --power-log ln (log=)"
+                "pass --power-log=log10 or --power-log=ln"
             )
         log = "ln" if stated[1] in ("ln", "loge", "log_e") else "log10"
     base = _BASES[log or "none"]
@@ -178,7 +177,7 @@ def _check_rows(path: PathLike, k: np.ndarray, power: np.ndarray, lines: np.ndar
         if bad.size:
             error, remedy = InputError, "mend or remove the row"
             if np.sum(values < 0) > 1 and np.abs(values).max() < 100:
-                remedy = "if the table holds logarithms, pass --power-log log10 or ln (log=)"
+                remedy = "if the table holds logarithms, pass --power-log=log10 or --power-log=ln"
                 error = PowerOptionError
             raise error(
                 f"{path}, line {lines[bad[0]]}: {name} is {values[bad[0]]:g}, but must be "
@@ -213,7 +212,7 @@ def _hubble(path: PathLike, table: SmallTable, h: float | None, units: set[str])
         if h is not None:
             raise PowerOptionError(
                 f"{path} is read with h in its units already, so --power-h would do nothing; "
-                "leave it out, or add --power-units 1/Mpc (units=)"
+                "leave it out, or add --power-units=1/Mpc"
             )
         return None
     if h is None:
@@ -225,7 +224,7 @@ def _hubble(path: PathLike, table: SmallTable, h: float | None, units: set[str])
         if len(stated) != 1:
             raise PowerOptionError(
                 f"{path} has no h in its units (k in 1/Mpc, P in Mpc³ or the like) and does not "
-                "say what h is; give it, as in --power-h 0.6736 (h=)"
+                "say what h is; give it, as in --power-h 0.6736"
             )
         h = stated.pop()
     if not 0.2 <= h <= 1.5:
@@ -261,7 +260,7 @@ def _normalised(
     path, own = spectrum.source, sigma8_of(spectrum)
     if sigma8 is not None:
         if not 0 < sigma8 < np.inf:
-            raise PowerOptionError(f"--power-sigma8 (sigma8=) must be positive, not {sigma8:g}")
+            raise PowerOptionError(f"--power-sigma8 must be positive, not {sigma8:g}")
         if own is None:
             raise PowerOptionError(
                 f"{path} spans k = {spectrum.k[0]:.3g} to {spectrum.k[-1]:.3g} h/Mpc, which says "
@@ -272,9 +271,8 @@ def _normalised(
     if check and own is not None and not _LIKELY_SIGMA8[0] <= own <= _LIKELY_SIGMA8[1]:
         raise PowerOptionError(
             f"{path} has σ8 = {own:.3g}, where about 0.8 is usual (reading {taken}). If it is not "
-            "normalised, pass --power-sigma8 0.81 or your own value (sigma8=); if its units "
-            "differ, --power-units (units=); if it is right, --power-any-sigma8 "
-            "(check_sigma8=False)"
+            "normalised, pass --power-sigma8 0.81 or your own value; if its units "
+            "differ, --power-units; if it is right, --power-any-sigma8"
         )
     _log.info("%s: reading %s%s", path, taken, "" if own is None else f"; its own σ8 is {own:.3g}")
     return spectrum

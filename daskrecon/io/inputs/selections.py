@@ -95,7 +95,7 @@ def _choose_columns(table: SmallTable, path: PathLike) -> tuple[str, int, int]:
     if plain(table.names[value].replace("/", "")).startswith("dnd"):
         raise InputError(
             f"{path}: {table.labels[value]} counts galaxies per shell, but a selection is per "
-            "volume; divide by the shells' volumes, or use --selection fit"
+            "volume; divide by the shells' volumes, or use --selection=fit"
         )
     return kind, column, value
 

@@ -286,7 +286,7 @@ def temporary_checkpoint(
         temporary.rmdir()
         warn(
             "with no checkpoint, the scheduler's memory grows with every iteration and a lost "
-            "worker restarts the run; pass --checkpoint (checkpoint=) with a URL or a shared folder"
+            "worker restarts the run; pass --checkpoint with a URL or a shared folder"
         )
         return None
     return _Temporary(temporary, grid, layout, dtype, settings)

@@ -32,7 +32,7 @@ def placement(
 ) -> dict[str, Any]:
     """A cube's attributes with the box and origin that are given. Raises InputError with no box."""
     if box is None and "box_size" not in attrs:
-        raise InputError(f"{path} does not state its box size; give --box (box=), in Mpc/h")
+        raise InputError(f"{path} does not state its box size; give --box, in Mpc/h")
     attrs = dict(attrs)
     if box is not None:
         sides = Grid(1, box).box
@@ -53,7 +53,7 @@ def interpreted(cube: Meshes, meaning: str) -> Meshes:
     """
     if len(cube.arrays) > 1:
         raise InputError(
-            f"{cube.source} holds {', '.join(cube.arrays)}, and --as (as_=) is for one array alone"
+            f"{cube.source} holds {', '.join(cube.arrays)}, and --as is for one array alone"
         )
     (values,) = cube.arrays.values()
     attrs = {**cube.attrs, "source": cube.source, "read_as": meaning}
@@ -68,12 +68,12 @@ def interpreted(cube: Meshes, meaning: str) -> Meshes:
         if mean <= max(-least, 0):
             raise InputError(
                 f"{cube.source} is no density: its mean is {mean:.3g}, and its least value "
-                f"{least:.3g}; if it is ρ/mean − 1, give --as delta"
+                f"{least:.3g}; if it is ρ/mean − 1, give --as=delta"
             )
         values = values / mean - 1
     elif least >= 0 and mean > 0:
         warn(
             f"{cube.source} is read as an overdensity, but no cell is negative and its mean is "
-            f"{mean:.3g}; if it is ρ or 1 + δ, give --as density"
+            f"{mean:.3g}; if it is ρ or 1 + δ, give --as=density"
         )
     return replace(cube, arrays={"delta": values}, attrs=attrs)

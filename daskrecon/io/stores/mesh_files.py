@@ -103,8 +103,8 @@ def read_meshes(
         raise InputError(f"as_ must be one of {', '.join(cubes.MEANINGS)}, got {as_!r}")
     if as_ is None and is_bare_cube(path):
         raise InputError(
-            f"{path} is a bare cube; say what it holds with --as {'|'.join(cubes.MEANINGS)} "
-            "(as_=), beside --box (box=). `daskrecon grid` then makes a mesh file of it"
+            f"{path} is a bare cube; say what it holds with --as={'|'.join(cubes.MEANINGS)} "
+            "beside --box. `daskrecon grid` then makes a mesh file of it"
         )
     grid, stored, attrs = read_description(path, box, origin)
     layout = plan_layout(grid.shape, split=chunks)
