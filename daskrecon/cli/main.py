@@ -79,12 +79,19 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 @in_command()
+def _is_not_a_dropped_connection(record: logging.LogRecord) -> bool:
+    """asyncio logs a traceback for each. The driver tries again, and raises if that fails too."""
+    return not (record.exc_info and isinstance(record.exc_info[1], ConnectionError))
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command in this process, and return its exit status."""
     logger, handler = logging.getLogger("daskrecon"), _ToStderr()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    # For good, since it logs a task when that is collected, which may be after the command.
+    logging.getLogger("asyncio").addFilter(_is_not_a_dropped_connection)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", DaskreconWarning)

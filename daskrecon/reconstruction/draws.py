@@ -174,6 +174,10 @@ class _Owner:
         # Workers only read its files.
         return _Owner, (None,)
 
+    def __dask_tokenize__(self) -> str:
+        # A cluster hashes every task, and would look into a dataclass's fields.
+        return "owner"
+
 
 def _displaced(mean: np.ndarray, deviation: np.ndarray, sign: int, _: _Owner) -> np.ndarray:
     return combine(mean, deviation, 1.0, sign)

@@ -46,7 +46,7 @@ sinfo --version
 make_problem 64 --tol 1e-6 --dtype float64
 job=$(sbatch --parsable --ntasks 2 --cpus-per-task 1 --mem-per-cpu 1G --output batch.out \
     "$deploy/slurm/job.sbatch" reconstruct counts.h5 --power pk.txt --tol 1e-6 --dtype float64 \
-    --chunks 4 2 --checkpoint first -o batch.zarr)
+    --chunks 2 1 --checkpoint first -o batch.zarr)
 await 600 has_state first
 scontrol requeue "$job"
 await 900 sh -c "scontrol show job $job | grep -Eq 'JobState=(COMPLETED|FAILED)'"

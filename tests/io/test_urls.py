@@ -1,5 +1,7 @@
 """Inputs, checkpoints and outputs behind URLs: an S3 mock and a web server, both on loopback."""
 
+import asyncio
+import contextlib
 import functools
 import http.server
 import logging
@@ -267,6 +269,15 @@ def test_a_server_that_forbids_absent_keys_is_read(web, cli, tmp_path, name):
     done = cli("grid", f"http://{web}/{name}?unlisted=1", *flags, "-o", tmp_path / "out.h5")
     assert done.status == 0, done.err
     assert dr.read_meshes(tmp_path / "out.h5")["counts"].sum() == len(PARTICLES)
+
+
+def test_a_dropped_connection_that_is_retried_prints_no_traceback(cli, caplog):
+    aiohttp = pytest.importorskip("aiohttp")
+    cli("--version")
+    with contextlib.closing(asyncio.new_event_loop()) as loop:
+        for error in (aiohttp.ClientConnectionResetError("dropped"), KeyError("another fault")):
+            loop.create_future().set_exception(error)
+    assert ["another fault" in record.message for record in caplog.records] == [True]
 
 
 def test_credentials_reach_no_message_and_no_file(web, cli, tmp_path):

@@ -111,3 +111,8 @@ def test_refusals():
     ]:
         with pytest.raises(dr.InputError, match=words):
             drawn(**options)
+
+
+def test_draws_from_a_checkpoint_are_saved_by_workers(client, tmp_path):
+    drawn(2, checkpoint=tmp_path / "run").save(tmp_path / "draws.zarr")
+    assert np.isfinite(dr.read_meshes(tmp_path / "draws.zarr")["sample_0001"].compute()).all()
