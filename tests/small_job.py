@@ -1,7 +1,7 @@
 """A small solve for the tests of checkpoints and clusters, and a way to stop it at a set point.
 
 As a program: `small_job.py SIGNAL solve|checkpoint ARGUMENTS...` runs `daskrecon ARGUMENTS...`, and
-signals its whole process group in a CG iteration after the second checkpoint, or amid the third.
+signals its whole process group in a round after the second checkpoint, or amid the third.
 """
 
 import functools
@@ -63,9 +63,9 @@ def run_until(signal_name, moment, arguments):
 def _main(signal_name, moment, *arguments):
     from daskrecon.cli.main import main
     from daskrecon.io.stores import zarr_store
-    from daskrecon.solvers import cg
+    from daskrecon.reconstruction.convergence import Gauge
 
-    write, iteration, states = zarr_store.write, cg.iteration, []
+    write, assess, states = zarr_store.write, Gauge.assess, []
 
     def stop():
         os.killpg(0, signal.Signals[signal_name])
@@ -80,12 +80,12 @@ def _main(signal_name, moment, *arguments):
             stop()
         write(path, arrays, *args, **options)
 
-    def watched_iteration(*args):
+    def watched_assess(*args, **options):
         if moment == "solve" and len(states) == 2:
             stop()
-        return iteration(*args)
+        return assess(*args, **options)
 
-    zarr_store.write, cg.iteration = counted_write, watched_iteration
+    zarr_store.write, Gauge.assess = counted_write, watched_assess
     # A test runner in the background passes on an ignored SIGINT.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.argv[1:] = arguments

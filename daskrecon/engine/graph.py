@@ -156,7 +156,7 @@ def evaluate(*wanted: Node, keep: Iterable[Field | Node | None] = ()) -> list[An
         return values if client is None else client.gather(values)
 
 
-def hold_in_sight(watched: Field, done: Callable[[int], None], *others: Field | Node) -> None:
+def hold_with_progress(watched: Field, done: Callable[[int], None], *others: Field | Node) -> None:
     """Hold all of these, and tell `done` how many of `watched` are ready as each becomes so."""
     count, keys = itertools.count(1), {node.key for node in watched}
     if runtime.current_client() is None:

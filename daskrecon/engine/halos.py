@@ -12,7 +12,7 @@ import numpy as np
 from daskrecon.engine import runtime
 from daskrecon.engine.buffers import empty
 from daskrecon.engine.chunks import Layout, Region, Shape, regions
-from daskrecon.engine.graph import Field, Node, hold_in_sight
+from daskrecon.engine.graph import Field, Node, hold_with_progress
 
 
 class _Run(NamedTuple):
@@ -56,7 +56,7 @@ def each_with_halo(
     # On a cluster only the rim of a neighbour should travel.
     rims = _rims(needs, fields) if runtime.current_client() is not None else {}
     if slow and rims:
-        hold_in_sight(Field(rims.values()), lambda _: None)
+        hold_with_progress(Field(rims.values()), lambda _: None)
     slots = [i for i, arg in enumerate(args) if isinstance(arg, Field)]
     shared = [None if isinstance(arg, Field) else arg for arg in args]
     nodes = []

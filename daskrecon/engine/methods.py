@@ -22,15 +22,20 @@ class Needs(NamedTuple):
     checkpoint: float
     convolutions: int
     tile_convolutions: int = 0
+    splits: bool = False
 
 
 class Method(Enum):
     """For counts with a completeness. A checkpoint has two states while one replaces another."""
 
+    # Splitting holds ten meshes, but Newton's method must have room to take over from it.
+    MODE = Needs(14.5, 14.5, 9.25, 24, splits=True)
+    MODE_IN_SWEEPS = Needs(7.0, 6.0, 3.25, 5, 26, splits=True)
+    MEAN = Needs(16.5, 16.5, 11.25, 28, splits=True)
+    MEAN_IN_SWEEPS = Needs(10.0, 10.0, 5.25, 9, 40, splits=True)
+    # Newton's method alone, for a likelihood that has an edge or is not convex.
     NEWTON = Needs(14.5, 14.5, 7.25, 135)
-    SWEEPS = Needs(7.0, 6.0, 3.25, 6, 110)
-    MEAN = Needs(18.5, 18.5, 9.25, 180)
-    MEAN_IN_SWEEPS = Needs(10.0, 10.0, 5.25, 12, 135)
+    NEWTON_IN_SWEEPS = Needs(7.0, 6.0, 3.25, 6, 110)
     # Newton's method under a b(k) or a beam.
     COUPLED = Needs(20.0, 20.0, 5.25, 650)
     SAMPLE = Needs(20.0, 20.0, 20, 10_000)
@@ -42,9 +47,11 @@ class Method(Enum):
     @property
     def in_sweeps(self) -> "Method | None":
         """The same job done in sweeps, if it can be."""
-        return {Method.NEWTON: Method.SWEEPS, Method.MEAN: Method.MEAN_IN_SWEEPS}.get(self)
+        return Method.__members__.get(f"{self.name}_IN_SWEEPS")
 
 
-def method_for(estimate: str = "mode", *, coupled: bool) -> Method:
-    """That of a filter without sweeps. `coupled` says that its likelihood links cells."""
-    return Method.COUPLED if coupled else Method.MEAN if estimate == "mean" else Method.NEWTON
+def method_for(estimate: str = "mode", *, coupled: bool, splits: bool = True) -> Method:
+    """That of a filter without sweeps. Its likelihood may link cells, or allow splitting."""
+    if coupled or not splits:
+        return Method.COUPLED if coupled else Method.NEWTON
+    return Method.MEAN if estimate == "mean" else Method.MODE

@@ -19,13 +19,12 @@ from daskrecon.engine.chunks import Layout, Shape, Split, plan_layout
 from daskrecon.engine.methods import Exchange, Method, Tiles
 from daskrecon.engine.runtime import PAUSE, PROCESS_BYTES, SPILL, Resources
 from daskrecon.engine.tiling import MESHES_IN_A_TILE, Tiling
+from daskrecon.engine.timing import estimated_seconds
 
 # The largest task reads seven chunks and writes two.
 _CHUNKS_IN_A_TASK = 9
 # Besides its convolution an iteration updates, takes two outputs apart, and sums.
 _TASKS_PER_CHUNK = 4
-# Sweeps spare a cluster nearly all its waits, unless the mesh is tiny or its tiles mostly halo.
-_FEWEST_CELLS_FOR_SWEEPS, _MOST_OVERLAP = 2**20, 4.0
 # With more pieces than this, in all and for each chunk, P2P is a third of the tasks or fewer.
 _PIECES_FOR_P2P, _PIECES_A_CHUNK = 512, 31
 _SIDES = [size << power for power in range(4, 14) for size in (2, 3)]
@@ -38,7 +37,7 @@ class Plan:
     layout: Layout
     itemsize: int
     resources: Resources
-    method: Method = Method.NEWTON
+    method: Method = Method.MODE
 
     @property
     def tiling(self) -> Tiling:
@@ -152,7 +151,7 @@ def plan(
     dtype: DTypeLike,
     split: Split,
     resources: Resources,
-    method: Method = Method.NEWTON,
+    method: Method = Method.MODE,
     tiles: Tiles = "off",
 ) -> Plan:
     """The plan for a mesh, in the planner's chunks unless `split` names others.
@@ -168,7 +167,7 @@ def plan(
         return plain
     swept = plan(shape, dtype, split, resources, method.in_sweeps)
     if resources.distributed:
-        pays = math.prod(shape) >= _FEWEST_CELLS_FOR_SWEEPS and swept.tiling.overlap < _MOST_OVERLAP
+        pays = plain.spill > 0 or estimated_seconds(swept) < estimated_seconds(plain)
     else:
         pays = plain.least_memory > resources.memory
     return swept if tiles == "on" or pays else plain
@@ -178,7 +177,7 @@ def check_cells(
     cells: Sequence[int],
     dtype: DTypeLike,
     split: Split,
-    method: Method = Method.NEWTON,
+    method: Method = Method.MODE,
     tiles: Tiles = "off",
 ) -> None:
     """Raise InputError if a mesh of one side or three, not painted yet, could not be solved."""

@@ -41,8 +41,8 @@ def forward_real(
 ) -> Pieces:
     """The transform of a real block along `axes`, which end with z, cut along `cut_axis`."""
 
-    def transform(where: Where, _: np.ndarray, out: np.ndarray) -> None:
-        ducc0.fft.r2c(block[where], axes=axes, out=out, nthreads=threads)
+    def transform(where: Where, tile: np.ndarray) -> None:
+        ducc0.fft.r2c(block[where], axes=axes, out=tile, nthreads=threads)
 
     shape = (*block.shape[:2], block.shape[2] // 2 + 1)
     return _stage(shape, complex_type(block.dtype), 0, cut_axis, cut, threads, transform)
@@ -56,17 +56,36 @@ def inverse_real(
     block = empty((*shape[:2], nz), pieces[0].real.dtype)
     for where, tile in _tiles(shape, pieces[0].dtype, 0, threads):
         np.concatenate([piece[where] for piece in pieces], axis=join_axis, out=tile)
-        ducc0.fft.c2r(
-            tile,
-            axes=axes,
-            lastsize=nz,
-            forward=False,
-            inorm=_BY_LENGTH,
-            out=block[where],
-            nthreads=threads,
-            allow_overwriting_input=True,
-        )
+        _c2r(tile, axes, block[where], threads)
     return block
+
+
+def through_cells(
+    pieces: Sequence[np.ndarray],
+    axis: int,
+    axes: tuple[int, ...],
+    nz: int,
+    cut: Cut,
+    threads: int,
+    func: Callable[..., np.ndarray],
+    *args: Any,
+) -> tuple[Pieces, np.ndarray]:
+    """`inverse_real`, then `func(cells, *args)`, then `forward_real`, all on a tile in the cache.
+
+    Pieces are joined and cut along `axis`. Array arguments have the shape of the real block, and
+    `func` gets the matching tile of each. Returns the new pieces, and the block that `func` made.
+    """
+    shape = _joined_shape(pieces, axis)
+    block = empty((*shape[:2], nz), pieces[0].real.dtype)
+
+    def there_and_back(where: Where, tile: np.ndarray) -> None:
+        np.concatenate([piece[where] for piece in pieces], axis=axis, out=tile)
+        cells = block[where]
+        _c2r(tile, axes, cells, threads)
+        cells[...] = func(cells, *(a[where] if isinstance(a, np.ndarray) else a for a in args))
+        ducc0.fft.r2c(cells, axes=axes, out=tile, nthreads=threads)
+
+    return _stage(shape, pieces[0].dtype, 0, axis, cut, threads, there_and_back), block
 
 
 def transform_lines(
@@ -74,9 +93,9 @@ def transform_lines(
 ) -> Pieces:
     """Join `pieces` along `axis` (x or y), transform along it, and cut along it."""
 
-    def transform(where: Where, tile: np.ndarray, out: np.ndarray) -> None:
+    def transform(where: Where, tile: np.ndarray) -> None:
         np.concatenate([piece[where] for piece in pieces], axis=axis, out=tile)
-        _c2c(tile, axis, forward, out, threads)
+        _c2c(tile, axis, forward, threads)
 
     shape = _joined_shape(pieces, axis)
     return _stage(shape, pieces[0].dtype, 1 - axis, axis, cut, threads, transform)
@@ -94,18 +113,31 @@ def filter_lines(
     Array factors have the shape of the joined block, and `multiply` gets the matching tile of each.
     """
 
-    def convolve(where: Where, tile: np.ndarray, out: np.ndarray) -> None:
+    def convolve(where: Where, tile: np.ndarray) -> None:
         np.concatenate([piece[where] for piece in pieces], out=tile)
-        _c2c(tile, 0, True, tile, threads)
+        _c2c(tile, 0, True, threads)
         multiply(tile, *(f[where] if isinstance(f, np.ndarray) else f for f in factors))
-        _c2c(tile, 0, False, out, threads)
+        _c2c(tile, 0, False, threads)
 
     return _stage(_joined_shape(pieces, 0), pieces[0].dtype, 1, 0, cut, threads, convolve)
 
 
-def _c2c(tile: np.ndarray, axis: int, forward: bool, out: np.ndarray, threads: int) -> None:
+def _c2c(tile: np.ndarray, axis: int, forward: bool, threads: int) -> None:
     scale = _UNSCALED if forward else _BY_LENGTH
-    ducc0.fft.c2c(tile, axes=(axis,), forward=forward, inorm=scale, out=out, nthreads=threads)
+    ducc0.fft.c2c(tile, axes=(axis,), forward=forward, inorm=scale, out=tile, nthreads=threads)
+
+
+def _c2r(tile: np.ndarray, axes: tuple[int, ...], out: np.ndarray, threads: int) -> None:
+    ducc0.fft.c2r(
+        tile,
+        axes=axes,
+        lastsize=out.shape[2],
+        forward=False,
+        inorm=_BY_LENGTH,
+        out=out,
+        nthreads=threads,
+        allow_overwriting_input=True,
+    )
 
 
 def _stage(
@@ -115,21 +147,23 @@ def _stage(
     cut_axis: int,
     cut: Cut,
     threads: int,
-    work: Callable[[Where, np.ndarray, np.ndarray], None],
+    work: Callable[[Where, np.ndarray], None],
 ) -> Pieces:
-    """The pieces of a block, of which `work(where, scratch, out)` makes each tile."""
+    """The pieces of a block, of which `work(where, tile)` fills each tile.
+
+    A tile is copied out whole, which is faster than a transform's scattered writes to main memory.
+    """
     parts = [
         (*[slice(None)] * cut_axis, slice(stop - size, stop))
         for size, stop in zip(cut.sizes, accumulate(cut.sizes), strict=True)
     ]
-    if not cut.separate:
+    if cut.separate:
+        pieces = tuple(empty(_resized(shape, cut_axis, size), dtype) for size in cut.sizes)
+    else:
         block = empty(shape, dtype)
-        for where, tile in _tiles(shape, dtype, tile_axis, threads):
-            work(where, tile, block[where])
-        return tuple(block[part] for part in parts)
-    pieces = tuple(empty(_resized(shape, cut_axis, size), dtype) for size in cut.sizes)
+        pieces = tuple(block[part] for part in parts)
     for where, tile in _tiles(shape, dtype, tile_axis, threads):
-        work(where, tile, tile)
+        work(where, tile)
         for piece, part in zip(pieces, parts, strict=True):
             piece[where] = tile[part]
     return pieces

@@ -12,7 +12,7 @@ import numpy as np
 
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Layout
-from daskrecon.engine.graph import Field, Node, each
+from daskrecon.engine.graph import Field, Node, each, unzip
 from daskrecon.engine.methods import Exchange
 from daskrecon.fourier import kernels
 
@@ -38,6 +38,8 @@ class PencilFFT:
         self.transforms = 0
         self._exchange, self._distributed = exchange, resources.distributed
         self._slabs = layout.split[1] == 1
+        # The axes that a real chunk holds whole, and transforms at once.
+        self._real_axes = (_Y, _Z) if self._slabs else (_Z,)
         # The half spectrum's chunks as they hold whole lines along x, y and z.
         x, ky, kz = layout.spectral_chunks
         self._lines = (
@@ -60,33 +62,63 @@ class PencilFFT:
         """The real field that has this half spectrum."""
         work = (_X, False, self._cut(_X, _Y), self._threads)
         lines = (Node(kernels.transform_lines, [node], *work, home=node.home) for node in spectrum)
-        return self._inverse_yz(Field(lines))
+        return self.real(Field(lines))
 
     def convolve(self, mesh: Field, multiply: Callable[..., None], *factors: Any) -> Field:
         """Transform, call `multiply(modes, *factors)` in place, and transform back.
 
         Factors are spectral fields, or values that all chunks share.
         """
+        return self.real(self.filtered(mesh, multiply, *factors))
+
+    def filtered(self, mesh: Field, multiply: Callable[..., None], *factors: Any) -> Field:
+        """A convolution but for its last stages, as the pieces that `real` or `refiltered` take."""
+        return self._filter(self._forward_yz(mesh), multiply, *factors)
+
+    def refiltered(
+        self, lines: Field, step: tuple[Any, ...], multiply: Callable[..., None], *factors: Any
+    ) -> tuple[Field, Field]:
+        """`filtered` of a cell-by-cell function of `real(lines)`, and that function's own field.
+
+        `step` is the function and its other arguments. It runs between the two transforms of each
+        tile, so the mesh that it is given is never written to memory.
+        """
+        self.transforms += 2
+        last, axes = self._real_axes[0], self._real_axes
+        work = (last, axes, self.layout.z_size, self._cut(last, last - 1), self._threads, *step)
+        lines, mesh = unzip(self._to_real_lines(lines, kernels.through_cells, *work), 2)
+        return self._filter(self._from_real_lines(lines), multiply, *factors), mesh
+
+    def real(self, lines: Field) -> Field:
+        """The real field, from the pieces of one that is transformed along y and z alone."""
+        self.transforms += 1
+        last, axes = self._real_axes[0], self._real_axes
+        work = (last, axes, self.layout.z_size, self._threads)
+        return self._to_real_lines(lines, kernels.inverse_real, *work)
+
+    def _filter(self, lines: Field, multiply: Callable[..., None], *factors: Any) -> Field:
         work = (self._cut(_X, _Y), self._threads, multiply, *factors)
-        lines = self._turn(self._forward_yz(mesh), _Y, _X, kernels.filter_lines, *work)
-        return self._inverse_yz(lines)
+        return self._turn(lines, _Y, _X, kernels.filter_lines, *work)
 
     def _forward_yz(self, mesh: Field) -> Field:
         self.transforms += 1
-        by_ky, threads = self._cut(_Y, _X), self._threads
-        if self._slabs:
-            return each(kernels.forward_real, mesh, (_Y, _Z), _Y, by_ky, threads)
-        lines = each(kernels.forward_real, mesh, (_Z,), _Z, self._cut(_Z, _Y), threads)
-        return self._turn(lines, _Z, _Y, kernels.transform_lines, _Y, True, by_ky, threads)
+        last, axes = self._real_axes[0], self._real_axes
+        work = (axes, last, self._cut(last, last - 1), self._threads)
+        return self._from_real_lines(each(kernels.forward_real, mesh, *work))
 
-    def _inverse_yz(self, lines: Field) -> Field:
-        self.transforms += 1
-        nz, threads = self.layout.z_size, self._threads
+    def _from_real_lines(self, lines: Field) -> Field:
+        """Pencils have still to transform y."""
         if self._slabs:
-            return self._turn(lines, _X, _Y, kernels.inverse_real, _Y, (_Y, _Z), nz, threads)
-        work = (kernels.transform_lines, _Y, False, self._cut(_Y, _Z), threads)
-        lines = self._turn(lines, _X, _Y, *work)
-        return self._turn(lines, _Y, _Z, kernels.inverse_real, _Z, (_Z,), nz, threads)
+            return lines
+        work = (kernels.transform_lines, _Y, True, self._cut(_Y, _X), self._threads)
+        return self._turn(lines, _Z, _Y, *work)
+
+    def _to_real_lines(self, lines: Field, func: Callable[..., Any], *args: Any) -> Field:
+        """`func(pieces, *args)` on each real chunk. Pencils first transform y."""
+        if self._slabs:
+            return self._turn(lines, _X, _Y, func, *args)
+        work = (kernels.transform_lines, _Y, False, self._cut(_Y, _Z), self._threads)
+        return self._turn(self._turn(lines, _X, _Y, *work), _Y, _Z, func, *args)
 
     def _cut(self, old: int, new: int) -> kernels.Cut:
         """How chunks of whole lines along one axis are cut for those along another."""

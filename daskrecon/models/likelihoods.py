@@ -41,6 +41,11 @@ class LocalLikelihood:
         return self.term.quadratic
 
     @property
+    def splits(self) -> bool:
+        """Whether each cell has one minimum of its own, whatever parabola is added."""
+        return self.term.convex and not self.term.has_edge
+
+    @property
     def unbounded_below(self) -> bool:
         return False
 
@@ -64,8 +69,9 @@ class LocalLikelihood:
     def filled(self, value: float) -> Field:
         return each(filled, next(mesh for mesh in self.inputs if isinstance(mesh, Field)), value)
 
-    def start(self) -> Field | None:
-        return self.filled(self.term.start) if self.term.start else None
+    @property
+    def start(self) -> float:
+        return self.term.start
 
     def first_anchor(self, x: Field, prior_variance: float) -> Field | None:
         return self.map(_first_anchor, x, prior_variance)
@@ -103,6 +109,10 @@ class ConvolvedLikelihood(LocalLikelihood):
 
     def __post_init__(self) -> None:
         evaluate(keep=[self.kernel])
+
+    @property
+    def splits(self) -> bool:
+        return False
 
     @property
     def unbounded_below(self) -> bool:

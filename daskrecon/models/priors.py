@@ -1,15 +1,18 @@
 """Priors. Each is a Gaussian of mean zero in an unknown x, with a map from x to the density."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from daskrecon.engine.chunks import Layout, Shape
-from daskrecon.engine.graph import Field, each, in_one_chunk
+from daskrecon.engine.graph import Field, Node, each, evaluate, in_one_chunk
 from daskrecon.engine.linalg import combine, filled, flat, kernel
 from daskrecon.engine.runtime import Resources
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.spectra.covariance import Covariance
+from daskrecon.spectra.eigenvalue_table import eigenvalue_table
 
 # A value with its first and second derivatives, each an array or a number.
 Jet = tuple[np.ndarray, np.ndarray | float, np.ndarray | float]
@@ -50,6 +53,18 @@ class GaussianPrior:
         self.variance, self.stiffness = covariance.variance, covariance.stiffness
         self.link = Link(lognormal, -covariance.variance / 2 if lognormal else 0.0)
 
+    @property
+    def precision_of_mean(self) -> float:
+        """The eigenvalue of S⁻¹ at k = 0. Computes."""
+        return 1 / float(*evaluate(Node(np.take, self.covariance.eigenvalues[0], 0)))
+
+    @cached_property
+    def table(self) -> Node:
+        """The held EigenvalueTable of S. Computes."""
+        table = eigenvalue_table(self.covariance.eigenvalues, self.fft.layout)
+        evaluate(keep=[table])
+        return table
+
     def precision(self, x: Field) -> Field:
         """S⁻¹x."""
         return self.fft.convolve(x, _divide, self.covariance.eigenvalues)
@@ -57,6 +72,23 @@ class GaussianPrior:
     def shifted_inverse(self, x: Field, shift: float) -> Field:
         """(S⁻¹ + shift)⁻¹x."""
         return self.fft.convolve(x, _multiply_shifted, self.covariance.eigenvalues, shift)
+
+    def shifted_inverses(
+        self,
+        source: Field,
+        shifts: Sequence[float],
+        steps: Sequence[Callable[..., np.ndarray]],
+        meshes: Sequence[Field | float],
+    ) -> tuple[Field, Field]:
+        """x = (S⁻¹ + shift)⁻¹·source for each shift in turn. Returns the last x and its source.
+
+        Between two shifts, the next source is `step(x, source, *meshes)`, cell by cell.
+        """
+        multiply = (_multiply_shifted, self.covariance.eigenvalues)
+        lines = self.fft.filtered(source, *multiply, shifts[0])
+        for step, shift in zip(steps, shifts[1:], strict=True):
+            lines, source = self.fft.refiltered(lines, (step, source, *meshes), *multiply, shift)
+        return self.fft.real(lines), source
 
     def shifted_inverse_root(self, x: Field, shift: float) -> Field:
         """(S⁻¹ + shift)^(−½)·x, which gives white noise the covariance (S⁻¹ + shift)⁻¹."""
@@ -75,7 +107,7 @@ def prior_in_one_chunk(eigenvalues: np.ndarray, shape: Shape) -> GaussianPrior:
 class FlatPrior:
     """No prior at all: x is δ, and S⁻¹ is zero."""
 
-    variance, stiffness = np.inf, 0.0
+    variance, stiffness, precision_of_mean = np.inf, 0.0, 0.0
     link = Link(exponential=False)
 
     def precision(self, x: Field) -> Field:

@@ -20,6 +20,8 @@ VARIANCE = "variance"
 # In the exponent of a rate, for each Newton step.
 LONGEST_FALL = 0.6
 _QUADRATURE_POINTS = 12
+# A search for a cell's minimum starts at an exponent no higher than this, and takes so many steps.
+_HIGHEST_START, _MOST_STEPS = 15.0, 60
 
 
 class Term(ABC):
@@ -77,6 +79,32 @@ class Term(ABC):
         move = self.steepness * (x - anchor)
         safe = np.where(move > 0, np.log1p(move), np.maximum(move, -LONGEST_FALL))
         return np.where(self.observed(cells), anchor + safe / self.steepness, x)
+
+    def minimum(self, force: np.ndarray, shift: float, guess: np.ndarray, cells: Cells) -> Any:
+        """The u that minimises the energy + ½·shift·u² − force·u, for a convex term with no edge.
+
+        The arrays are flat. Newton's steps from `guess` go on only in the cells that still move.
+        """
+        if self.quadratic:
+            slope, curvature = self.derivatives(np.zeros_like(force), cells)
+            return (force - slope) / (curvature + shift)
+        found, moving = np.empty_like(force), np.arange(force.size)
+        u = np.minimum(guess, _HIGHEST_START / self.steepness)
+        below, above = np.full_like(u, -np.inf), np.full_like(u, np.inf)
+        for _ in range(_MOST_STEPS):
+            slope, curvature = self.derivatives(u, cells)
+            step = (force - slope - shift * u) / (curvature + shift)
+            found[moving] = u + step
+            # The error after a step is about the square of that step.
+            left = np.flatnonzero(step * step > 10 * np.finfo(u.dtype).eps * (1 + u * u))
+            if left.size == 0:
+                break
+            moving, force, u, step = moving[left], force[left], u[left], step[left]
+            cells = {name: mesh[left] if np.ndim(mesh) else mesh for name, mesh in cells.items()}
+            below, above = np.where(step > 0, u, below[left]), np.where(step < 0, u, above[left])
+            u = self.follow(u, u + step, cells)
+            u = np.where((below < u) & (u < above), u, (below + above) / 2)
+        return found
 
     def averaged(self) -> "Term":
         """The mean of this energy over a Gaussian about x, whose variance is the mesh VARIANCE."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon.models.lambert import poisson_minimum
 from daskrecon.models.noise import Noise
 from daskrecon.models.response import Response
 from daskrecon.models.terms import LONGEST_FALL, VARIANCE, Cells, Term
@@ -140,6 +141,10 @@ class PowerLawCounts(Tracers):
         # A rough step can drop a peak too far, and without its curvature it would then overshoot.
         lowest = np.where(cells[self.data] > 0, anchor - LONGEST_FALL / alpha, -np.inf)
         return np.maximum(np.minimum(x, highest), lowest)
+
+    def minimum(self, force: np.ndarray, shift: float, guess: np.ndarray, cells: Cells) -> Any:
+        law = self._alpha(cells), self._offset(cells)
+        return poisson_minimum(force, shift, *self.datum(cells), *law)
 
     def averaged(self) -> Term:
         return replace(self, variance=VARIANCE)

@@ -76,7 +76,7 @@ def reconstruct_field(
     local, scale_dependent = split_bias(bias)
     fitted = _fitted_bias(filter, local)
     kernel = _joint_kernel(beam, scale_dependent)
-    method = method_for(coupled=kernel is not None)
+    method = method_for(coupled=kernel is not None, splits=filter == "log-wiener")
     space = Workspace(measured.data, "data", grid, dtype, chunks, method, tiles)
     attrs = measured.attrs if measured.source else None
     power = None if filter == "flat" else check_power(prior_power(power, attrs), grid)

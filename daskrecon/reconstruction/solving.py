@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -17,11 +17,11 @@ from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.reconstruction.stages import Stages
 from daskrecon.reconstruction.stored_states import StoredStates
-from daskrecon.reconstruction.sweeps import Sweeps, Swept
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Failure, Newton, Outcome, State, Step
-from daskrecon.solvers.problem import Likelihood, Prior
+from daskrecon.solvers.problem import Prior
 from daskrecon.spectra.covariance import Power, covariance
 
 Progress = Callable[[Step], None]
@@ -89,20 +89,20 @@ def sampled(function: Callable[[np.ndarray], Any] | None, space: Workspace) -> l
 
 def solve(
     prior: Prior,
-    likelihood: Likelihood,
+    likelihood: LocalLikelihood,
     space: Workspace,
     stopping: Stopping,
     states: StoredStates | None = None,
     progress: Progress | None = None,
-    guess: Field | None = None,
+    earlier: Outcome | None = None,
 ) -> Outcome:
-    """Minimise, from the checkpoint's state if it has one, or else from a held `guess`. Computes.
+    """Minimise, from the checkpoint's state if it has one, or from an `earlier` outcome. Computes.
 
-    The tolerance is a share of the gradient at the cold start, with or without a guess.
+    The tolerance is a share of the gradient at the cold start in either case.
     """
     states = states or StoredStates(None, space)
 
-    def attempt(likelihood: Likelihood) -> Outcome:
+    def attempt(likelihood: LocalLikelihood) -> Outcome:
         newton = Newton(
             prior,
             likelihood,
@@ -115,7 +115,14 @@ def solve(
             states.store_step if states.checkpoint else None,
         )
         with buffers.recycling():
-            return newton.minimise(_start(newton, space, states, guess))
+            if isinstance(prior, GaussianPrior):
+                return Stages(newton, prior, likelihood, space, states).run(earlier)
+            # With no prior there is nothing to split from, and no scale for an error.
+            stored = states.take(newton.first_gradient)
+            if isinstance(stored, State | Outcome):
+                return newton.minimise(stored)
+            first, history = newton.first_gradient(), (Step(space.convolutions, 1.0),)
+            return newton.minimise(newton.first_state(first, history))
 
     outcome = None if space.confined else attempt(likelihood)
     if outcome is None or (outcome.failure is Failure.RUNAWAY and stopping.may_confine):
@@ -128,34 +135,6 @@ def solve(
         space.confined, outcome = True, None
         outcome = attempt(likelihood.confined())
     return states.store_outcome(outcome) if outcome.failure is None else outcome
-
-
-def _start(
-    newton: Newton, space: Workspace, states: StoredStates, guess: Field | None
-) -> State | Outcome:
-    """Where the global solver begins: at its stored state, after the sweeps, or afresh."""
-    state = states.take()
-    if state is None:
-        cold = newton.first_state(guess if space.tiling is None else None)
-        if space.tiling is None or cold.first_gradient == 0:
-            return cold
-        state = Swept(guess, cold.first_gradient, cold.history)
-        del cold
-    if not isinstance(state, Swept):
-        return state
-    if space.tiling is None:
-        assert state.x is not None
-        return newton.checked(state.x, state.x, state.first_gradient, state.history)
-    prior, likelihood = newton.prior, newton.likelihood
-    assert isinstance(prior, GaussianPrior) and isinstance(likelihood, LocalLikelihood)
-    sweeps = Sweeps(newton, prior, likelihood, space.tiling, states.store_sweep, space.count)
-    x, anchor, history = sweeps.run(state)
-    # Where L is far from convex, tiles can end further from the answer than they began.
-    astray = not history[-1].gradient < 1
-    reached = None if astray else newton.checked(x, anchor, state.first_gradient, history)
-    if not (isinstance(reached, Outcome) or space.fits_without_sweeps()):
-        return Outcome(anchor, history, Failure.NO_ROOM)
-    return reached or replace(newton.first_state(), history=(history[0],))
 
 
 def finish(
@@ -175,6 +154,9 @@ def finish(
         checkpoint.outlive([delta])
     if space.confined:
         parts["settings"] |= {"bias_confined": True}
+    if outcome is not None and outcome.error is not None:
+        errors = outcome.error._asdict()
+        parts["settings"] |= {f"solver_error_{cells}": error for cells, error in errors.items()}
     failure = outcome.failure if outcome else None
     result = Reconstruction(
         delta=space.array(delta),

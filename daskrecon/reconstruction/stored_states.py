@@ -1,18 +1,19 @@
-"""What a solve keeps in its checkpoint: a sweep's x, a Newton step's state, or the answer.
+"""What a solve keeps in its checkpoint: the state of a sweep, round or step, or the answer.
 
 Where solves alternate with updates, each state also names its pass. The estimates that are meshes
 are stored once for each pass, beside the states.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from daskrecon.engine.graph import Field, evaluate
 from daskrecon.io.stores.checkpoints import Checkpoint
+from daskrecon.reconstruction.splitting import Round
 from daskrecon.reconstruction.sweeps import Swept
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.solvers.newton import Outcome, State, Step
+from daskrecon.solvers.newton import FieldError, Iterate, Outcome, State, Step
 
 
 class StoredStates:
@@ -58,29 +59,45 @@ class StoredStates:
         self._of_pass = {"pass": now, "estimated_meshes": list(meshes), "estimates": values}
         return values | meshes
 
-    def take(self) -> Swept | State | Outcome | None:
-        """The latest, if any, and only once. The work that it took is added to the workspace's."""
+    def take(self, first_gradient: Callable[[], float]) -> Swept | Round | State | Outcome | None:
+        """The latest, if any, and only once. The work that it took is added to the workspace's.
+
+        `first_gradient` is called for an earlier release's answer, which was stored without it.
+        """
         stored, self._stored = self._stored, None
         if stored is None:
             return None
         fields, values = stored
         history = tuple(Step(*step) for step in values["history"])
         self.space.tile_convolutions = values.get("tile_convolutions", 0.0)
-        if values["converged"]:
+        if values["converged"] and "error" in values:
             self.space.fft.transforms = 2 * history[-1].convolutions
-            self._has_outcome = True
+            self._has_outcome, error = True, values["error"] and FieldError(*values["error"])
             evaluate(keep=[fields["x"]])
-            return Outcome(fields["x"], history, None)
+            return Outcome(fields["x"], history, None, error=error)
         self.space.fft.transforms += 2 * history[-1].convolutions
+        if values["converged"]:
+            return Swept(fields["x"], first_gradient(), history, converged=True)
         # "pull" is the stored name of the prior's gradient.
         if "pull" not in fields:
             return Swept(fields["x"], values["first_gradient"], history)
+        if values.get("splitting"):
+            return _as_round(fields, values["first_gradient"], history)
         scales = values["first_gradient"], values["refreshed_gradient"]
         return State(fields["x"], fields["pull"], fields.get("anchor"), *scales, history)
 
     def store_sweep(self, state: Swept) -> Swept:
         saved = self._save({"x": state.x}, state.history, first_gradient=state.first_gradient)
         return state._replace(x=saved["x"])
+
+    def store_round(self, state: Round) -> Round:
+        """The corrections of the long modes are not stored, so meshes read back come without."""
+        meshes = {"x": state.now.x, "pull": state.now.ax}
+        if state.last is not None:
+            meshes |= {"last_x": state.last.x, "last_pull": state.last.ax}
+        first, history = state.first_gradient, state.history
+        saved = self._save(meshes, history, first_gradient=first, splitting=True)
+        return state if saved["x"] is state.now.x else _as_round(saved, first, history)
 
     def store_step(self, state: State) -> State:
         saved = self._save(
@@ -94,12 +111,14 @@ class StoredStates:
     def store_outcome(self, outcome: Outcome) -> Outcome:
         if self._has_outcome:
             return outcome
-        saved = self._save({"x": outcome.x}, outcome.history, converged=True)
+        saved = self._save({"x": outcome.x}, outcome.history, converged=True, error=outcome.error)
         evaluate(keep=saved.values())
-        return outcome._replace(x=saved["x"])
+        # What derives from an older state can no longer be remade.
+        onward = outcome.onward if saved["x"] is outcome.x else None
+        return outcome._replace(x=saved["x"], onward=onward)
 
     def _save(
-        self, meshes: dict[str, Field | None], history: tuple[Step, ...], **values: Any
+        self, meshes: Mapping[str, Field | None], history: tuple[Step, ...], **values: Any
     ) -> dict[str, Field]:
         fields = {name: mesh for name, mesh in meshes.items() if mesh}
         if self.checkpoint is None:
@@ -112,6 +131,11 @@ class StoredStates:
             for number in range(1, self._of_pass["pass"][0])
         ]
         return self.checkpoint.save(fields, state | self._of_pass, outdated)
+
+
+def _as_round(fields: Mapping[str, Field], first: float, history: tuple[Step, ...]) -> Round:
+    last = Iterate(fields["last_x"], fields["last_pull"]) if "last_x" in fields else None
+    return Round(Iterate(fields["x"], fields["pull"]), last, first, history)
 
 
 def _archive_name(name: str, number: int) -> str:

@@ -10,7 +10,7 @@ A sweep has three parts, each for the errors that the others leave:
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,27 +24,24 @@ from daskrecon.engine.graph import (
     each,
     evaluate,
     generate,
-    hold_in_sight,
+    hold_with_progress,
     total,
     unzip,
 )
 from daskrecon.engine.halos import each_with_halo
 from daskrecon.engine.linalg import cellwise, dot, moments
 from daskrecon.engine.tiling import Tiling
-from daskrecon.models.likelihoods import LocalLikelihood, TermKernel, safe_derivatives
-from daskrecon.models.priors import GaussianPrior
+from daskrecon.models.likelihoods import TermKernel, safe_derivatives
 from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction import long_modes
+from daskrecon.reconstruction.convergence import Assessment, Gauge, Goal
 from daskrecon.reconstruction.tiles import Job, solve_tiles
 from daskrecon.solvers.newton import Newton, Step
-from daskrecon.spectra.eigenvalue_table import eigenvalue_table
 
 # How far tiles reduce the gradient. The errors at their false edges make more of no use.
 _REDUCTION = 0.04
 # Tiles go for this share of the final gradient as soon as they would come this many times near it.
 _FINAL, _NEAR = 0.6, 4.0
-# The long modes are found when they move x by this many tolerances, in the prior's deviations.
-_LONG_MODES = 2.0
 # c is the curvature of a typical peak plus this share of the prior's. Less overshoots in peaks.
 _SHIFT = 0.4
 # A sweep that leaves more than this of the error hands over to the global solver.
@@ -54,10 +51,24 @@ _log = logging.getLogger(__name__)
 
 
 class Swept(NamedTuple):
-    """A held x, or None before the first sweep; and what is known of the solve so far."""
+    """A held x, or None before the first sweep; and what is known of the solve so far.
+
+    An x that an earlier release called `converged`, by its gradient alone, needs only a check.
+    """
 
     x: Field | None
     first_gradient: float
+    history: tuple[Step, ...]
+    converged: bool = False
+
+
+class Reached(NamedTuple):
+    """A held x and its Ax by a float64 transform, as `found`; and an `anchor` inside L's domain."""
+
+    x: Field
+    ax: Field
+    anchor: Field
+    found: Assessment
     history: tuple[Step, ...]
 
 
@@ -70,30 +81,31 @@ class _Smoothed(NamedTuple):
     shift: float
     gradient: float
     error: float
+    precise: bool
 
 
 @dataclass(frozen=True)
 class Sweeps:
     """Sweeps on the problem of `newton`.
 
+    Tiles solve by splitting with these `shifts`, or if there are none by Newton's method.
     `store` is given each sweep's x, and returns it or an equal one with a shorter lineage.
     `count` hears of the work in tiles, in convolutions of the whole mesh.
     """
 
     newton: Newton
-    prior: GaussianPrior
-    likelihood: LocalLikelihood
+    gauge: Gauge
+    goal: Goal
     tiling: Tiling
+    shifts: Sequence[float] | None
     store: Callable[[Swept], Swept]
     count: Callable[[float], None]
 
-    def run(self, state: Swept) -> tuple[Field, Field, tuple[Step, ...]]:
-        """Sweep while it pays. Returns the smoothed x, the tiles' x and the history. Computes."""
-        newton, (x, first, history) = self.newton, state
-        table = eigenvalue_table(self.prior.covariance.eigenvalues, self.tiling.layout)
-        evaluate(keep=[table])
+    def run(self, state: Swept) -> Reached:
+        """Sweep until the goal is met, or while it pays. Computes."""
+        newton, table, (x, first, history) = self.newton, self.gauge.prior.table, state[:3]
         del state
-        target, last, before = newton.tol * first, None, math.inf
+        target, last, before = self.goal.gradient, None, math.inf
         while True:
             if x is None:
                 aim = _REDUCTION * (last.gradient if last else first)
@@ -106,22 +118,40 @@ class Sweeps:
                 _, shift = self._work_and_shift(self._tallies(x, 0.0))
                 # A sweep that is resumed may well have been the last.
                 final = len(history) > 1
-            last, x = self._smooth(table, x, shift, target, final), None
+            last, x = self._smooth(table, x, shift, final), None
             history += (Step(newton.convolutions(), last.gradient / first),)
             if newton.report is not None:
                 newton.report(history[-1])
-            worth_more = 1 < last.error < _SLOW * before and last.gradient < first
+            error, reached = last.error, None
+            if error <= 1:
+                reached = self._checked(last, history)
+                error = self.goal.excess(reached.found)
+            worth_more = 1 < error < _SLOW * before and last.gradient < first
             if not worth_more or newton.convolutions() + 1 >= newton.max_convolutions:
-                return last.smoothed, last.x, history
+                return reached or self._checked(last, history)
+            del reached
             # The first sweep's seams can leave more than a good guess had.
-            before = last.error if len(history) > 2 else math.inf
+            before = error if len(history) > 2 else math.inf
+
+    def _checked(self, last: _Smoothed, history: tuple[Step, ...]) -> Reached:
+        if last.precise:
+            ax = self.gauge.likelihood.map(_ax_of_smoothed, last.x, last.smoothed, last.shift)
+        else:
+            ax = self.newton.exact_ax(last.smoothed)
+        return Reached(last.smoothed, ax, last.x, self.gauge.assess(last.smoothed, ax), history)
 
     def _tiles(self, table: Node, last: _Smoothed | None, aim: float) -> tuple[Field, float]:
         """The next x, held, and its c. `aim` is a norm of the gradient over the whole mesh."""
-        likelihood, tiling = self.likelihood, self.tiling
+        likelihood, tiling = self.gauge.likelihood, self.tiling
         good_enough, shift = aim / math.sqrt(self.newton.cells), last.shift if last else 0.0
         job = Job(
-            tiling, likelihood.term, self.prior.variance, self.newton.dtype, good_enough, shift
+            tiling,
+            likelihood.term,
+            self.gauge.prior.variance,
+            self.newton.dtype,
+            good_enough,
+            shift,
+            self.shifts,
         )
         given = (job, table, *(last[:3] if last else (None, None, None)), *likelihood.inputs)
         solved = each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given, slow=True)
@@ -130,28 +160,30 @@ class Sweeps:
         # These would keep every halo to the end of the sweep.
         del solved, work
         buffers.release()
-        hold_in_sight(tallies, _telling(len(tallies)), x)
+        hold_with_progress(tallies, _telling(len(tallies)), x)
         done, shift = self._work_and_shift(tallies)
         buffers.release()
         self.count(done)
         return x, shift
 
     def _tallies(self, x: Field, work: Field | float) -> Field:
-        sums = TermKernel(_curvature_sums, self.likelihood.term)
+        sums = TermKernel(_curvature_sums, self.gauge.likelihood.term)
         # One task needs both of a chunk's outputs. Else dask leaves `work` for last, and with it
         # a second copy of x.
-        return each(_tally, work, sums, x, *self.likelihood.inputs)
+        return each(_tally, work, sums, x, *self.gauge.likelihood.inputs)
 
     def _work_and_shift(self, tallies: Field) -> tuple[float, float]:
         work, first, second = map(float, *evaluate(total(tallies)))
-        return work, (second / first if first > 0 else 0) + _SHIFT * self.prior.stiffness
+        return work, (second / first if first > 0 else 0) + _SHIFT * self.gauge.prior.stiffness
 
-    def _smooth(self, table: Node, x: Field, shift: float, target: float, final: bool) -> _Smoothed:
-        layout, likelihood = self.tiling.layout, self.likelihood
+    def _smooth(self, table: Node, x: Field, shift: float, final: bool) -> _Smoothed:
+        layout, likelihood = self.tiling.layout, self.gauge.likelihood
         source = likelihood.map(_source, x, shift)
         # A magnifies the rounding of a float32 FFT to about the default tolerance.
         source = each(np.asarray, source, np.float64) if final else source
-        smoothed = each(np.asarray, self.prior.shifted_inverse(source, shift), self.newton.dtype)
+        smoothed = each(
+            np.asarray, self.gauge.prior.shifted_inverse(source, shift), self.newton.dtype
+        )
         places = generate(tuple, regions(layout.chunks))
         given = (TermKernel(_gradient, likelihood.term), x, smoothed, shift, *likelihood.inputs)
         squares, shares = unzip(each(_assess, places, layout.shape, *given), 2)
@@ -159,10 +191,9 @@ class Sweeps:
         square, move = evaluate(
             total(squares), Node(long_modes.rms_move, correction), keep=[smoothed, correction]
         )
-        allowed_move = _LONG_MODES * self.newton.tol * math.sqrt(self.prior.variance)
         gradient = math.sqrt(square)
-        error = max(gradient / (0.9 * target), move / allowed_move)
-        return _Smoothed(x, smoothed, correction, shift, gradient, error)
+        error = max(gradient / self.goal.gradient, move / self.goal.error)
+        return _Smoothed(x, smoothed, correction, shift, gradient, error, final)
 
 
 def _telling(chunks: int) -> Callable[[int], None]:
@@ -188,6 +219,12 @@ def _curvature_sums(x: np.ndarray, term: Term, cells: Cells) -> tuple[float, flo
 
 def _source(x: np.ndarray, shift: float, term: Term, cells: Cells) -> np.ndarray:
     return shift * x - term.derivatives(x, cells)[0]
+
+
+def _ax_of_smoothed(
+    x: np.ndarray, smoothed: np.ndarray, shift: float, term: Term, cells: Cells
+) -> np.ndarray:
+    return _source(x, shift, term, cells) - shift * smoothed
 
 
 def _assess(

@@ -1,6 +1,7 @@
 """What one task of a sweep does: it solves the whole problem on windows of its chunk. Serial."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -15,8 +16,10 @@ from daskrecon.engine.tiling import Tile, Tiling
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel, safe_derivatives
 from daskrecon.models.priors import prior_in_one_chunk
 from daskrecon.models.terms import Cells, Term
+from daskrecon.reconstruction.convergence import Gauge, Goal
 from daskrecon.reconstruction.long_modes import Correction
-from daskrecon.solvers.newton import Newton, State, Step
+from daskrecon.reconstruction.splitting import Round, Splitting
+from daskrecon.solvers.newton import Iterate, Newton, Outcome, State, Step
 from daskrecon.spectra.eigenvalue_table import EigenvalueTable
 
 # A tile that is this hard leaves the rest to the next sweep.
@@ -25,14 +28,18 @@ _MOST_CONVOLUTIONS = 1000
 
 @dataclass(frozen=True)
 class Job:
-    """What all tiles of a sweep share. Each ends when its rms gradient is `good_enough`."""
+    """What all tiles of a sweep share. Each ends when its rms gradient is `good_enough`.
+
+    `shift` is the last sweep's c. Without the `shifts` of splitting, tiles take Newton's method.
+    """
 
     tiling: Tiling
     term: Term
     variance: float
     dtype: np.dtype
     good_enough: float
-    shift: float = 0.0
+    shift: float
+    shifts: Sequence[float] | None
 
 
 class Guess(NamedTuple):
@@ -70,39 +77,77 @@ def solve_tiles(
     return out, work
 
 
+@dataclass(frozen=True)
+class _Displaced(Term):
+    """A term as a function of the move from the mesh "origin", where the prior pulls with "force".
+
+    A tile's own prior then acts on the move alone, so its false edges do no harm to the origin.
+    """
+
+    term: Term
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return (*self.term.reads, "origin", "force")
+
+    @property
+    def convex(self) -> bool:
+        return self.term.convex
+
+    def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
+        slope, curvature = self.term.derivatives(cells["origin"] + x, cells)
+        return slope + cells["force"], curvature
+
+    def change(self, x: np.ndarray, step: np.ndarray, cells: Cells) -> Any:
+        return self.term.change(cells["origin"] + x, step, cells) + cells["force"] * step
+
+    def minimum(self, force: np.ndarray, shift: float, guess: np.ndarray, cells: Cells) -> Any:
+        origin = cells["origin"]
+        force = force - cells["force"] + shift * origin
+        return self.term.minimum(force, shift, origin + guess, cells) - origin
+
+
 def _solve(
     tile: Tile, job: Job, table: EigenvalueTable, windows: list[Any], guess: Guess | None
 ) -> tuple[np.ndarray, int]:
-    term, size = job.term, math.prod(tile.shape)
     held = (graph.in_one_chunk(w) if isinstance(w, np.ndarray) else w for w in windows)
-    likelihood = LocalLikelihood(term, dict(zip(term.reads, held, strict=True)))
+    likelihood = LocalLikelihood(job.term, dict(zip(job.term.reads, held, strict=True)))
     prior = prior_in_one_chunk(table.on(tile.shape, tile.shape), tile.shape)
-    newton = Newton(
-        prior,
-        likelihood,
-        size,
-        job.dtype,
-        1.0,
-        _MOST_CONVOLUTIONS,
-        lambda: prior.fft.transforms // 2,
-    )
+
+    def convolutions() -> int:
+        return prior.fft.transforms // 2
+
+    size = math.prod(tile.shape)
+    newton = Newton(prior, likelihood, size, job.dtype, 1.0, _MOST_CONVOLUTIONS, convolutions)
+    target, history = job.good_enough * math.sqrt(size), (Step(0, 1.0),)
 
     def start() -> State:
         if guess is None:
-            x = likelihood.start()
-            ax = likelihood.filled(0.0) if x is None else prior.precision(x)
-            meshes: Any = (x or ax, ax, likelihood.first_anchor(x or ax, job.variance))
-        else:
-            meshes = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows))
-        target = job.good_enough * math.sqrt(size)
-        x, ax, anchor = meshes
-        return State(x, ax, anchor, target, target, (Step(0, 1.0),))
+            return newton.first_state(target, history)
+        x, ax, anchor = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows))
+        return State(x, ax, anchor, target, target, history)
 
-    x, anchor = (field[0].value for field in newton.approach(start()))
-    if term.has_edge or not term.convex:
-        # There, only the anchor is safe.
-        x = np.where(term.observed(dict(zip(term.reads, windows, strict=True))), anchor, x)
-    return x, prior.fft.transforms // 2
+    if job.shifts is not None:
+        if guess is not None:
+            x, ax = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows)[:2])
+            likelihood = likelihood.having(_Displaced(job.term), origin=x, force=ax)
+        rounds = Splitting(newton, Gauge(prior, likelihood), job.shifts, Goal(target))
+        move = _split(rounds, history)
+        return (move if guess is None else move + x[0].value), convolutions()
+    solved, anchor = (field[0].value for field in newton.approach(start()))
+    if not likelihood.splits:
+        # Where L is not convex or has an edge, only the anchor is safe.
+        cells = dict(zip(job.term.reads, windows, strict=True))
+        solved = np.where(job.term.observed(cells), anchor, solved)
+    return solved, convolutions()
+
+
+def _split(rounds: Splitting, history: tuple[Step, ...]) -> np.ndarray:
+    zeros = rounds.likelihood.filled(0.0)
+    reached = rounds.run(Round(Iterate(zeros, zeros), None, rounds.goal.gradient, history))
+    best = reached.onward if isinstance(reached, Outcome) else Iterate(reached.x, reached.ax)
+    assert best is not None
+    return graph.evaluate(*rounds.anchor(best))[0]
 
 
 def _warm_start(

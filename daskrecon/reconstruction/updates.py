@@ -95,7 +95,7 @@ def alternate(
         (number, move, earlier), estimates = resumed
         now = _Pass(number, move, tuple(Step(*step) for step in earlier))
     # Popped, so that the solver alone holds its start and can let it go.
-    guesses: list[Field | None] = [None]
+    guesses: list[Outcome | None] = [None]
     while True:
         model = likelihood
         for update in updates:
@@ -114,7 +114,7 @@ def alternate(
         if now.number >= _MOST_PASSES or not math.isfinite(move):
             unsettled = solved.outcome._replace(failure=Failure.UNSETTLED)
             return solved._replace(outcome=unsettled, move=move)
-        now, guesses = _Pass(now.number + 1, move, history), [outcome.x]
+        now, guesses = _Pass(now.number + 1, move, history), [outcome]
         del outcome, model, solved
         estimates = states.begin_pass(now, estimates)
 

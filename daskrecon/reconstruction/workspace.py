@@ -32,7 +32,7 @@ class Workspace:
         grid: Grid,
         dtype: DTypeLike,
         chunks: Split,
-        method: Method = Method.NEWTON,
+        method: Method = Method.MODE,
         tiles: Tiles = "off",
     ) -> None:
         check_shape(mesh, grid, name)
@@ -62,7 +62,7 @@ class Workspace:
 
     def fits_without_sweeps(self) -> bool:
         """Whether there is room for the global solver to take over."""
-        return fits(replace(self.plan, method=Method.NEWTON), spill_room())
+        return fits(replace(self.plan, method=Method.MODE), spill_room())
 
     def field(self, mesh: Any, name: str) -> Field:
         """A user's mesh, or one number for all cells, in these chunks and this precision. Lazy."""

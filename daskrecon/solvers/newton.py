@@ -16,7 +16,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import buffers
-from daskrecon.engine.graph import Field, each, evaluate, total
+from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import combine, flat, kernel, like
 from daskrecon.solvers.cg import conjugate_gradients
 from daskrecon.solvers.line_search import step_length
@@ -37,6 +37,8 @@ _PATIENCE = 10
 _RUNAWAY = 500
 # How far above the tolerance a gradient that is nothing but rounding may be.
 _ROUNDING_ALLOWANCE = 10.0
+# If the error is too large by some factor, the gradient must fall by this times that, or the most.
+_TIGHTENING, _MOST_TIGHTENING = 2.0, 30.0
 
 
 class Step(NamedTuple):
@@ -72,13 +74,33 @@ class Failure(Enum):
     UNSETTLED = "the variance or another estimate between the solves does not settle"
 
 
+class FieldError(NamedTuple):
+    """An estimate of the rms distance of x from the optimum, over each kind of cell."""
+
+    observed: float
+    unobserved: float
+
+
+class Iterate(NamedTuple):
+    """x with Ax, and perhaps a `correction` of its long modes that is still to be added."""
+
+    x: Field
+    ax: Field
+    correction: Node | None = None
+
+
 class Outcome(NamedTuple):
-    """The last x, held; the history; why it did not converge, if so; and the limit then set."""
+    """The last x, held; the history; why it did not converge, if so; and the limit then set.
+
+    `onward` spares a later solve that starts from here a convolution.
+    """
 
     x: Field
     history: tuple[Step, ...]
     failure: Failure | None
     limit: int | None = None
+    error: FieldError | None = None
+    onward: Iterate | None = None
 
 
 class _Point(NamedTuple):
@@ -98,6 +120,7 @@ class Newton:
 
     `convolutions()` counts the work so far. `report` hears of each CG iteration. `store` is given
     the state after each Newton step, and returns it or an equal one with a shorter lineage.
+    If there is an `error_of(x, Ax)`, the solve goes on until that is `allowed_error` or less.
     """
 
     prior: Prior
@@ -109,43 +132,44 @@ class Newton:
     convolutions: Callable[[], int]
     report: Callable[[Step], None] | None = None
     store: Callable[[State], State] | None = None
+    error_of: Callable[[Field, Field], FieldError | None] | None = None
+    allowed_error: float = math.inf
 
-    def first_state(self, guess: Field | None = None) -> State:
-        """The start, whose gradient sets the scale for the tolerance. Computes.
-
-        A `guess` inside the likelihood's domain takes the start's place, but leaves that scale.
-        """
-        x = self.likelihood.start()
-        ax = self.likelihood.filled(0.0) if x is None else self.prior.precision(x)
-        norm = self._norm(x or ax, ax, keep=x is not None)
-        if not math.isfinite(norm):
+    def first_gradient(self) -> float:
+        """Its norm at the start, which sets the scale for the tolerance. Computes."""
+        x, ax = self._start
+        [square] = evaluate(total(each(_square_of_sum, ax, self.likelihood.gradient(x, 0.0))))
+        if not math.isfinite(square):
             raise InputError(
                 "the likelihood is not finite at the start: the bias must give a positive count at "
                 "δ = 0, and the data must be within the range of the dtype"
             )
-        x = x or ax
+        return math.sqrt(square)
+
+    def first_state(
+        self, gradient: float, history: tuple[Step, ...], guess: Field | None = None
+    ) -> State:
+        """The start, or a `guess` inside the likelihood's domain, with the first gradient. Lazy."""
+        x, ax = self._start if guess is None else (guess, self.prior.precision(guess))
         anchor = self.likelihood.first_anchor(x, self.prior.variance)
-        history = (Step(self.convolutions(), 1.0),)
-        if guess is not None:
-            ax = self.prior.precision(guess)
-            return State(guess, ax, anchor and guess, norm, norm, history)
-        return State(x, ax, anchor, norm, norm, history)
+        if anchor is not None and guess is not None:
+            anchor = guess
+        return State(x, ax, anchor, gradient, gradient, history)
 
-    def checked(
-        self, x: Field, anchor: Field, first: float, history: tuple[Step, ...]
-    ) -> State | Outcome:
-        """An x from elsewhere as the outcome, if its true gradient is small enough, or as a state.
+    def exact_ax(self, x: Field) -> Field:
+        """Ax by float64 transforms: A magnifies float32's rounding to about the default `tol`."""
+        ax = self.prior.precision(each(np.asarray, x, np.float64))
+        return each(np.asarray, ax, self.dtype)
 
-        `anchor` is near x and inside the domain. Computes.
-        """
-        ax = self._exact_ax(x)
-        norm = self._norm(x, ax, keep=True)
-        if norm <= self.tol * first:
-            return Outcome(x, (*history, Step(self.convolutions(), norm / first)), None)
-        return State(x, ax, anchor, first, norm if math.isfinite(norm) else first, history)
+    @property
+    def _start(self) -> tuple[Field, Field]:
+        # A takes a constant field to a constant one, so it needs no convolution.
+        value = self.likelihood.start
+        ax = value * self.prior.precision_of_mean if value else 0.0
+        return self.likelihood.filled(value), self.likelihood.filled(ax)
 
     def minimise(self, state: State | Outcome) -> Outcome:
-        """Step until the gradient is `tol` of the first. Computes."""
+        """Step until the gradient is `tol` of the first, and the error is allowed. Computes."""
         if isinstance(state, Outcome):
             return state
         first, refreshed, history = state.first_gradient, state.refreshed_gradient, state.history
@@ -169,7 +193,11 @@ class Newton:
             history += (Step(self.convolutions(), point.norm / first),)
             allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
             if claimed <= target and point.norm <= allowed and not point.anchored:
-                return Outcome(point.x, history, None)
+                error = self.error_of(point.x, point.ax) if self.error_of else None
+                excess = max(error) / self.allowed_error if error else 0.0
+                if excess <= 1:
+                    return Outcome(point.x, history, None, error=error)
+                target = point.norm / min(_TIGHTENING * excess, _MOST_TIGHTENING)
             if self.likelihood.unbounded_below and _running_away(history, moved):
                 return Outcome(point.x, history, Failure.RUNAWAY)
             stalled = _stalled(history)
@@ -249,7 +277,7 @@ class Newton:
     def _refresh(self, point: _Point, final: bool) -> _Point:
         """The same x with Ax computed afresh; if `final`, with the true gradient there too."""
         buffers.release()
-        ax = self._exact_ax(point.x)
+        ax = self.exact_ax(point.x)
         evaluate(keep=[ax])
         buffers.release()
         if final or not point.anchored:
@@ -258,17 +286,6 @@ class Newton:
                 return exact
         [square] = evaluate(total(each(_square_of_sum, ax, point.expansion.gradient)))
         return point._replace(ax=ax, norm=math.sqrt(square))
-
-    def _exact_ax(self, x: Field) -> Field:
-        # A magnifies the rounding of a float32 FFT to about the default tolerance.
-        ax = self.prior.precision(each(np.asarray, x, np.float64))
-        return each(np.asarray, ax, self.dtype)
-
-    def _norm(self, x: Field, ax: Field, keep: bool) -> float:
-        """The true gradient's, with no mesh of it held."""
-        squares = each(_square_of_sum, ax, self.likelihood.gradient(x, 0.0))
-        [square] = evaluate(total(squares), keep=[x, ax] if keep else [])
-        return math.sqrt(square)
 
     def _stored(
         self, point: _Point, first: float, refreshed: float, history: tuple[Step, ...]

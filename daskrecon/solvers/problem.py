@@ -18,6 +18,10 @@ class Prior(Protocol):
     def variance(self) -> float:
         """The diagonal of A's inverse."""
 
+    @property
+    def precision_of_mean(self) -> float:
+        """The eigenvalue of A at k = 0."""
+
     def precision(self, x: Field) -> Field:
         """Ax."""
 
@@ -59,8 +63,9 @@ class Likelihood(Protocol):
     def reach(self) -> float:
         """How far x may rise in any cell for `change` to be trusted."""
 
-    def start(self) -> Field | None:
-        """A point in the domain, or None if x = 0 will do."""
+    @property
+    def start(self) -> float:
+        """An x that is inside the domain in every cell."""
 
     def filled(self, value: float) -> Field:
         """The x that has this value in every cell."""

@@ -150,8 +150,15 @@ def test_not_converging_raises_with_the_partial_result(options, reason):
 def test_convolutions_count_every_transform(monkeypatch):
     from daskrecon.fourier import kernels
 
-    calls, forward = [], kernels.forward_real
-    monkeypatch.setattr(kernels, "forward_real", lambda *a: calls.append(1) or forward(*a))
+    calls, r2c = [], kernels.ducc0.fft.r2c
+
+    def counted(block, **options):
+        # The coarse mesh of the long modes is not global.
+        if block.shape == GRID.shape:
+            calls.append(1)
+        return r2c(block, **options)
+
+    monkeypatch.setattr(kernels.ducc0.fft, "r2c", counted)
     steps = []
     for bias in (None, dr.ScaleDependentBias([0.05, 0.6], [1.2, 0.9])):
         calls.clear()

@@ -75,6 +75,7 @@ def test_filters_for_counts(name, bias):
 def test_dense_data_takes_the_scaled_preconditioner(monkeypatch):
     from daskrecon.solvers import preconditioners
 
+    monkeypatch.setattr("daskrecon.reconstruction.splitting._PATIENCE", 0)
     calls, scaled = [], preconditioners._scaled
     monkeypatch.setattr(preconditioners, "_scaled", lambda *a: calls.append(a) or scaled(*a))
     counts, _ = dense.survey(GRID, 500.0)
@@ -86,6 +87,7 @@ def test_dense_data_takes_the_scaled_preconditioner(monkeypatch):
 @pytest.mark.parametrize("bias", ["unit", "above one"])
 def test_line_search_takes_over_from_stalled_anchors(monkeypatch, bias):
     monkeypatch.setattr("daskrecon.solvers.newton._PATIENCE", 0)
+    monkeypatch.setattr("daskrecon.reconstruction.splitting._PATIENCE", 0)
     result = dr.reconstruct(COUNTS, GRID, POWER, W, NBAR, bias=BIASES[bias][0], **EXACT)
     assert_matches(result, dense_counts_filter("lognormal", bias))
 

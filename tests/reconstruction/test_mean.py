@@ -136,7 +136,7 @@ def test_a_stopped_run_resumes_on_other_chunks(survey, plain, tmp_path, schedule
         return progress
 
     run, seen = survey | {"estimate": "mean", "checkpoint": tmp_path, "tiles": tiles}, []
-    whole = plain.convolutions if tiles == "off" else 12
+    whole = plain.convolutions if tiles == "off" else 6
     with pytest.raises(KeyboardInterrupt):
         dr.reconstruct(**run, chunks=(2, 1), progress=stop_after(0.7 * whole))
     seen.clear()
@@ -154,7 +154,7 @@ def test_a_stopped_run_resumes_on_other_chunks(survey, plain, tmp_path, schedule
 
 
 def test_a_limit_gives_a_partial_result(survey, plain):
-    with pytest.raises(dr.NotConvergedError, match="max-convolutions") as caught:
+    with pytest.raises(dr.NotConvergedError, match="max_convolutions") as caught:
         dr.reconstruct(**survey, estimate="mean", max_convolutions=plain.convolutions // 2)
     assert np.isfinite(arrays(caught.value.result)).all()
 

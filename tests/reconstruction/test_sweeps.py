@@ -109,7 +109,7 @@ def test_a_run_stopped_amid_its_sweeps_resumes_on_other_chunks(tmp_path, tiles, 
     result = dr.reconstruct(**survey(), tiles=tiles, chunks=chunks, checkpoint=tmp_path)
     assert distance(result, without_tiles()) < 1e-3
     # Both sweeps were kept: from the start, the next entry's gradient would be ten times this.
-    assert result.history[2].gradient < 5e-3 < result.history[1].gradient
+    assert result.history[2].gradient < 1e-3 < result.history[1].gradient
 
 
 def test_sweeps_that_go_astray_are_given_up():

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from daskrecon.engine.planning import Plan
 
 _METHODS = {
-    "mode": Method.NEWTON,
+    "mode": Method.MODE,
     "mean": Method.MEAN,
     "bias-table": Method.COUPLED,
     "sample": Method.SAMPLE,
