@@ -21,7 +21,7 @@ from daskrecon.io.tables.table import Column, Part, Table, columns_of, pick
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 # These keep superseded files beside the current ones, and only their logs tell which is which.
-_LOGGED = {"_delta_log": "Delta Lake", "metadata/version-hint.text": "Iceberg", ".hoodie": "Hudi"}
+_LOGGED = {"_delta_log": "Delta Lake", "metadata/*.metadata.json": "Iceberg", ".hoodie": "Hudi"}
 
 
 def dataset_files(folder: Location) -> list[Location]:
@@ -30,9 +30,10 @@ def dataset_files(folder: Location) -> list[Location]:
     Raises InputError for a folder whose files alone do not tell that.
     """
     for marker, name in _LOGGED.items():
-        if (folder / marker).exists():
+        inner, _, pattern = marker.rpartition("/")
+        if any((folder / inner if inner else folder).glob(pattern)):
             raise InputError(
-                f"{folder} is a {name} table, which is not supported; export it as plain Parquet"
+                f"{folder} is a table of {name}, which is not supported; export it as plain Parquet"
             )
     # A HATS collection holds a catalogue, and margins that repeat some of its rows.
     if (collection := folder / "collection.properties").is_file():

@@ -193,8 +193,11 @@ def test_a_parquet_folder_gives_each_row_once(tmp_path):
     put("_runs/job/.staging/part-9.parquet")
     put("_runs/job/_year=1/._part-9.parquet")
     assert_is_the_sky(tmp_path / "_runs/job")
+    put("_runs/job/metadata/00001-a.metadata.json")
+    with pytest.raises(dr.InputError, match="table of Iceberg"):
+        dr.read_catalog(tmp_path / "_runs/job")
     (tmp_path / "_runs/job/_delta_log").mkdir()
-    with pytest.raises(dr.InputError, match="Delta Lake table"):
+    with pytest.raises(dr.InputError, match="table of Delta Lake"):
         dr.read_catalog(tmp_path / "_runs/job")
 
     put("hats/main/dataset/Norder=1/Dir=0/Npix=4/part0.parquet")
