@@ -16,6 +16,7 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.flows.linear import large_scale_bias
 from daskrecon.models.bias import Bias, PowerLawBias, TracerBias
+from daskrecon.sky.scatter import Errors, ScatteredRows
 from daskrecon.sky.survey import Cosmology, Survey
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum
@@ -35,6 +36,16 @@ def warn_if_contradicted(counts: Meshes, power: Power, bias: Bias) -> None:
     large = math.prod(counts.grid.box) >= _FEWEST_BLOCKS * SMALLEST_BLOCK**3
     if large and "smoothed_by" not in counts.attrs:
         Measurement(counts, power).warn_if_contradicted(bias)
+
+
+def _blurred(power: PowerSpectrum, errors: Errors) -> tuple[PowerSpectrum, float]:
+    """What errors of redshift leave of a spectrum, and of the boost by flows along the sight."""
+    k, cosines = np.geomspace(1e-3, 10, 200), (np.arange(256) + 0.5) / 256
+    table = np.append(0, np.geomspace(1e-5, 10, 600))
+    left = np.interp(np.outer(k, cosines), table, errors.along_sight(table)) ** 2
+    typical = left[k.searchsorted(TYPICAL_WAVENUMBER)]
+    spectrum = PowerSpectrum(k, power(k) * np.maximum(left.mean(axis=1), 1e-6))
+    return spectrum, 3 * float(np.average(cosines**2, weights=typical))
 
 
 def _tabulated(power: Power, grid: Grid) -> PowerSpectrum:
@@ -69,7 +80,10 @@ class Measurement:
             corner = float(np.linalg.norm(np.abs(grid.origin) + grid.box))
             reach = (survey.distance_range[0], min(survey.distance_range[1], corner))
         completeness = counts.arrays.get("completeness")
-        self._data = clustering(counts["counts"], completeness, grid, self._power, reach)
+        seen, radial_share = self._power, 1.0
+        if isinstance(counts.rows, ScatteredRows):
+            seen, radial_share = _blurred(self._power, counts.rows.errors)
+        self._data = clustering(counts["counts"], completeness, grid, seen, reach)
         # A periodic box is one shell, at the prior's epoch and in real space.
         self._redshifts, self._growth, self._rate = np.zeros(1), np.ones(1), np.zeros(1)
         if survey is not None:
@@ -77,7 +91,7 @@ class Measurement:
             self._redshifts = z = cosmology.distances.redshift(self._data.distances)
             self._growth = cosmology.growth(z) / cosmology.growth(prior_redshift(power, attrs))
             if not survey.real_space:
-                self._rate = np.array([cosmology.growth_rate(one) for one in z])
+                self._rate = radial_share * np.array([cosmology.growth_rate(one) for one in z])
 
     @cached_property
     def _rule(self) -> ExponentRule:

@@ -47,6 +47,7 @@ def readout_catalog(
     scheme: str = "ngp",
     to_cmb: bool = False,
     groups: str | None = None,
+    redshift_error: float | str | None = None,
     smoothing: float | Sequence[float] | None = None,
     geometry: bool = False,
     corrected_redshift: bool = False,
@@ -68,6 +69,10 @@ def readout_catalog(
     groups : str, optional
         As in `grid_survey`. The default is the field's own for a table that it was made from, and
         "none" for any other.
+    redshift_error : float or str, optional
+        The standard deviation of each redshift in its own unit, or their column. Rows are then
+        read at their mean `distance`, which is added with `distance_std`. The default is the
+        field's own for a table that it was made from.
     smoothing : float or sequence of float, optional
         Standard deviations of Gaussians, in Mpc/h. 4 adds `delta_4`. With draws or samples it also
         adds the 68% interval `delta_4_low` to `delta_4_high`, which includes the error of a
@@ -107,7 +112,7 @@ def readout_catalog(
             f"--corrected-redshift needs a flow, and {meshes.source} has none; `velocity` makes one"
         )
     warn_if_partial(meshes)
-    places = places_of(meshes, open_catalog(catalog, hubble), to_cmb, groups)
+    places = places_of(meshes, open_catalog(catalog, hubble), to_cmb, groups, redshift_error)
 
     found = velocity_columns(meshes, places, scheme, corrected_redshift) if "vx" in meshes else {}
     for name in names:
@@ -118,6 +123,8 @@ def readout_catalog(
     found["completeness"] = places.read(completeness, scheme)
     if places.placed is not None:
         found["distance"] = places.placed.distance
+        if places.has_redshift_errors:
+            found["distance_std"] = places.placed.error
     if radii:
         found |= _smoothed_columns(meshes, places.held(), radii, scheme)
     if "web_class" in meshes:

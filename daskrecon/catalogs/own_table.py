@@ -1,4 +1,4 @@
-"""Whether a table is one that a real-space map was made from, by a checksum of its directions."""
+"""Whether a table is one that a map was made from, by a checksum of its directions."""
 
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -15,7 +15,7 @@ from daskrecon.gridding.particles import with_rows
 from daskrecon.io.tables.columns import NoSuchColumn
 
 
-def checksums(catalog: Catalog) -> list[str]:
+def checksums(catalog: Catalog) -> str:
     """That of the whole catalogue, and then that of each of its files. Reads it once.
 
     The order of the rows, their format, their redshifts and their other columns change nothing.
@@ -25,7 +25,7 @@ def checksums(catalog: Catalog) -> list[str]:
     for _, blocks in catalog.files:
         found.append(sum(sums[:blocks]))
         sums = sums[blocks:]
-    return [f"{total % 2**64:016x}" for total in found]
+    return " ".join(f"{total % 2**64:016x}" for total in found)
 
 
 def _checksum(rows: np.ndarray) -> int:
@@ -45,13 +45,13 @@ def own_rows(attrs: Mapping[str, Any], catalog: Catalog) -> da.Array | None:
             passed = rowwise(np.equal, catalog.column(attrs["where"]), 1, dtype=bool)
         except NoSuchColumn:
             return None
-    if "real_space_checksums" not in attrs:
+    if "table_checksums" not in attrs:
         return passed if _has_same_name_or_length(attrs, catalog, passed) else None
     rows = rowwise(np.compress, passed, catalog.positions, 0, vector=True)
     used = Catalog(with_rows(rows, (np.nan,) * rows.numblocks[0]))
     if "subsample" in attrs and "subsample" not in catalog.header:
         used = subsample(used, attrs["subsample"], seed=attrs["subsample_seed"])
-    return passed if checksums(used)[0] in attrs["real_space_checksums"] else None
+    return passed if checksums(used) in attrs["table_checksums"] else None
 
 
 def _has_same_name_or_length(attrs: Mapping[str, Any], catalog: Catalog, passed: da.Array) -> bool:

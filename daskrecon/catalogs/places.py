@@ -7,6 +7,8 @@ import numpy as np
 
 from daskrecon.catalogs.given import CatalogLike, open_catalog
 from daskrecon.catalogs.placing import DISPERSION, Placed, place_rows
+from daskrecon.catalogs.redshift_errors import RedshiftError
+from daskrecon.catalogs.sharpening import sharpen_rows
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
@@ -23,7 +25,7 @@ from daskrecon.sky.survey import Survey
 class Places:
     """The rows of `catalog` on `grid`, as (n, 3) `positions` in Mpc/h. NaN is no place.
 
-    `apparent` is where the table itself puts them, before a real-space map has `placed` them.
+    `apparent` is where the table itself puts them, before the map has `placed` them.
     `distance_error` is the standard deviation along each line of sight, in Mpc/h: a column, one
     number for all, or None for exact positions.
     """
@@ -35,6 +37,7 @@ class Places:
     positions: da.Array
     distance_error: da.Array | float | None = None
     placed: Placed | None = None
+    has_redshift_errors: bool = False
 
     @property
     def on_sky(self) -> bool:
@@ -68,8 +71,14 @@ class Places:
         return replace(self, positions=positions)
 
 
-def places_of(meshes: Meshes, table: CatalogLike, to_cmb: bool, groups: str | None) -> Places:
-    """See `readout_catalog`. Lazy, except that a real-space map finds the distances now."""
+def places_of(
+    meshes: Meshes,
+    table: CatalogLike,
+    to_cmb: bool,
+    groups: str | None,
+    redshift_error: RedshiftError | None = None,
+) -> Places:
+    """See `readout_catalog`. Lazy, except for distances that the map has to find."""
     survey = Survey.of(meshes.attrs)
     catalog = in_cmb_frame(open_catalog(table), to_cmb, expected=bool(survey and survey.to_cmb))
     places = Places(catalog, meshes.grid, survey, catalog.positions, catalog.positions)
@@ -77,6 +86,10 @@ def places_of(meshes: Meshes, table: CatalogLike, to_cmb: bool, groups: str | No
     moves = has_redshifts and survey is not None and survey.real_space is not None
     if groups is not None and not moves:
         raise InputError("--groups needs a sky table, and a field made with --real-space")
+    if redshift_error is not None and (moves or not has_redshifts):
+        raise InputError(
+            "--redshift-error needs a table of redshifts, and a field made without --real-space"
+        )
     if not places.on_sky:
         return places
     if survey is None or (has_redshifts and survey.cosmology is None):
@@ -92,9 +105,14 @@ def places_of(meshes: Meshes, table: CatalogLike, to_cmb: bool, groups: str | No
     assert survey.cosmology is not None
     apparent = comoving_positions(catalog, survey.frame, survey.cosmology.distances)
     places = replace(places, apparent=apparent, positions=apparent, distance_error=DISPERSION)
-    if not moves:
+    if moves:
+        placed = place_rows(meshes, catalog, apparent, groups)
+    elif (sharpened := sharpen_rows(meshes, catalog, apparent, redshift_error)) is not None:
+        placed = sharpened
+        error = rowwise(np.hypot, placed.error, DISPERSION)
+        places = replace(places, distance_error=error, has_redshift_errors=True)
+    else:
         return places
-    placed = place_rows(meshes, catalog, apparent, groups)
     positions = rowwise(at_distance, apparent, placed.distance, vector=True)
     return replace(places, positions=positions, placed=placed).held()
 

@@ -77,10 +77,9 @@ def velocity_columns(
 
 def _radial_columns(flow: Meshes, places: Places, scheme: str) -> dict[str, da.Array]:
     parts = [flow[name] for name in COMPONENTS]
-    if places.placed is None:
+    if places.placed is None or places.placed.radial_velocity is None:
         found = {"radial_velocity": radial_flow(parts, places, scheme)}
     else:
-        assert places.placed.radial_velocity is not None
         found = {"radial_velocity": places.placed.radial_velocity}
     if "radial_velocity_std" in flow:
         of_field = places.read(flow["radial_velocity_std"], scheme)

@@ -15,6 +15,8 @@ from daskrecon.assumptions.power import PowerLike
 from daskrecon.catalogs.coverage import Coverage, fit_caps
 from daskrecon.catalogs.footprints import GivenFootprint
 from daskrecon.catalogs.given import name_unused_weights, provenance
+from daskrecon.catalogs.own_table import checksums
+from daskrecon.catalogs.redshift_errors import allow_for_errors, check_errors, warn_if_photometric
 from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
 from daskrecon.catalogs.undoing_flows import (
     check_real_space,
@@ -44,9 +46,11 @@ from daskrecon.sky.coordinates import (
     DEFAULT_OMEGA_M,
     LARGEST_REDSHIFT,
     SPEED_OF_LIGHT,
+    Distances,
 )
 from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.passes import KeptRows
+from daskrecon.sky.scatter import Curve
 from daskrecon.sky.survey import Cosmology
 
 if TYPE_CHECKING:
@@ -83,6 +87,7 @@ def grid_survey(
     selection: SelectionSource | None = None,
     one_cap: bool = False,
     to_cmb: bool = False,
+    redshift_error: float | str | None = None,
     real_space: bool = False,
     groups: str | None = None,
     bias: BiasLike = None,
@@ -143,6 +148,9 @@ def grid_survey(
         Files that cover separate parts of the sky share one normalisation and selection.
     to_cmb : bool
         Move heliocentric redshifts to the CMB frame, before any cut.
+    redshift_error : float or str, optional
+        The standard deviation of each redshift in its own unit, or their column, where 0 is exact.
+        Give the result itself to `reconstruct`, with `estimate="mean"`: it needs the `rows`.
     real_space : bool
         Undo peculiar velocities.
     groups : str, optional
@@ -187,6 +195,7 @@ def grid_survey(
     catalog = in_cmb_frame(open_galaxies(catalog, Reading(weights=weights, where=where)), to_cmb)
     given_bias = as_bias(bias)
     check_real_space(catalog, real_space, groups, given_bias, growth_rate, light_cone)
+    redshift_error = check_errors(catalog, redshift_error, real_space)
     for name, value in (("cell", cell), ("padding", padding), ("min_latitude", min_latitude)):
         refuse_unit(value, name)
     footprint = GivenFootprint(
@@ -237,7 +246,13 @@ def grid_survey(
     _check_caps(caps, census, catalog, knows_weights=traced or selection == "fit")
     footprint.save([cap.footprint for cap in caps])
 
-    grid = fit_grid([(cap.footprint, cap.selection) for cap in caps], cell, mesh, padding)
+    rows, scatter = _kept_rows(catalog, caps, census), None
+    if redshift_error is not None:
+        scatter = allow_for_errors(rows, redshift_error, caps, census, _true(selection, distances))
+    covered = caps if scatter is None else scatter.caps
+    grid = fit_grid([(cap.footprint, cap.selection) for cap in covered], cell, mesh, padding)
+    if redshift_error is None:
+        warn_if_photometric(catalog, grid.cell_size[0], census, distances)
     if check_grid is not None:
         check_grid(grid)
     if real_space:
@@ -254,12 +269,15 @@ def grid_survey(
     }
     attrs = {name: value for name, value in attrs.items() if value is not None}
     _report(grid, caps, attrs)
-    rows = _kept_rows(catalog, caps, census)
     counts = paint(rows, grid, chunks=chunks)
     completeness, relative = _completeness(counts, grid, caps, attrs.get("weight_unit"))
     arrays = {"counts": counts, "completeness": completeness}
     if catalog.weights is not None:
         arrays["relative_weight"] = relative
+    if scatter is not None:
+        true = _completeness(counts, grid, scatter.caps, attrs.get("weight_unit"))
+        rows = scatter.rows(rows, *true)
+        attrs |= scatter.attrs | {"table_checksums": checksums(catalog)}
     # These are in redshift space, where a bias can be measured before any flow needs it.
     meshes = Meshes(grid, arrays, attrs, catalog.source, rows)
     settled = settled_bias(given_bias, meshes, power)
@@ -281,6 +299,17 @@ def _kept_rows(catalog: Catalog, caps: list[Cap], census: Census) -> Catalog:
         source=catalog.source,
         column=column and (lambda name: in_fewer_parts(kept.of(column(name)))),
         header={FITTED_GRID: True},
+    )
+
+
+def _true(selection: SelectionSource, distances: Distances) -> str | Curve:
+    """A selection that the user gave is one of true distances, and so goes on past the cuts."""
+    if selection == "flat":
+        return np.ones_like
+    if callable(selection):
+        return selection
+    return (
+        str(selection) if selection in _NAMED_SELECTIONS else read_selection(selection, distances)
     )
 
 

@@ -108,7 +108,7 @@ def undo_flows(
 
     Raises NotConvergedError, which carries the meshes, if the galaxies do not come to rest.
     """
-    tables = {"real_space_checksums": " ".join(checksums(catalog))}
+    tables = {"table_checksums": checksums(catalog)}
     if catalog.files:
         tables["real_space_tables"] = "; ".join(name for name, _ in catalog.files)
     arrays = dict(zip(survey.arrays, held(*survey.arrays.values()), strict=True))

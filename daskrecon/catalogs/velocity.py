@@ -175,6 +175,9 @@ def _velocity_file(meshes: Meshes, flow: Flow, delta: da.Array, own: dict[str, A
     # Counts tell a readout the galaxies' spacing, if it has to find their groups.
     kinds = (Kind.INPUT, Kind.COUNTS) if "real_space" in meshes.attrs else ()
     carried = {n: a for n, a in meshes.arrays.items() if n == "completeness" or Kind.of(n) in kinds}
+    if "redshift_error" in meshes.attrs:
+        # These tell a readout where on its line of sight each galaxy lies.
+        carried |= {name: meshes[name] for name in ("s_mean", "s_std") if name in meshes}
     arrays = {**dict(zip(COMPONENTS, flow, strict=True)), "delta": delta, **carried}
     attrs = dict(meshes.attrs)
     if "vx" in meshes:

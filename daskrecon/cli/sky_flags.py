@@ -56,6 +56,11 @@ class Sky(FlagGroup):
         "Give files on separate parts of the sky one normalisation and one selection."
     )
     to_cmb: bool = switch("Move heliocentric redshifts to the CMB frame.")
+    redshift_error: str | None = flag(
+        "The standard deviation of each redshift, in its own unit, where 0 is exact. It needs "
+        "`reconstruct --estimate mean`.",
+        metavar="COLUMN|NUMBER",
+    )
     real_space: bool = switch("Undo peculiar velocities: fingers of God, then flows.")
     groups: str | None = flag(
         "The groups that --real-space collapses. In a column, 0, a negative or an empty cell "

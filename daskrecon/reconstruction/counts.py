@@ -26,7 +26,7 @@ from daskrecon.reconstruction.draws import check_draws, with_draws
 from daskrecon.reconstruction.holding import hold_counts
 from daskrecon.reconstruction.mean import cell_errors, mean_delta
 from daskrecon.reconstruction.model import Model, bias_settings, estimated_nbar, pose
-from daskrecon.reconstruction.observed import Observed, observed_counts
+from daskrecon.reconstruction.observed import Observed, observed_counts, refuse_redshift_errors
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.updates import alternate
@@ -129,6 +129,8 @@ def reconstruct(
     check_draws(draws, seed, estimate)
     gaussian_kernel(smoothing or 0)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    if estimate != "mean":
+        refuse_redshift_errors(observed, f"the {filter} filter's most probable field")
     needed = filter != "inverse-weighting" or AUTO in model.bias
     attrs = observed.attrs if observed.source else None
     model = replace(model, power=prior_power(power, attrs, needed=needed, light_cone=light_cone))

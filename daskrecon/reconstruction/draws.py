@@ -29,6 +29,7 @@ from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.result import Reconstruction
+from daskrecon.reconstruction.sharing import informative
 from daskrecon.reconstruction.updates import Solved
 from daskrecon.reconstruction.workspace import Workspace
 
@@ -90,7 +91,7 @@ def with_draws(
     large = pairs * space.grid.size * space.dtype.itemsize > _MOST_BYTES_HELD
     if large and checkpoint is None and runtime.current_client() is None:
         checkpoint = temporary_checkpoint(space.grid, space.layout, space.dtype, {})
-    curvature = solved.likelihood.expand(mean).curvature
+    curvature = informative(solved.likelihood).expand(mean).curvature
     evaluate(keep=[curvature])
     deviation: Field | None
     fields, reported = [], time.monotonic()

@@ -80,6 +80,6 @@ def joint_attrs(tracers: Sequence[Mapping[str, Any]], sources: Sequence[str]) ->
     for name in _AVERAGED:
         if values := of_all(name):
             joint[name] = float(np.average(values, weights=of_all("rows_kept") or None))
-    if checksums := of_all("real_space_checksums"):
-        joint["real_space_checksums"] = " ".join(checksums)
+    if checksums := of_all("table_checksums"):
+        joint["table_checksums"] = " ".join(checksums)
     return joint | {"source": " and ".join(sources), "tracers": "; ".join(sources)}

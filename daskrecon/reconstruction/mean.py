@@ -16,6 +16,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.models.likelihoods import LocalLikelihood
 from daskrecon.models.terms import VARIANCE
 from daskrecon.models.variance import CellVariances
+from daskrecon.reconstruction.sharing import informative
 from daskrecon.reconstruction.updates import Estimates, Solved
 from daskrecon.reconstruction.workspace import Workspace
 
@@ -46,7 +47,7 @@ class VarianceUpdate:
         return {VARIANCE: better}, move
 
     def _better(self, averaged: LocalLikelihood, variance: Field, x: Field) -> tuple[Field, float]:
-        curvature = averaged.expand(x).curvature
+        curvature = informative(averaged).expand(x).curvature
         better, squares = self.rule.improve(variance, curvature, averaged.term.steepness)
         [total] = evaluate(squares, keep=[better])
         return better, math.sqrt(total / math.prod(self.rule.layout.shape))

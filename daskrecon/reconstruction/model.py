@@ -17,6 +17,7 @@ from daskrecon.assumptions.bias import (
     bias_attrs,
     settled_bias,
 )
+from daskrecon.assumptions.clustering import as_poisson
 from daskrecon.assumptions.measuring import warn_if_contradicted
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.meshes import Meshes
@@ -39,6 +40,7 @@ from daskrecon.reconstruction.levelling import PowerLaws, power_laws
 from daskrecon.reconstruction.light_cone import LightCone, check_light_cone
 from daskrecon.reconstruction.mean import VarianceUpdate
 from daskrecon.reconstruction.observed import Observed
+from daskrecon.reconstruction.sharing import sharing_updates
 from daskrecon.reconstruction.updates import Estimates, Update
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.spectra.covariance import Power, check_power
@@ -212,7 +214,7 @@ def pose(
     store = open_checkpoint(checkpoint, space.grid, space.layout, space.dtype, identity)
     held = [hold_counts(space, tracer) for tracer in observed.tracers]
     biases = tuple(
-        model.settled(b, one.as_given(space)) for b, one in zip(given, held, strict=True)
+        model.settled(b, _to_measure(one, space)) for b, one in zip(given, held, strict=True)
     )
     if store is not None:
         held = _bound(held, store)
@@ -238,11 +240,18 @@ def pose(
         else:
             evaluate(keep=[mesh for mesh in likelihood.inputs if isinstance(mesh, Field)])
     if model.estimate == "mean":
+        updates += sharing_updates(held, space)
         updates.append(VarianceUpdate(CellVariances.of(prior.covariance, space.grid, space.layout)))
     inputs = _inputs(held, space)
     return Problem(
         prior, likelihood, tuple(updates), levelling, cone, biases, nbars, inputs, settings, store
     )
+
+
+def _to_measure(held: HeldCounts, space: Workspace) -> Meshes:
+    """Counts whose redshifts have errors go with the completeness of the observed ones."""
+    scattered = held.observed.scattered
+    return held.as_given(space) if scattered is None else as_poisson(scattered.survey)
 
 
 def bias_settings(biases: Sequence[Bias]) -> dict[str, Any]:

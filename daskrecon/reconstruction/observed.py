@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from daskrecon.engine.chunks import Split
 from daskrecon.io.locations.paths import locate
 from daskrecon.reconstruction.joining import embedded, joint_attrs, union_grid
 from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.sky.scatter import ScatteredRows
 
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
 _OF_A_RESULT = """
@@ -27,6 +28,14 @@ _OF_A_RESULT = """
     nbar_estimated estimate
     passes variance_change light_cone tracers
 """.split()  # noqa: SIM905
+
+
+class Scattered(NamedTuple):
+    """A `survey` whose `rows` have errors of redshift. `per_weight` turns weights into counts."""
+
+    survey: Meshes
+    rows: ScatteredRows
+    per_weight: Mesh | float
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,7 @@ class Observed:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     source: str | None = None
     several: tuple["Observed", ...] = ()
+    scattered: Scattered | None = None
 
     @property
     def tracers(self) -> tuple["Observed", ...]:
@@ -94,12 +104,45 @@ def observed_counts(
     # An earlier run's estimate depends on that run's bias.
     if nbar is None and not given.attrs.get("nbar_estimated"):
         nbar = stored_nbar(given)
+    scattered = None
+    if "redshift_error" in given.attrs:
+        given, scattered = _in_true_distance(given, completeness)
     if completeness is not None:
         given = replace(given, arrays={**given.arrays, "completeness": completeness})
     poisson = as_poisson(given)
     nbar = nbar and nbar / given.attrs.get("weight_unit", 1)
     seen = poisson.arrays.get("completeness")
-    return Observed(poisson["counts"], grid, seen, nbar, inherited_attrs(poisson), given.source)
+    attrs = inherited_attrs(poisson)
+    return Observed(poisson["counts"], grid, seen, nbar, attrs, given.source, scattered=scattered)
+
+
+def _in_true_distance(survey: Meshes, completeness: Mesh | None) -> tuple[Meshes, Scattered]:
+    """A survey with errors of redshift, under the completeness of its true distances. Lazy."""
+    rows = survey.rows
+    if not isinstance(rows, ScatteredRows):
+        raise InputError(
+            f"{survey.source} was made with --redshift-error, but holds no rows to share along "
+            "their lines of sight; give the catalogue itself to `reconstruct` (in Python, what "
+            "grid_survey returns, unchanged)"
+        )
+    if completeness is not None:
+        raise InputError("a survey with --redshift-error brings its own completeness; give none")
+    arrays = {**survey.arrays, "completeness": rows.completeness}
+    per_weight = 1 / survey.attrs.get("weight_unit", 1.0)
+    if rows.relative_weight is not None:
+        arrays["relative_weight"] = rows.relative_weight
+        per_weight = per_weight / rows.relative_weight
+    return replace(survey, arrays=arrays), Scattered(survey, rows, per_weight)
+
+
+def refuse_redshift_errors(observed: Observed, method: str) -> None:
+    """Raise InputError if any tracer has them, which this `method` cannot allow for."""
+    if any(tracer.scattered for tracer in observed.tracers):
+        raise InputError(
+            f"{method} cannot allow for --redshift-error, since galaxies are shared along their "
+            "lines of sight by the posterior mean; use `reconstruct` with --estimate=mean, and "
+            "--draws for intervals"
+        )
 
 
 def _joined(tracers: Sequence[MeshesLike], nbar: Any, chunks: Split) -> Observed:
@@ -121,7 +164,12 @@ def _joined(tracers: Sequence[MeshesLike], nbar: Any, chunks: Split) -> Observed
     for i, one in enumerate(parts):
         seen = None if one.completeness is None else embedded(one.completeness, one.grid, grid)
         counts = embedded(one.counts, one.grid, grid)
-        parts[i] = replace(one, counts=counts, grid=grid, completeness=seen)
+        scattered = one.scattered
+        if scattered is not None and not isinstance(scattered.per_weight, float):
+            scattered = scattered._replace(
+                per_weight=embedded(scattered.per_weight, one.grid, grid)
+            )
+        parts[i] = replace(one, counts=counts, grid=grid, completeness=seen, scattered=scattered)
     attrs = joint_attrs([one.attrs for one in parts], [one.source for one in given])
     counts = sum((one.counts for one in parts[1:]), parts[0].counts)
     return Observed(counts, grid, None, None, attrs, attrs["source"], tuple(parts))

@@ -20,7 +20,7 @@ from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.reconstruction.model import Model, pose
 from daskrecon.reconstruction.notices import warn_of_lifted_density
-from daskrecon.reconstruction.observed import observed_counts
+from daskrecon.reconstruction.observed import observed_counts, refuse_redshift_errors
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike, Result
 from daskrecon.sampling.chains import Advance, Chains, Schedule
@@ -128,6 +128,7 @@ def sample(
         raise InputError(f"the filters that can be sampled are {', '.join(FILTERS)}: {filter!r}")
     schedule = Schedule(samples, warmup, chains, keep_every, seed)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    refuse_redshift_errors(observed, "`sample`")
     power = prior_power(power, observed.attrs if observed.source else None)
     model = Model(power, filter, bias, cell_average)
     space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, Method.SAMPLE)

@@ -58,7 +58,7 @@ def in_cmb_frame(catalog: Catalog, to_cmb: bool, *, expected: bool = False) -> C
         if to_cmb:
             raise InputError(f"--to-cmb is for redshifts, and {catalog.source} holds x, y and z")
         return catalog
-    name = _redshift_column(catalog)
+    name = redshift_column(catalog)
     frame, why = _stated_frame(catalog, name)
     if frame is _CMB:
         if to_cmb:
@@ -97,7 +97,7 @@ def _stated_frame(catalog: Catalog, name: str) -> tuple[_RestFrame | None, str]:
     return next((one for one in _FRAMES if specsys in one.specsys), None), "by the file's SPECSYS"
 
 
-def _redshift_column(catalog: Catalog) -> str:
+def redshift_column(catalog: Catalog) -> str:
     """Its heading, from the reader's "A, B, C as radec-z"."""
     listed = str(catalog.header.get("columns", "")).partition(f" as {catalog.coordinates}")[0]
     return "".join(listed.split(", ", 2)[2:])

@@ -145,6 +145,7 @@ class Survey:
     min_latitude: float
     to_cmb: bool
     real_space: RealSpace | None
+    redshift_error: float | str | None
 
     @classmethod
     def of(cls, attrs: Mapping[str, Any]) -> "Survey | None":
@@ -165,6 +166,7 @@ class Survey:
             min_latitude=attrs.get("min_latitude", 0),
             to_cmb="to_cmb" in attrs,
             real_space=real_space if attrs.get("real_space") else None,
+            redshift_error=attrs.get("redshift_error"),
         )
 
 

@@ -25,7 +25,12 @@ from daskrecon.models.bias import Bias, PowerLawBias, TracerBias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.reconstruction.model import FILTERS, Model
-from daskrecon.reconstruction.observed import Observed, naming, observed_counts
+from daskrecon.reconstruction.observed import (
+    Observed,
+    naming,
+    observed_counts,
+    refuse_redshift_errors,
+)
 from daskrecon.reconstruction.solving import Stopping
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike
@@ -102,6 +107,7 @@ def tune(
     filter = "lognormal" if "lognormal" in filters else filters[0]
     [given] = Model(None, filter, bias, cell_average, estimate).biases_for(1)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
+    refuse_redshift_errors(observed, "`tune`")
     if observed.several:
         raise InputError("`daskrecon tune` takes one tracer at a time")
     if observed.attrs.get("real_space"):

@@ -58,6 +58,11 @@ def command(
         check_factor(inputs.mesh * (3 if len(inputs.mesh) == 1 else 1), coarsen)
     if smoothing is not None:
         gaussian_kernel(smoothing)
+    if inputs.sky.redshift_error is not None:
+        raise InputError(
+            "a mesh file holds no rows, and --redshift-error needs every galaxy's line of sight "
+            "throughout the solve; give the catalogue to `reconstruct`, with --estimate=mean"
+        )
     given = bias.read()
     if isinstance(given, list):
         raise InputError("--bias-exponent takes one value here, since each tracer is gridded alone")

@@ -36,6 +36,12 @@ placing_options = stack(
 )
 @placing_options
 @click.option(
+    "--redshift-error",
+    metavar="COLUMN|NUMBER",
+    help="The standard deviation of each redshift, in its own unit. Adds distance and "
+    "distance_std.  [default: as in FIELD if it was made from TABLE]",
+)
+@click.option(
     "--smoothing",
     type=Numbers(click.FLOAT),
     metavar="R,...",
@@ -61,6 +67,7 @@ def command(
     scheme: str,
     to_cmb: bool,
     groups: str | None,
+    redshift_error: str | None,
     smoothing: tuple[float, ...] | None,
     geometry: bool,
     corrected_redshift: bool,
@@ -104,6 +111,7 @@ def command(
             scheme=scheme,
             to_cmb=to_cmb,
             groups=groups,
+            redshift_error=redshift_error,
             smoothing=smoothing,
             geometry=geometry,
             corrected_redshift=corrected_redshift,

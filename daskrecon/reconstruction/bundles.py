@@ -1,0 +1,148 @@
+"""Lines of sight in bundles of neighbours, each of which meets only its own window of the mesh."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.core.grid import Grid
+from daskrecon.engine import graph
+from daskrecon.engine.chunks import Layout, Region, regions
+from daskrecon.engine.graph import Field, Node
+from daskrecon.flows.rows import at_distance, length
+from daskrecon.sky.sightlines import ERROR, Box, Depth, half_lengths, share_out
+
+_BUNDLE_ROWS = 2**19
+# Rows are sorted into blocks of this many cells a side, whose lines then stay in the cache.
+_BLOCK = 8
+
+
+@dataclass(frozen=True)
+class Bundles:
+    """Held blocks of `lines`, and the `windows` of the mesh that they cross."""
+
+    lines: Field
+    windows: list[Region]
+    depth: Depth
+    grid: Grid
+    layout: Layout
+
+    @classmethod
+    def of(cls, lines: da.Array, depth: Depth, grid: Grid, layout: Layout) -> "Bundles":
+        """Send each row to the chunk that its redshift puts it in. Computes."""
+        chunks = len(regions(layout.chunks))
+        routed = graph.each(_by_chunk, graph.from_dask(lines), grid, layout)
+        pieces = graph.unzip(routed, chunks)
+        sizes = np.array(graph.evaluate(*graph.each(_lengths, routed), keep=pieces))
+        bundles = Field(
+            Node(_sorted, [pieces[chunk][part] for part in run], grid, home=chunk / chunks)
+            for chunk in range(chunks)
+            for run in _runs(sizes[:, chunk])
+        )
+        del pieces, routed
+        windows = [Node(_window, bundle, depth, grid, home=bundle.home) for bundle in bundles]
+        return cls(bundles, graph.evaluate(*windows, keep=[bundles]), depth, grid, layout)
+
+    def share_out(self, rate: Field, own_effect: Field) -> tuple[Field, ...]:
+        """The two meshes of `sightlines.share_out`, for its λ and κ. Lazy."""
+        places, depth = regions(self.layout.chunks), Node(Depth, *self.depth)
+        received: list[list[Node]] = [[] for _ in places]
+        for lines, window in zip(self.lines, self.windows, strict=True):
+            parts = {n: part for n, one in enumerate(places) if (part := _overlap(window, one))}
+            field = [
+                Node(_cut, rate[n], own_effect[n], _inside(part, places[n]), home=rate[n].home)
+                for n, part in parts.items()
+            ]
+            box, spans = Box.of(self.grid, window), [_inside(p, window) for p in parts.values()]
+            shared = Node(_share_bundle, lines, depth, box, field, tuple(spans), home=lines.home)
+            for index, (n, part) in enumerate(parts.items()):
+                received[n].append(Node(_placed, shared.item(index), _inside(part, places[n])))
+        sums = Field(
+            Node(_added, block, *pieces, home=block.home)
+            for block, pieces in zip(rate, received, strict=True)
+        )
+        return graph.unzip(sums, 2)
+
+
+def _cells(positions: np.ndarray, grid: Grid) -> np.ndarray:
+    origin, cell = np.array([grid.origin, grid.cell_size], np.float32)
+    cells = ((positions - origin) / cell).astype(np.int32)
+    return np.clip(cells, 0, np.subtract(grid.shape, 1, dtype=np.int32))
+
+
+def _by_chunk(lines: np.ndarray, grid: Grid, layout: Layout) -> list[np.ndarray]:
+    x, y, _ = _cells(lines[:, :3], grid).T
+    rows = np.cumsum(layout.x_sizes).searchsorted(x, side="right")
+    chunk = rows * len(layout.y_sizes) + np.cumsum(layout.y_sizes).searchsorted(y, side="right")
+    sizes = np.bincount(chunk, minlength=len(layout.x_sizes) * len(layout.y_sizes))
+    return [lines[part] for part in np.split(np.argsort(chunk, kind="stable"), sizes.cumsum()[:-1])]
+
+
+def _lengths(pieces: list[np.ndarray]) -> list[int]:
+    return [len(piece) for piece in pieces]
+
+
+def _runs(sizes: np.ndarray) -> Iterator[list[int]]:
+    """The numbers of the pieces that hold rows, in runs of about `_BUNDLE_ROWS`."""
+    before = np.cumsum(sizes) - sizes
+    for _, run in itertools.groupby(np.flatnonzero(sizes), lambda n: before[n] // _BUNDLE_ROWS):
+        yield [int(number) for number in run]
+
+
+def _sorted(pieces: list[np.ndarray], grid: Grid) -> np.ndarray:
+    lines = np.concatenate(pieces)
+    blocks = np.ravel_multi_index(tuple((_cells(lines[:, :3], grid) // _BLOCK).T), grid.shape)
+    return lines[np.argsort(blocks, kind="stable")]
+
+
+def _window(lines: np.ndarray, depth: Depth, grid: Grid) -> Region:
+    """The cells that the lines cross, and one more all round for rounding."""
+    positions = lines[:, :3]
+    distance = length(positions)
+    half = 1.001 * half_lengths(distance, lines[:, ERROR], depth)
+    ends = (np.maximum(distance - half, 0), distance + half)
+    cells = np.concatenate([_cells(at_distance(positions, end), grid) for end in ends])
+    low, high = np.maximum(cells.min(axis=0) - 1, 0), np.minimum(cells.max(axis=0) + 2, grid.shape)
+    x, y, z = map(slice, low.tolist(), high.tolist())
+    return x, y, z
+
+
+def _overlap(one: Region, other: Region) -> Region | None:
+    pairs = zip(one, other, strict=True)
+    x, y, z = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+    return (x, y, z) if x.start < x.stop and y.start < y.stop else None
+
+
+def _inside(part: Region, whole: Region) -> Region:
+    """`part`, counted from the corner of `whole`."""
+    pairs = zip(part, whole, strict=True)
+    x, y, z = (slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+    return x, y, z
+
+
+def _cut(rate: np.ndarray, own_effect: np.ndarray, where: Region) -> np.ndarray:
+    return np.stack([rate[where], own_effect[where]], dtype=np.float32)
+
+
+def _share_bundle(
+    lines: np.ndarray, depth: Depth, box: Box, pieces: list[np.ndarray], spans: Sequence[Region]
+) -> list[np.ndarray]:
+    field = np.empty((2, *box.shape), np.float32)
+    for piece, span in zip(pieces, spans, strict=True):
+        field[:, *span] = piece
+    painted = share_out(lines, depth, box, *field.reshape(2, -1)).reshape(*box.shape, 2)
+    return [painted[span].copy() for span in spans]
+
+
+def _placed(piece: np.ndarray, where: Region) -> tuple[np.ndarray, Region]:
+    return piece, where
+
+
+def _added(like: np.ndarray, *pieces: tuple[np.ndarray, Region]) -> tuple[np.ndarray, np.ndarray]:
+    counts, sharp = np.zeros_like(like), np.zeros_like(like)
+    for piece, where in pieces:
+        counts[where] += piece[..., 0]
+        sharp[where] += piece[..., 1]
+    return counts, sharp
