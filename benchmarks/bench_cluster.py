@@ -79,7 +79,7 @@ def billion_cells(quick: bool) -> Iterator[Row]:
     elapsed, attrs = time.perf_counter() - started, dr.read_meshes(result).attrs
     shutil.rmtree(folder)
     name = f"{side}³ on 2 workers of {limit}"
-    yield Row(f"{name}: time", elapsed / 60, "min", at_most=90)
+    yield Row(f"{name}: time", elapsed / 60, "min", at_most=25)
     yield Row(f"{name}: most disk", disk / GIB, "GiB", at_most=60)
     yield Row(f"{name}: last gradient", attrs["history_gradient"][-1], at_most=1e-4)
     yield Row(f"{name}: global convolutions", attrs["convolutions"])

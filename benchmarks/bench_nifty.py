@@ -42,7 +42,7 @@ def nifty(quick: bool) -> Iterator[Row]:
         taken, peak, error = ours["float32"]
         best = min(run for run in theirs.values() if run[2] <= CLOSE_ENOUGH)
         yield Row(f"{side}³: our rms of s from the optimum", error, at_most=CLOSE_ENOUGH)
-        target = 5 if side == 256 else None
+        target = 20 if side == 256 else None
         yield Row(f"{side}³: the faster NIFTy's time ÷ ours", best[0] / taken, at_least=target)
         yield Row(f"{side}³: our memory ÷ its", peak / best[1], at_most=target and 1)
 

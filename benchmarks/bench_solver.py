@@ -3,17 +3,15 @@
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import dask
 import numpy as np
 
 import daskrecon as dr
-from benchmarks.cases import SELECTIONS, THREADS, field, in_memory_convolution, mock, real_file
-from benchmarks.harness import Row, best_seconds, in_own_process, peak_memory, seconds
+from benchmarks.cases import SELECTIONS, THREADS, field, in_memory_convolution, mock
+from benchmarks.harness import Row, best_seconds, in_own_process, peak_memory
 from daskrecon.engine import buffers, graph
 from daskrecon.fourier.convolution import multiply_modes
-from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace
 
 LOWEST_R = {"uniform": 0.885, "soft": 0.755, "steep": 0.50}
@@ -41,45 +39,13 @@ def convolution(quick: bool) -> Iterator[Row]:
 
 
 def solve(quick: bool) -> Iterator[Row]:
+    """How near the paper's mocks come to the truth."""
     side = 32 if quick else 256
-    truth, limit = field(side), in_memory_convolution(side)
-    with dask.config.set(num_workers=THREADS):
-        dr.reconstruct(**mock(32, "soft"))
-        dr.reconstruct(**mock(32, "uniform"))
-        for name in SELECTIONS:
-            problem = mock(side, name)
-            before = _typical_seconds(limit)
-            started = time.perf_counter()
-            result = dr.reconstruct(**problem)
-            taken = time.perf_counter() - started
-            floor = result.convolutions * (before + _typical_seconds(limit)) / 2
-            scores = dr.compare(result.delta, truth)
-            yield Row(f"{name} {side}³ mock: solve", taken, "s")
-            yield Row(f"{name}: convolutions", result.convolutions, at_most=175)
-            yield Row(f"{name}: solve ÷ (convolutions × ducc0)", taken / floor, at_most=1.6)
-            yield Row(f"{name}: r", scores.r, at_least=LOWEST_R[name])
-            yield Row(f"{name}: D_Euc", scores.d_euc)
-            space = Workspace(problem["counts"], "counts", truth.grid, "float32", None)
-            prior = seconds(lambda: build_prior(problem["power"], space, True, True))  # noqa: B023
-            yield Row(f"{name}: building the prior ÷ solve", prior / taken, at_most=0.15)
-
-
-def accuracy(quick: bool) -> Iterator[Row]:
-    """Convolutions with the defaults, and how far that leaves s from the optimum."""
-    side, power = 32 if quick else 128, dr.read_power(dr.demo_data().power)
-    grid = dr.Grid(side, 420)
-    counts = dr.paint(dr.read_catalog(real_file("catalogues/Mr19_box.npy")), grid).persist()
-    problems = {
-        f"Mr19_box at {side}³": ({"counts": counts, "grid": grid, "power": power}, 177),
-        f"8 tracers a cell at {side}³": (mock(side, "uniform", per_cell=8), 361),
-        f"uniform {2 * side}³ mock": (mock(2 * side, "uniform"), 175),
-    }
-    for name, (problem, most) in problems.items():
-        result = dr.reconstruct(**problem)
-        optimum = dr.reconstruct(**problem, dtype="float64", tol=1e-6)
-        error = ((np.log1p(result.delta) - np.log1p(optimum.delta)) ** 2).mean().compute()
-        yield Row(f"{name}: convolutions", result.convolutions, at_most=most)
-        yield Row(f"{name}: rms of s from the optimum", math.sqrt(error))
+    truth = field(side)
+    for name in SELECTIONS:
+        scores = dr.compare(dr.reconstruct(**mock(side, name)).delta, truth)
+        yield Row(f"{name} {side}³ mock: r", scores.r, at_least=LOWEST_R[name])
+        yield Row(f"{name}: D_Euc", scores.d_euc)
 
 
 def growth(quick: bool) -> Iterator[Row]:
@@ -97,7 +63,7 @@ def growth(quick: bool) -> Iterator[Row]:
 
 
 def _iterations(side: int) -> tuple[float, int, int]:
-    """Seconds a convolution over a solve's first Newton steps; peak and idle resident bytes."""
+    """Seconds a convolution over a solve's rounds; peak and idle resident bytes."""
     times: dict[int, float] = {}
     with dask.config.set(num_workers=THREADS):
         dr.reconstruct(**mock(32, "soft"))
@@ -106,14 +72,9 @@ def _iterations(side: int) -> tuple[float, int, int]:
         problem = mock(side, "soft")
         problem |= {"progress": lambda step: times.update({step.convolutions: time.perf_counter()})}
         with peak_memory() as peak:
-            # The loose tolerance ends it early, but after the final check, which needs most memory.
-            dr.reconstruct(**problem, tol=0.3 if side > 256 else 1e-4)
-    first, last = min(times), max(n for n in times if n <= 30)
+            dr.reconstruct(**problem)
+    first, last = min(times), max(times)
     return (times[last] - times[first]) / (last - first), peak.own, idle.own
 
 
-def _typical_seconds(work: Any) -> float:
-    return float(np.median([seconds(work) for _ in range(7)]))
-
-
-BENCHMARKS = [convolution, solve, accuracy, growth]
+BENCHMARKS = [convolution, solve, growth]

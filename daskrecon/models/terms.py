@@ -88,8 +88,10 @@ class Term(ABC):
         if self.quadratic:
             slope, curvature = self.derivatives(np.zeros_like(force), cells)
             return (force - slope) / (curvature + shift)
-        found, moving = np.empty_like(force), np.arange(force.size)
-        u = np.minimum(guess, _HIGHEST_START / self.steepness)
+        found = force / shift
+        moving = np.flatnonzero(np.broadcast_to(self.observed(cells), force.shape))
+        force, cells = force[moving], _some(cells, moving)
+        u = np.minimum(guess[moving], _HIGHEST_START / self.steepness)
         below, above = np.full_like(u, -np.inf), np.full_like(u, np.inf)
         for _ in range(_MOST_STEPS):
             slope, curvature = self.derivatives(u, cells)
@@ -100,9 +102,10 @@ class Term(ABC):
             if left.size == 0:
                 break
             moving, force, u, step = moving[left], force[left], u[left], step[left]
-            cells = {name: mesh[left] if np.ndim(mesh) else mesh for name, mesh in cells.items()}
+            cells = _some(cells, left)
             below, above = np.where(step > 0, u, below[left]), np.where(step < 0, u, above[left])
-            u = self.follow(u, u + step, cells)
+            # Up an exponential, a full step would overshoot by far.
+            u = u + np.where(step > 0, np.log1p(self.steepness * step) / self.steepness, step)
             u = np.where((below < u) & (u < above), u, (below + above) / 2)
         return found
 
@@ -196,6 +199,10 @@ class _GaussianAverage(Term):
 
     def observed(self, cells: Cells) -> Any:
         return self.term.observed(cells)
+
+
+def _some(cells: Cells, which: np.ndarray) -> Cells:
+    return {name: mesh[which] if np.ndim(mesh) else mesh for name, mesh in cells.items()}
 
 
 def _quadrature(mean: np.ndarray, variance: Any) -> Iterator[tuple[float, np.ndarray]]:

@@ -179,6 +179,8 @@ def finish(
         advice = "flatten b(k), or use --bias-exponent (PowerLawBias)"
     elif failure is Failure.ROUNDING:
         advice = "loosen --tol" + (" or use --dtype float64" if space.dtype == np.float32 else "")
+    if result.history[-1].gradient <= parts["settings"]["tol"] and failure is not Failure.UNSETTLED:
+        cause += " while the error left in the field was still too large"
     raise NotConvergedError(
         f"the solve did not converge: {cause}, with the gradient at "
         f"{result.history[-1].gradient:.2g} of the first and tol {parts['settings']['tol']:g}; "

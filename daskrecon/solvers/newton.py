@@ -37,8 +37,6 @@ _PATIENCE = 10
 _RUNAWAY = 500
 # How far above the tolerance a gradient that is nothing but rounding may be.
 _ROUNDING_ALLOWANCE = 10.0
-# If the error is too large by some factor, the gradient must fall by this times that, or the most.
-_TIGHTENING, _MOST_TIGHTENING = 2.0, 30.0
 
 
 class Step(NamedTuple):
@@ -178,8 +176,11 @@ class Newton:
         if first == 0:
             return Outcome(point.x, history, None)
         del state
+        # Those of the fields whose gradient was small enough. From the first, they steer.
+        errors: list[float] = []
+        taken_over = len(history)
         while self.convolutions() < self.max_convolutions:
-            reached = self._step(point, target, history[-1].gradient)
+            reached = self._step(point, 0.0 if errors else target, history[-1].gradient)
             if moved := reached is not None:
                 # The old meshes can then be freed while the new ones are made.
                 del point
@@ -194,14 +195,15 @@ class Newton:
             allowed = target * (_ROUNDING_ALLOWANCE if at_rounding else 1)
             if claimed <= target and point.norm <= allowed and not point.anchored:
                 error = self.error_of(point.x, point.ax) if self.error_of else None
-                excess = max(error) / self.allowed_error if error else 0.0
-                if excess <= 1:
+                if error is None or max(error) <= self.allowed_error:
                     return Outcome(point.x, history, None, error=error)
-                target = point.norm / min(_TIGHTENING * excess, _MOST_TIGHTENING)
+                errors.append(max(error))
             if self.likelihood.unbounded_below and _running_away(history, moved):
                 return Outcome(point.x, history, Failure.RUNAWAY)
-            stalled = _stalled(history)
-            if at_rounding or not moved or (stalled and history[-1].gradient < 1e3 * epsilon):
+            # The gradients before these were not at an anchor, or not of this method.
+            stalled = _stalled([step.gradient for step in history[taken_over:]])
+            at_rounding = at_rounding or (stalled and history[-1].gradient < 1e3 * epsilon)
+            if not moved or (_stalled(errors) if errors and claimed <= target else at_rounding):
                 return self._failed(point.x, history, Failure.ROUNDING)
             if point.anchored and stalled:
                 x = point.expansion.anchor
@@ -229,7 +231,7 @@ class Newton:
             history += (Step(self.convolutions(), point.norm),)
             if point.norm <= target:
                 return point.x, point.expansion.anchor
-            if _stalled(history):
+            if _stalled([step.gradient for step in history[1:]]):
                 break
         return point.expansion.anchor, point.expansion.anchor
 
@@ -321,9 +323,7 @@ def _running_away(history: tuple[Step, ...], moved: bool) -> bool:
     return stuck and min(step.gradient for step in history) > 0.1 * _LATE
 
 
-def _stalled(history: tuple[Step, ...]) -> bool:
-    # The first entry is the start's own gradient, not an anchored one.
-    norms = [step.gradient for step in history[1:]]
+def _stalled(norms: list[float]) -> bool:
     earlier = min(norms[: max(len(norms) - _PATIENCE, 0)], default=math.inf)
     return not math.isfinite(norms[-1]) or min(norms) > 0.9 * earlier
 
