@@ -25,7 +25,7 @@ _OF_A_RESULT = """
     history_gradient power power_amplitude cell_average prior_variance prior_share_raised seed
     samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
     least_effective_samples r_hat warmup_convolutions tile_convolutions bias_confined
-    nbar_estimated estimate
+    nbar_estimated estimate solver_error_observed solver_error_unobserved
     passes variance_change light_cone tracers
 """.split()  # noqa: SIM905
 
