@@ -119,7 +119,8 @@ class Model:
     def method(self) -> Method:
         """How it is solved without sweeps."""
         coupled = any(isinstance(bias, FourierBias | TracerPower) for bias in self.bias)
-        return method_for(self.estimate, coupled=coupled)
+        splits = self.has_power_laws or self.filter == "wiener"
+        return method_for(self.estimate, coupled=coupled, splits=splits)
 
     def biases_for(self, tracers: int) -> tuple[Any, ...]:
         """The bias that was given for each. Raises InputError unless there is one for each."""
