@@ -78,12 +78,12 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     say(f"warning: {message}")
 
 
-@in_command()
 def _is_not_a_dropped_connection(record: logging.LogRecord) -> bool:
     """asyncio logs a traceback for each. The driver tries again, and raises if that fails too."""
     return not (record.exc_info and isinstance(record.exc_info[1], ConnectionError))
 
 
+@in_command()
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command in this process, and return its exit status."""
     logger, handler = logging.getLogger("daskrecon"), _ToStderr()

@@ -7,8 +7,8 @@ set -euo pipefail
 repository=$(cd "$(dirname "$0")/../.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-buildah() { command buildah --root "$scratch/images" --runroot "$scratch/run" "$@"; }
-export BUILDAH_ISOLATION=chroot STORAGE_DRIVER=vfs
+buildah() { command buildah --storage-driver vfs --root "$scratch/images" --runroot "$scratch/run" "$@"; }
+export BUILDAH_ISOLATION=chroot
 
 debootstrap --variant=minbase --include=python3-venv,python-is-python3,ca-certificates \
     bookworm "$scratch/base" >"$scratch/debootstrap.log"

@@ -44,6 +44,7 @@ def map_of(cli, desi, output, weights):
     return dr.read_meshes(output)
 
 
+@pytest.mark.slow
 def test_an_unclustered_survey_in_the_layout_of_desi_is_flat(cli, desi, tmp_path):
     field = map_of(cli, desi, tmp_path / "one.h5", "WEIGHT*WEIGHT_FKP")
     delta, completeness = np.asarray(field["delta"]), np.asarray(field["completeness"])
@@ -58,6 +59,7 @@ def test_an_unclustered_survey_in_the_layout_of_desi_is_flat(cli, desi, tmp_path
         np.testing.assert_allclose(scaled[name], field[name], atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_weighted_counts_have_the_noise_that_the_filter_assumes():
     rng = np.random.default_rng(1)
     rows = patch(rng, 100_000)
@@ -116,6 +118,7 @@ def _levels(survey, *parts):
     return levels / levels[0]
 
 
+@pytest.mark.slow
 def test_which_files_make_a_cap():
     rng = np.random.default_rng(4)
     north, south = patch(rng, 8000), patch(rng, 2000, (-15, 15))

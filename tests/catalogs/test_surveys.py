@@ -240,6 +240,7 @@ def test_redshifts_are_not_taken_for_velocities():
         dr.grid_survey(catalog(sky_rows(500), "radec-cz"), cell=20, full_sky=True)
 
 
+@pytest.mark.slow
 def test_a_completeness_that_the_galaxies_contradict_is_warned_of():
     rows = sky_rows(20_000)
     with pytest.warns(dr.DaskreconWarning, match="% of the footprint holds no galaxy"):

@@ -135,6 +135,7 @@ def test_tls_admits_its_own_authority_alone(cli, job, tmp_path):
         assert "not encrypted" in job("--scheduler", address.replace("tls", "tcp"), *flags(ours))
 
 
+@pytest.mark.slow
 def test_a_local_cluster_is_quiet_and_listens_on_loopback_alone(capfd):
     before = set(psutil.Process().children(recursive=True))
     with clients.local(1, 2**30):

@@ -108,7 +108,7 @@ def test_a_solve_too_large_is_refused_before_any_cell_is_made(scheduler):
 
 
 def test_the_command_refuses_before_it_reads_the_catalogue(cli, tmp_path):
-    (tmp_path / "galaxies.txt").write_text("not a table")
+    (tmp_path / "galaxies.txt").write_text("x y z\n" + "1 2 3\n" * 50_000 + "not a row")
     flags = ["--mesh", 30000, "--box", 1e5, "--power", small_job.POWER_FILE]
     run = cli("reconstruct", tmp_path / "galaxies.txt", *flags, "-o", tmp_path / "out.h5")
     assert (run.status, "would fit" in run.err) == (2, True)

@@ -108,6 +108,7 @@ def test_each_cap_fades_at_its_own_edge():
     assert (outer, edge) == pytest.approx((inside, inside), rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_masked_flux_limited_survey_with_randoms_and_weights(galaxies):
     def observed(table, distance, seed):
         east = table["glon"] < 180
