@@ -1,6 +1,5 @@
 """A measured bias, several tracers and the light cone, against the matter behind them."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +16,7 @@ from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sky.survey import Cosmology
 
 _POWER = dr.read_power(dr.demo_data().power)
-_2MRS = {"cell": 4, "min_latitude": 5, "zmax": 0.053, "to_cmb": True, "real_space": True}
+_2MRS = {"cell": 4, "mask_from_galaxies": True, "zmax": 0.053, "to_cmb": True, "real_space": True}
 
 
 def _distances(grid: dr.Grid) -> np.ndarray:
@@ -201,6 +200,4 @@ def bias_of_2mrs(quick: bool) -> Iterator[Row]:
     yield Row("2MRS: time with auto, over that with unit bias", auto / unit, at_most=1.5)
 
 
-# The runs with a wrong bias or one epoch are meant.
-warnings.filterwarnings("ignore", "the tracers of|structure grows", dr.DaskreconWarning)
 BENCHMARKS = [bias_of_haloes, bias_of_mocks, two_tracers, light_cone, bias_of_2mrs]

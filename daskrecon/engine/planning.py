@@ -38,6 +38,8 @@ class Plan:
     itemsize: int
     resources: Resources
     method: Method = Method.MODE
+    # What the likelihood reads beyond the counts and completeness of one tracer.
+    more_meshes: float = 0
 
     @property
     def tiling(self) -> Tiling:
@@ -61,7 +63,7 @@ class Plan:
         """All the meshes that are alive at the peak, wherever they are."""
         needs = self.method.value
         meshes = needs.on_workers if self.resources.distributed else needs.on_threads
-        return int(meshes * self.mesh_bytes)
+        return int((meshes + self.more_meshes) * self.mesh_bytes)
 
     @property
     def least_memory(self) -> int:

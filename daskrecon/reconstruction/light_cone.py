@@ -68,5 +68,5 @@ def check_light_cone(light_cone: bool, attrs: Mapping[str, Any], source: str) ->
         warn(
             f"structure grows by {near / far - 1:.0%} from z = {high:.3g} to {low:.3g}, but the "
             "prior is of one epoch, so the map will be too smooth nearby and too noisy far away; "
-            "give --light-cone to `daskrecon reconstruct`"
+            "reconstruct it with --light-cone"
         )

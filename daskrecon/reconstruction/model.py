@@ -43,6 +43,7 @@ from daskrecon.reconstruction.observed import Observed
 from daskrecon.reconstruction.sharing import sharing_updates
 from daskrecon.reconstruction.updates import Estimates, Update
 from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.sky.survey import Survey
 from daskrecon.spectra.covariance import Power, check_power
 
 
@@ -204,7 +205,7 @@ def pose(
     power = check_power(model.power, space.grid)
     if model.light_cone or model.has_power_laws:
         check_light_cone(model.light_cone, observed.attrs, observed.source or "the array")
-    space.check_fit()
+    space.check_fit(_more_meshes(model, given, observed))
     settings = {**(run_settings or {}), "dtype": space.dtype.name}
     # Results and checkpoints that name no estimate are of the mode, and of one epoch.
     if model.estimate == "mean":
@@ -274,6 +275,13 @@ def _name(bias: Any) -> str:
         return bias
     local, scale_dependent = split_bias(bias)
     return str(scale_dependent or local)
+
+
+def _more_meshes(model: Model, biases: Sequence[Any], observed: Observed) -> float:
+    """Each further tracer's inputs; and in a survey, a levelled weight and an exponent for each."""
+    by_distance = [bias for bias in biases if model.light_cone or bias is not None]
+    is_shelled = model.has_power_laws and Survey.of(observed.attrs) is not None
+    return 1.25 * (len(biases) - 1) + (2 * len(by_distance) if is_shelled else 0)
 
 
 def _identity(model: Model, observed: Observed, space: Workspace) -> dict[str, Any]:

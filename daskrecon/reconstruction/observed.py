@@ -16,9 +16,10 @@ from daskrecon.core.meshes import Mesh, Meshes, stored_nbar
 from daskrecon.engine.chunks import Split
 from daskrecon.io.locations.paths import locate
 from daskrecon.reconstruction.joining import embedded, joint_attrs, union_grid
-from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, Result, as_meshes
 from daskrecon.sky.scatter import ScatteredRows
 
+_WITH_A_GRID = (Meshes, Result, str, os.PathLike)
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
 _OF_A_RESULT = """
     filter bias dtype tol smoothing beam converged convolutions history_convolutions
@@ -83,7 +84,7 @@ def observed_counts(
 
     Raises InputError for meshes with no counts. Warns of counts that are known not to be Poisson's.
     """
-    if isinstance(counts, list | tuple) and counts and isinstance(counts[0], MeshesLike):
+    if isinstance(counts, list | tuple) and counts and isinstance(counts[0], _WITH_A_GRID):
         if len(counts) == 1:
             return observed_counts(counts[0], grid, completeness, nbar, chunks)
         if grid is not None or completeness is not None:

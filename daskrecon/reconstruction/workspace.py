@@ -56,8 +56,9 @@ class Workspace:
         """Add work that was done inside tiles."""
         self.tile_convolutions += tile_convolutions
 
-    def check_fit(self) -> None:
+    def check_fit(self, more_meshes: float = 0) -> None:
         """Raise InputError, with what would fit, if the run cannot fit on its scheduler."""
+        self.plan = replace(self.plan, more_meshes=more_meshes)
         refuse_unfit(self.plan, spill_room())
 
     def fits_without_sweeps(self) -> bool:
