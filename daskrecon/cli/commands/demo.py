@@ -21,28 +21,59 @@ _SEED = 1
     default="daskrecon-demo",
     show_default=True,
     metavar="DIR",
-    help="The directory for field.h5 and demo.png.",
+    help="The directory for field.h5 and demo.png, or for the survey.",
+)
+@click.option(
+    "--survey",
+    is_flag=True,
+    help="Write the tutorial's mock survey instead: tables of RA, Dec and z, and their P(k).",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the files of an earlier run.")
 @cluster_options
-def command(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> None:
+def command(output: Path, survey: bool, overwrite: bool, chunks: tuple[int, int] | None) -> None:
     """Draw galaxies from a bundled N-body field, and recover the field from them.
 
     It needs no input and no network.
     """
+    from daskrecon.io.locations.atomic import explain_os_errors
+
+    with explain_os_errors(output):
+        output.mkdir(parents=True, exist_ok=True)
+    (_write_survey if survey else _recover_box)(output, overwrite, chunks)
+
+
+def _write_survey(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> None:
+    import pandas as pd
+
+    from daskrecon.catalogs.mock_survey import TABLES, mock_survey
+    from daskrecon.io.inputs.demo import demo_data
+    from daskrecon.io.locations.atomic import atomic_output, check_output
+    from daskrecon.io.stores.mesh_files import read_meshes
+
+    for name in ("pk.txt", *TABLES):
+        check_output(output / name, overwrite)
+    data = demo_data()
+    for name, columns in mock_survey(read_meshes(data.field, chunks=chunks)).items():
+        table = pd.DataFrame(columns)
+        with atomic_output(output / name, overwrite) as path:
+            table.to_csv(path, index=False)
+        click.echo(f"wrote {output / name}: {len(table):,} rows of {', '.join(columns)}")
+    with atomic_output(output / "pk.txt", overwrite) as path:
+        path.write_bytes(data.power.read_bytes())
+    click.echo(f"wrote {output / 'pk.txt'}: the matter's P(k)")
+
+
+def _recover_box(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> None:
     from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.scores import compare
     from daskrecon.cli.solving import solve_progress
     from daskrecon.io.inputs.demo import demo_data
     from daskrecon.io.inputs.power_reading import read_power
-    from daskrecon.io.locations.atomic import explain_os_errors
     from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes
     from daskrecon.plots.figures import check_figure_output, save_figure
     from daskrecon.plots.kinds import plot
     from daskrecon.reconstruction.counts import reconstruct
 
-    with explain_os_errors(output):
-        output.mkdir(parents=True, exist_ok=True)
     field_path = check_mesh_output(output / "field.h5", overwrite)
     picture_path = check_figure_output(output / "demo.png", overwrite)
 
