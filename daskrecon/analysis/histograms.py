@@ -61,11 +61,23 @@ class CellToCell:
 
 
 def density_histogram(delta: MeshesLike | Mesh, *, width: float = 0.2) -> DensityHistogram:
-    """The histogram and moments of ln(1+δ), in bins whose edges are multiples of `width`.
+    """The histogram and moments of ln(1+δ). Computes, a chunk at a time, in two passes.
 
-    `delta` is a 3-D NumPy or dask array, or `Meshes` as in `compare`. Computes, a chunk at a time,
-    in two passes. Of a survey's meshes only the observed cells count.
-    Raises InputError if a cell is not finite.
+    Parameters
+    ----------
+    delta : Meshes, result, path or array
+        As in `compare`. Of a survey's meshes, only the observed cells count.
+    width : float
+        The bins' edges are multiples of this.
+
+    Returns
+    -------
+    DensityHistogram
+
+    Raises
+    ------
+    InputError
+        If a cell is not finite.
     """
     if isinstance(delta := as_meshes(delta), Meshes):
         return histogram_within(overdensity(delta), observed_cells(delta), width)
@@ -107,8 +119,22 @@ def cell_to_cell(
 ) -> CellToCell:
     """The 2-D histogram of a field's 1+δ against the truth's. Computes, a chunk at a time.
 
-    Takes what `compare` takes. `bins` gives edges in 1+δ, or a number of logarithmic bins that
-    span both fields, down to 0.01 at the lowest. Raises InputError as `compare` does.
+    Parameters
+    ----------
+    delta, truth : Meshes, result, path or array
+        As in `compare`.
+    bins : int or array
+        Edges in 1+δ, or a number of logarithmic bins that span both fields, down to 0.01 at the
+        lowest.
+
+    Returns
+    -------
+    CellToCell
+
+    Raises
+    ------
+    InputError
+        For meshes that do not match or are not finite.
     """
     fields = paired(delta, truth)
     names = ("the field", "the truth")

@@ -25,15 +25,35 @@ def mock(
     completeness: Mesh | None = None,
     bias_exponent: float = 1.0,
 ) -> Meshes:
-    """Poisson counts with mean n̄·w·(1+δ)^bias_exponent, where 1+δ is `mesh` over its mean.
+    """Poisson counts with mean n̄·w·(1+δ)^α. Reads `mesh` once now; the counts are lazy.
 
-    `mesh` is a density in any unit, such as particle counts or 1+δ, and `galaxies` is the expected
-    total before any selection. w is `completeness` times exp(−(r/radial_scale)²), with r in Mpc/h
-    from the box's centre. The result holds `counts`, `completeness` if there is a selection, and
-    the true n̄ in `attrs["nbar"]`. It depends on the seed, and not on chunks or workers.
+    Parameters
+    ----------
+    mesh : array
+        A density in any unit, such as particle counts. 1+δ is `mesh` over its mean.
+    grid : Grid
+        That of `mesh`.
+    galaxies : float
+        The expected total before any selection.
+    seed : int
+        It fixes the counts, for any chunks and workers.
+    radial_scale : float, optional
+        Multiplies w by exp(−(r/radial_scale)²), with r in Mpc/h from the box's centre.
+    completeness : array, optional
+        w, which is 1 by default.
+    bias_exponent : float
+        α.
 
-    Reads `mesh` once now; the result's arrays are lazy. Raises InputError for a density or a
-    completeness that is negative, not finite or all zero, and for numbers that are not positive.
+    Returns
+    -------
+    Meshes
+        `counts`, `completeness` if there is a selection, and the true n̄ as the attribute `nbar`.
+
+    Raises
+    ------
+    InputError
+        For a density or a completeness that is negative, not finite or all zero, and for numbers
+        that are not positive.
     """
     check_shape(mesh, grid, "the density")
     seed = random_draws.check_seed(seed)

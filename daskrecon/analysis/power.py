@@ -70,17 +70,35 @@ def measure_power(
 ) -> MeasuredPower:
     """The spectrum of an overdensity, or its cross spectrum with `other`. Computes, by chunks.
 
-    `scheme` ("ngp", "cic", "tsc" or "pcs") divides out the window of a painted mesh. `shot_noise`,
-    the volume per particle in (Mpc/h)³, is subtracted from auto spectra as that scheme shapes it.
-    Each takes a pair for two meshes that differ. `dealias` also removes the power that painting
-    folds in from past the Nyquist wavenumber, as a power law would give it.
+    Parameters
+    ----------
+    delta : Meshes, result, path or array
+        All but an array bring their own grid, scheme and shot noise.
+    grid : Grid, optional
+        That of an array.
+    other : Meshes, result, path or array, optional
+        A second field, on the same grid.
+    bins : int or array, optional
+        Edges in h/Mpc, or a number of equal bins up to the Nyquist wavenumber. By default bins are
+        one fundamental mode wide, widening to 5% of k.
+    scheme : {"ngp", "cic", "tsc", "pcs"}, optional
+        Divides out the window of a painted mesh. Two arrays may take a pair. For Meshes, one scheme
+        or "none" replaces that of the first.
+    shot_noise : float, optional
+        The volume per particle, in (Mpc/h)³, which is subtracted from auto spectra as the scheme
+        shapes it. Two arrays may take a pair. For Meshes, it replaces that of the first.
+    dealias : bool
+        Also remove the power that painting folds in from past the Nyquist wavenumber, as a power
+        law would give it.
 
-    `Meshes`, a result or a mesh file's path bring their own grid, scheme and shot noise. For those,
-    one `scheme` (or "none") and one `shot_noise` replace the first's own.
+    Returns
+    -------
+    MeasuredPower
 
-    `bins` gives edges in h/Mpc, or a number of equal bins up to the Nyquist wavenumber. By default
-    bins are one fundamental mode wide, widening to 5% of k. Raises InputError for a mesh of the
-    wrong shape or that is not finite, and for bins that hold no mode.
+    Raises
+    ------
+    InputError
+        For a mesh that has the wrong shape or is not finite, and for bins that hold no mode.
     """
     delta, other = as_meshes(delta), as_meshes(other)
     if isinstance(delta, Meshes) and isinstance(other, Meshes | None):

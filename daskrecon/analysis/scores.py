@@ -47,9 +47,22 @@ class ScoresByDistance:
 def compare(delta: MeshesLike | Mesh, truth: MeshesLike | Mesh) -> Scores:
     """Score an overdensity against the true one. Computes, a chunk at a time.
 
-    Each is a 3-D NumPy or dask array of δ, or a result or `Meshes`, which stand for their `delta`,
-    their `delta_mean`, or counts/mean − 1. A truth that is finer by a whole factor is averaged onto
-    the cells of `delta`. Raises InputError for meshes that do not match or are not finite.
+    Parameters
+    ----------
+    delta : Meshes, result, path or array
+        An array is δ. The others stand for their `delta`, their `delta_mean`, or the overdensity of
+        their `counts`.
+    truth : Meshes, result, path or array
+        If it is finer by a whole factor, it is averaged onto the cells of `delta`.
+
+    Returns
+    -------
+    Scores
+
+    Raises
+    ------
+    InputError
+        For meshes that do not match or are not finite.
     """
     r, d_euc = _scores(sum_over(_sums, paired(delta, truth)))
     return Scores(float(r), float(d_euc))
@@ -63,11 +76,28 @@ def compare_by_distance(
     bins: ArrayLike = 16,
     observer: ArrayLike | None = None,
 ) -> ScoresByDistance:
-    """`compare` in shells about `observer` (Mpc/h; by default the centre of the box).
+    """`compare` in shells about an observer. Computes, a chunk at a time.
 
-    `grid` is that of `delta`. Leave it out for a result or `Meshes`, and a survey's own observer is
-    the default. `bins` gives the shells' edges in Mpc/h, or their number, and they then span all
-    cells. Distances are to cell centres, and do not wrap around the box.
+    Parameters
+    ----------
+    delta, truth : Meshes, result, path or array
+        As in `compare`.
+    grid : Grid, optional
+        That of `delta`, if it is an array.
+    bins : int or array
+        The shells' edges in Mpc/h, or a number of shells that span all cells. Distances are to cell
+        centres, and do not wrap around the box.
+    observer : three floats, optional
+        In Mpc/h. The default is a survey's own observer, or else the centre of the box.
+
+    Returns
+    -------
+    ScoresByDistance
+
+    Raises
+    ------
+    InputError
+        For meshes that do not match or are not finite, and for unusable bins.
     """
     delta = as_meshes(delta)
     if grid is None and isinstance(delta, Meshes):

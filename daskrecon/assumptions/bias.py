@@ -48,10 +48,21 @@ _log = logging.getLogger(__name__)
 
 
 class ScaleDependentBias(FourierBias):
-    """B multiplies each Fourier mode of δ by b(k), a table with `k` in h/Mpc.
+    """A bias that multiplies each Fourier mode of δ by b(k).
 
-    It is interpolated in ln k, and keeps its end values past the table, at k = 0 too. Raises
-    InputError unless k is positive and rising, and b positive.
+    It is interpolated in ln k, and keeps its end values past the table, at k = 0 too.
+
+    Parameters
+    ----------
+    k : array
+        Wavenumbers, in h/Mpc.
+    b : array
+        The bias at each.
+
+    Raises
+    ------
+    InputError
+        Unless k is positive and rising, and b positive.
     """
 
     @classmethod

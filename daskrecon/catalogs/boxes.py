@@ -30,13 +30,34 @@ def grid_box(
     power: PowerLike | None = None,
     chunks: Split = None,
 ) -> Meshes:
-    """The `counts` of a periodic box on `mesh` cells a side, with what its file says of itself.
+    """The `counts` of a periodic box. Paints now if the mesh fits in memory, and else is lazy.
 
-    `mesh`, `box` and `origin` take one number or three; the last two are in Mpc/h, and replace the
-    catalogue's own. `scheme` is as in `paint`. This paints now if the mesh fits in memory, and is
-    lazy otherwise. Raises InputError for a sky catalogue, an unknown box, or no particles.
+    Parameters
+    ----------
+    catalog : Catalog, path, table or (n, 3) array
+        Cartesian positions.
+    mesh : int or three ints
+        The cells along each side.
+    box, origin : float or three floats, optional
+        In Mpc/h. They replace the catalogue's own.
+    scheme : {"ngp", "cic", "tsc", "pcs"}
+        As in `paint`.
+    bias : "auto", optional
+        Measure the bias now, and record it for `reconstruct` to reuse.
+    power : optional
+        For `bias="auto"`: the matter's P(k), as in `reconstruct`.
+    chunks : (int, int), optional
+        In place of the planner's choice.
 
-    `bias="auto"` measures the bias against `power`, and records it for `reconstruct` to reuse.
+    Returns
+    -------
+    Meshes
+        Its attributes hold what the file says of itself, such as its redshift.
+
+    Raises
+    ------
+    InputError
+        For a sky catalogue, an unknown box, or no particles.
     """
     if bias not in (None, AUTO):
         raise InputError("a box is gridded with no bias, or with --bias-exponent=auto")

@@ -17,13 +17,26 @@ _STREAM = int.from_bytes(b"rows")
 
 
 def subsample(catalog: CatalogLike, fraction: float, *, seed: int) -> Catalog:
-    """The catalogue with each row kept with probability `fraction`; weights are not rescaled.
+    """A random part of a catalogue. Lazy, but one of unknown length is first read to count it.
 
-    `catalog` is a `Catalog`, a path, a table or an (n, 3) array. Whether a row stays depends on the
-    seed and its number alone, so not on partitions or workers, and a smaller fraction keeps a
-    subset of a larger one. Lazy, except that a catalogue of unknown length is first read once to
-    count its rows.
-    Raises InputError for a fraction outside (0, 1] or a bad seed.
+    Parameters
+    ----------
+    catalog : Catalog, path, table or (n, 3) array
+        The rows to draw from.
+    fraction : float
+        The probability that a row is kept. A smaller fraction keeps a subset of a larger one.
+    seed : int
+        Whether a row stays depends on this and its number alone, so not on partitions or workers.
+
+    Returns
+    -------
+    Catalog
+        Its weights are not rescaled.
+
+    Raises
+    ------
+    InputError
+        For a fraction outside (0, 1] or a bad seed.
     """
     if not isinstance(fraction, Real) or not 0 < float(fraction) <= 1:
         raise InputError(f"the fraction to keep must be above 0 and at most 1, got {fraction!r}")

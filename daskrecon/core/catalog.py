@@ -31,14 +31,30 @@ CatalogSource: TypeAlias = (
 class Catalog:
     """Lazy rows of particles or galaxies. Nothing is read until a column is computed.
 
-    `positions` is (n, 3), chunked by rows alone; n is NaN where only reading can tell it (text).
-    With `coordinates="xyz"` it is in Mpc/h. Otherwise it holds longitude and latitude in degrees,
-    then the redshift or cz in km/s. `weights` is (n,), with the same row chunks. `box` and `origin`
-    (Mpc/h) are set where the file gives them. `source` names the input in messages, and `header`
-    holds what else the file says of itself, as numbers and text fit to print and to store.
-    Read from several tables, it has the name and the number of chunks of each in `files`. A table's
-    `column("NAME")` gives any other column, or arithmetic on columns, for the same rows.
-    Raises InputError for unknown `coordinates`.
+    Parameters
+    ----------
+    positions : (n, 3) dask array
+        Chunked by rows alone; n is NaN where only reading can tell it, as for text. It is in Mpc/h
+        for "xyz". Otherwise it holds longitude and latitude in degrees, then z or cz in km/s.
+    weights : (n,) dask array, optional
+        With the same row chunks.
+    coordinates : str
+        What `positions` holds, as in `read_catalog`.
+    box, origin : three floats, optional
+        In Mpc/h, where the file gives them.
+    source : str
+        Names the input in messages.
+    header : mapping
+        What else the file says of itself, as numbers and text that are fit to print and to store.
+    files : tuple
+        The name and the number of chunks of each table, if it was read from several.
+    column : function, optional
+        For a table, `column("NAME")` gives any column, or arithmetic on columns, for the same rows.
+
+    Raises
+    ------
+    InputError
+        For unknown `coordinates`.
     """
 
     positions: da.Array = field(kw_only=False)

@@ -55,9 +55,21 @@ def triple(value: ArrayLike, name: str) -> Triple:
 class Grid:
     """A periodic box cut into cells, indexed [x, y, z].
 
-    `shape` (cells), `box` and `origin` (Mpc/h) each take one number or three. Cell i covers
-    [origin + i·h, origin + (i+1)·h) and its mesh point is at its centre.
-    Raises InputError for a shape that is not whole and positive, or a box that is not positive.
+    Cell i covers [origin + i·h, origin + (i+1)·h), and its mesh point is at its centre.
+
+    Parameters
+    ----------
+    shape : int or three ints
+        The cells along each side.
+    box : float or three floats
+        The sides, in Mpc/h.
+    origin : float or three floats
+        The lowest corner, in Mpc/h.
+
+    Raises
+    ------
+    InputError
+        For a shape that is not whole and positive, or a box that is not positive.
     """
 
     shape: tuple[int, int, int]

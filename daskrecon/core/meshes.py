@@ -87,10 +87,21 @@ class NamedArrays:
 
 @dataclass(frozen=True)
 class Meshes(NamedArrays):
-    """The content of a mesh file: its grid, its lazy arrays by name, and its other attributes.
+    """The content of a mesh file. An array is `meshes["delta"]`, or `meshes.delta`.
 
-    From `grid_survey`, `rows` holds the galaxies that passed its cuts, lazily, at the x, y and z
-    that their redshifts give. A mesh file does not store them.
+    Parameters
+    ----------
+    grid : Grid
+        The geometry of every array.
+    arrays : mapping
+        Lazy arrays by name, indexed [x, y, z].
+    attrs : mapping, optional
+        The other attributes, such as a survey's frame and cosmology.
+    source : str
+        Names them in messages.
+    rows : Catalog, optional
+        From `grid_survey`: the galaxies that passed its cuts, lazily, at the x, y and z that their
+        redshifts give. A mesh file does not store them.
     """
 
     grid: Grid

@@ -22,12 +22,26 @@ _WIDEST = 1e12
 
 
 def convolve(mesh: Mesh, grid: Grid, kernel: Kernel) -> da.Array:
-    """The periodic convolution that multiplies each Fourier mode by `kernel(|k|)`.
+    """The periodic convolution that multiplies each Fourier mode by a function of k. Lazy.
 
-    `kernel` takes an array of |k| in h/Mpc, zero among them, and returns real numbers. `mesh` has
-    the grid's shape and any chunks; chunks that hold whole z lines are kept. The result is float64
-    for a float64 mesh and float32 otherwise. Lazy. Raises InputError for a wrong shape and, when
-    computed, for a kernel that is not real and finite.
+    Parameters
+    ----------
+    mesh : array
+        It may have any chunks, and those that hold whole z lines are kept.
+    grid : Grid
+        That of `mesh`.
+    kernel : function
+        It takes an array of wavenumbers in h/Mpc, zero among them, and returns real numbers.
+
+    Returns
+    -------
+    dask array
+        float64 for a float64 mesh, and float32 otherwise.
+
+    Raises
+    ------
+    InputError
+        For a wrong shape and, when computed, for a kernel that is not real and finite.
     """
     check_shape(mesh, grid, "the mesh")
     if not callable(kernel):

@@ -12,11 +12,26 @@ from daskrecon.engine.chunks import Layout, as_pencils, layout_of
 
 
 def coarsen(mesh: Mesh, factor: int, *, mean: bool = False) -> da.Array:
-    """Each cube of `factor`³ cells as one cell that holds their sum, or with `mean` their mean.
+    """Merge each cube of cells into one cell. Lazy.
 
-    Sum counts, and average an overdensity or a completeness. `mesh` is a 3-D NumPy or dask array
-    with any chunks. Sums of integers are exact int64. Lazy. Raises InputError unless `factor` is a
-    whole number that divides every side.
+    Parameters
+    ----------
+    mesh : array
+        A 3-D NumPy or dask array, with any chunks.
+    factor : int
+        The cells along the side of a cube.
+    mean : bool
+        Take their mean and not their sum. Sum counts, and average δ or a completeness.
+
+    Returns
+    -------
+    dask array
+        Sums of integers are exact int64.
+
+    Raises
+    ------
+    InputError
+        Unless `factor` is a whole number that divides every side.
     """
     if len(getattr(mesh, "shape", ())) != 3 or mesh.dtype.kind not in "biuf":
         raise InputError("the mesh must be a 3-D NumPy or dask array of real numbers")

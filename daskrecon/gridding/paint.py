@@ -32,16 +32,37 @@ def paint(
     weights: ArrayLike | None = None,
     chunks: Split = None,
 ) -> da.Array:
-    """The number of particles, or their summed weight, in each cell of a periodic grid.
+    """The number of particles, or their summed weight, in each cell of a periodic grid. Lazy.
 
-    `catalog` is a `Catalog`, a table with x, y and z, or an (n, 3) NumPy or dask array, in Mpc/h.
-    `scheme` is "ngp", "cic", "tsc" or "pcs", each with its mesh points at the cell centres.
-    `weights`, of shape (n,), replaces the catalogue's own. Unweighted NGP gives exact int64 counts,
-    and all else float64. `chunks` is (p, q), or None for the planner's choice.
+    Memory depends on the mesh and not on the number of rows, and a NumPy input is not copied.
 
-    Lazy, and a NumPy input is not copied. Memory depends on the mesh, not on n. Positions up to a
-    quarter of the box outside it wrap. When computed, raises InputError for any farther out, for
-    NaN and for negative weights, and warns if the positions fill only a corner of the box.
+    Parameters
+    ----------
+    catalog : Catalog, table or (n, 3) array
+        x, y and z, in Mpc/h. Positions up to a quarter of the box outside it wrap.
+    grid : Grid
+        The cells.
+    scheme : {"ngp", "cic", "tsc", "pcs"}
+        The mass assignment. Each has its mesh points at the cell centres.
+    weights : (n,) array, optional
+        In place of the catalogue's own.
+    chunks : (int, int), optional
+        In place of the planner's choice.
+
+    Returns
+    -------
+    dask array
+        Exact int64 counts for unweighted NGP, and float64 otherwise.
+
+    Raises
+    ------
+    InputError
+        When computed: for positions that are farther out or NaN, and for negative weights.
+
+    Warns
+    -----
+    DaskreconWarning
+        When computed, if the positions fill only a corner of the box.
     """
     catalog = as_cartesian(catalog, weights)
     mesh, extents, layout, dtype = _painting(catalog, grid, scheme, chunks)

@@ -18,12 +18,30 @@ from daskrecon.gridding.strategy import check_scheme, plan_readout
 
 
 def readout(mesh: Mesh, grid: Grid, positions: Particles, *, scheme: str = "ngp") -> da.Array:
-    """`mesh` interpolated at each position with the weights that `paint` gives to `scheme`.
+    """A mesh interpolated at each position, with the weights that `paint` uses. Lazy.
 
-    So Σ mesh · paint(x, weights=w) = Σ w · readout(mesh, x). `mesh` is a NumPy or dask array of the
-    grid's shape, and need not fit one worker. `positions` is whatever `paint` takes, in
-    Mpc/h. The result is (n,), in the same order and row chunks: float32 for a float32 mesh and
-    float64 otherwise. Lazy. Positions wrap, and raise InputError, as in `paint`.
+    So Σ mesh · paint(x, weights=w) = Σ w · readout(mesh, x).
+
+    Parameters
+    ----------
+    mesh : array
+        A NumPy or dask array, which need not fit on one worker.
+    grid : Grid
+        That of `mesh`.
+    positions : Catalog, table or (n, 3) array
+        In Mpc/h. They wrap as in `paint`.
+    scheme : {"ngp", "cic", "tsc", "pcs"}
+        The interpolation.
+
+    Returns
+    -------
+    (n,) dask array
+        In the same order and row chunks. It is float32 for a float32 mesh, and float64 otherwise.
+
+    Raises
+    ------
+    InputError
+        For a wrong shape and, when computed, for positions that `paint` refuses.
     """
     check_shape(mesh, grid, "the mesh")
     catalog = dataclasses.replace(as_cartesian(positions), weights=None)

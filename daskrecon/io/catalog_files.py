@@ -47,21 +47,44 @@ def read_catalog(
     hubble: float | None = None,
     whole_set: bool = True,
 ) -> Catalog:
-    """Open a snapshot, a halo catalogue or a table, whose format is told from its content.
+    """Open a snapshot, a halo catalogue or a table. Lazy: it reads headers and a few rows.
 
-    For a snapshot or haloes, any one piece, a glob or the directory finds the whole set; haloes
-    with `whole_set=False` are the named files alone. `types` are a snapshot's particle types (1,
-    dark matter, by default), and `weights="mass"` weights them by mass, in the file's unit. For
-    haloes or a table, `columns` names or numbers (from 0) three columns, `coordinates` says what
-    they are, `weights` is a column or arithmetic on columns, and `where` a condition on columns
-    that a row must meet. In place of paths, a table may be an astropy Table, a pandas or dask
-    DataFrame, a record array, a dict of columns or a SkyCoord. Two angles and a comoving distance
-    give x, y and z in the frame of the angles.
+    Parameters
+    ----------
+    paths : path, list of paths or table
+        The format is told from the content. For a snapshot or haloes, any one piece, a glob or the
+        directory finds the whole set. A table may be an astropy Table, a pandas or dask DataFrame,
+        a record array, a dict of columns or a SkyCoord.
+    columns : str or sequence, optional
+        The names, or the numbers from 0, of three columns of a table or of haloes.
+    coordinates : str, optional
+        What those columns are, such as "xyz" or "radec-z". Two angles and a comoving distance give
+        x, y and z in the frame of the angles.
+    weights : str or int, optional
+        A column, or arithmetic on columns. A snapshot takes "mass", in the file's unit.
+    where : str, optional
+        A condition on columns that a row must meet.
+    types : int or sequence of int, optional
+        A snapshot's particle types. The default is 1, the dark matter.
+    box, origin : float or three floats, optional
+        In Mpc/h. They override the file.
+    length_unit : str or float, optional
+        The file's unit, such as "kpc/h" or "Mpc", or its size in Mpc/h. It overrides the file.
+    hubble : float, optional
+        h, for a unit without it. It overrides the file.
+    whole_set : bool
+        False reads only the named files of a halo catalogue.
 
-    Cartesian positions are converted to Mpc/h. `length_unit` ("kpc/h", "Mpc", or a size in Mpc/h),
-    `hubble` (h, for a unit without it), `box` and `origin` (both in Mpc/h) override the file.
-    Lazy: reads headers and a few rows. Raises InputError for a file that is missing, damaged or of
-    another format, and for an option that does not apply to it.
+    Returns
+    -------
+    Catalog
+        Cartesian positions are converted to Mpc/h.
+
+    Raises
+    ------
+    InputError
+        For a file that is missing, damaged or of another format, and for an option that does not
+        apply to it.
     """
     if hasattr(paths, "transform_to"):
         paths = _as_table(paths)

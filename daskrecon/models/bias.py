@@ -36,7 +36,18 @@ class LinearBias:
 
 @dataclass(frozen=True)
 class PowerLawBias:
-    """B(δ) = (1 + δ)^exponent − 1, and −1 where δ < −1. Raises InputError unless exponent > 0."""
+    """The bias B(δ) = (1 + δ)^α − 1, which is −1 where δ < −1.
+
+    Parameters
+    ----------
+    exponent : float
+        α. To first order in δ it is the linear bias.
+
+    Raises
+    ------
+    InputError
+        Unless the exponent is positive.
+    """
 
     exponent: float
 
@@ -107,10 +118,19 @@ class TracerBias(PowerLawBias):
 
 @dataclass(frozen=True)
 class LocalBias:
-    """A bias of your own: `function(δ)` is the tracers' overdensity, `derivative(δ)` its slope.
+    """A bias of your own, given by two functions that act cell by cell on a NumPy array of δ.
 
-    Both act cell by cell on a NumPy array, and the function must rise with δ. Under a Gaussian
-    prior they also meet δ < −1. Raises InputError if the derivative is not that of the function.
+    Parameters
+    ----------
+    function : function
+        The tracers' overdensity, which must rise with δ. Under a Gaussian prior it meets δ < −1.
+    derivative : function
+        Its slope.
+
+    Raises
+    ------
+    InputError
+        If the derivative is not that of the function.
     """
 
     function: Function

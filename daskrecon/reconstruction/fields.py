@@ -57,14 +57,37 @@ def reconstruct_field(
 ) -> Reconstruction:
     """The most probable matter overdensity behind a measured field. Computes.
 
-    For `filter` "lognormal-additive", and "flat" which needs no `power`, `data` is an overdensity:
-    mask · (beam ∗ B(δ)) + noise. For "log-wiener" it is a positive density 1 + δ, and the same
-    model holds for its logarithm: mask, beam, bias and noise act on ln(1 + δ).
+    Parameters
+    ----------
+    data : Meshes, path or array
+        An overdensity, mask · (beam ∗ B(δ)) + noise. For "log-wiener" it is a positive density
+        1 + δ, and that model holds for its logarithm: mask, beam, bias and noise act on ln(1 + δ).
+        Meshes bring their own `data`, `noise` and `mask`.
+    grid, power : optional
+        As in `reconstruct`.
+    noise : float or array, optional
+        The standard deviation in each cell.
+    mask : array, optional
+        0 where unobserved. The data and the noise may be anything there.
+    beam : float or function, optional
+        σ of a Gaussian in Mpc/h, or a function of the wavenumber in h/Mpc.
+    filter : {"lognormal-additive", "log-wiener", "flat"}
+        The last needs no `power`.
+    bias : float, PowerLawBias, ScaleDependentBias or LocalBias, optional
+        A number is a linear bias.
+    smoothing, cell_average, tol, max_convolutions, dtype, chunks, tiles, checkpoint, progress
+        As in `reconstruct`.
 
-    `noise` is a standard deviation: a number or a mesh. `mask` is a mesh, 0 where unobserved; data
-    and noise may be anything there. `beam` is the standard deviation of a Gaussian in Mpc/h, or a
-    function of |k| in h/Mpc. `Meshes` bring their own `data`, `noise` and `mask`. The other
-    arguments and the errors are those of `reconstruct`.
+    Returns
+    -------
+    Reconstruction
+
+    Raises
+    ------
+    InputError
+        For unusable input.
+    NotConvergedError
+        If `max_convolutions` or rounding error ends the solve. It carries the partial result.
     """
     if filter not in FILTERS:
         raise InputError(f"filter must be one of {', '.join(FILTERS)}, got {filter!r}")

@@ -11,17 +11,32 @@ from daskrecon.solvers.newton import Step
 
 @dataclass(frozen=True, kw_only=True)
 class Reconstruction(Result):
-    """A recovered field: `delta`, the matter overdensity, is a dask array of the grid's shape.
+    """A recovered field. Its meshes are dask arrays of the grid's shape.
 
-    `convolutions` counts every global pair of FFTs, those that built the prior too, and
-    `tile_convolutions` the work inside tiles in the same unit. `history` has an entry for the
-    start, each sweep and each Newton step, with its `convolutions` so far and its `gradient`, a
-    share of the first. `nbar` is None for a measured field.
-
-    With `estimate="mean"`, `delta_std` is the standard deviation of δ in each cell, and `s_mean`
-    and `s_std` describe s = ln(1+δ). Otherwise they are None, as they are after smoothing
-    without draws. `draws` holds the δ of each draw, and `samples` is the same as one array of
-    (n, nx, ny, nz), or None. `save` writes them as the arrays sample_0000, sample_0001, …
+    Attributes
+    ----------
+    delta : dask array
+        The matter overdensity.
+    delta_std, s_mean, s_std : dask array or None
+        With `estimate="mean"`: the standard deviation of δ, and the mean and standard deviation of
+        s = ln(1+δ). They are None after smoothing without draws.
+    draws : tuple of dask arrays
+        The δ of each draw, which `save` writes as sample_0000, sample_0001, …
+    grid : Grid
+        The geometry of the meshes.
+    filter : str
+        The filter that made it.
+    converged : bool
+        Whether the solve reached its tolerance.
+    convolutions : int
+        Every global pair of FFTs, those that built the prior too.
+    tile_convolutions : float
+        The work inside tiles, in the same unit.
+    history : tuple
+        An entry for the start and for each round, sweep or Newton step, with its `convolutions` so
+        far and its `gradient`, as a share of the first.
+    nbar : float or None
+        The mean count of a cell. It is None for a measured field.
     """
 
     delta: da.Array

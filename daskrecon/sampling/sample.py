@@ -45,16 +45,29 @@ _NUMBERS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Posterior(Result):
-    """The mean and standard deviation in each cell, as dask arrays of the grid's shape.
+    """What `sample` returns. Its meshes are dask arrays, and its diagnostics omit the warm-up.
 
-    They are those of δ and, for the lognormal filter, of s = ln(1+δ). `samples` is None, or the δ
-    of the draws kept, (n, nx, ny, nz), with the chains taking turns.
-
-    The diagnostics leave out the warm-up. `effective_samples` is that of a typical cell, over all
-    chains; `least_effective_samples` and `r_hat` are the worst of any quantity watched, and `mixed`
-    says whether both are good enough. `convolutions` counts every pair of FFTs, and
-    `warmup_convolutions` those before the first sample. `save` writes the kept draws as the
-    arrays sample_0000, sample_0001, …
+    Attributes
+    ----------
+    delta_mean, delta_std : dask array
+        The mean and standard deviation of δ in each cell.
+    s_mean, s_std : dask array or None
+        Those of s = ln(1+δ), for the lognormal filter.
+    samples : (n, nx, ny, nz) dask array or None
+        The δ of the samples kept, with the chains taking turns. `save` writes them as sample_0000,
+        sample_0001, …
+    acceptance : float
+        The mean probability of accepting a trajectory.
+    divergences : int
+        The trajectories that diverged.
+    effective_samples : float
+        That of a typical cell, over all chains.
+    least_effective_samples, r_hat : float
+        The worst of any quantity watched.
+    mixed : bool
+        Whether those two are good enough.
+    convolutions, warmup_convolutions : int
+        Every pair of FFTs, and those before the first sample.
     """
 
     delta_mean: da.Array
@@ -113,16 +126,45 @@ def sample(
 ) -> Posterior:
     """The posterior mean and error of every cell, by Hamiltonian Monte Carlo. Computes.
 
-    The model and its arguments are those of `reconstruct`. Each of `chains` starts at that optimum,
-    makes `warmup` trajectories that set the step size, and then `samples` that count. `seed` fixes
-    the random draws, for any chunks. With `keep_every`, one in that many is also kept whole: in
-    memory, or in `checkpoint` if there is one, from where the result reads them lazily.
+    Parameters
+    ----------
+    counts, grid, power, completeness, nbar
+        As in `reconstruct`.
+    filter : {"lognormal", "wiener", "gaussian"}
+        The model to sample.
+    seed : int
+        It fixes the random draws, for any chunks.
+    samples : int
+        The trajectories of each chain that count.
+    warmup : int
+        Those before them, which set the step size.
+    chains : int
+        How many chains to run. Each starts at the most probable field.
+    keep_every : int, optional
+        Also keep one sample in so many whole: in memory, or in `checkpoint` if there is one, from
+        where the result reads them lazily.
+    bias, cell_average, dtype, chunks
+        As in `reconstruct`.
+    checkpoint : path, optional
+        A directory that is written every few trajectories, and resumed from. Asking it for more
+        `samples` extends the run.
+    progress : function, optional
+        Called after each trajectory, with an entry that has `done`, `total`, `warming_up`,
+        `step_size` and `convolutions`.
 
-    A `checkpoint` directory is written every few trajectories, and resumed from; asking it for more
-    `samples` extends the run. `progress` is called after each trajectory with an entry that has
-    `done`, `total`, `warming_up`, `step_size` and `convolutions`.
+    Returns
+    -------
+    Posterior
 
-    Raises InputError for unusable input. Warns if the chains have not mixed, or diverged.
+    Raises
+    ------
+    InputError
+        For unusable input.
+
+    Warns
+    -----
+    DaskreconWarning
+        If the chains have not mixed, or diverged.
     """
     if filter not in FILTERS:
         raise InputError(f"the filters that can be sampled are {', '.join(FILTERS)}: {filter!r}")

@@ -51,13 +51,30 @@ def camb_power(
 ) -> PowerSpectrum:
     """The matter spectrum of a flat ΛCDM cosmology, from k = 1e-4 to 50 h/Mpc. Takes seconds.
 
-    cosmology: "planck18", "millennium", or "paper" for Kitaura, Jasche & Metcalf (2010), with
-        the σ8 = 0.9 and Ω_b = 0.045 of the Millennium run. The other options replace its values:
-        `sigma8` is the linear one at z = 0, and `m_nu` the sum of the neutrino masses in eV. One of
-        astropy's flat ΛCDM cosmologies will do too; what it does not state is Planck 2018's.
-    halofit: "takahashi" (2012), "smith" (2003, the paper's), "mead" (HMcode 2020) or "linear".
+    Parameters
+    ----------
+    cosmology : {"planck18", "millennium", "paper"} or astropy cosmology
+        "paper" is that of Kitaura, Jasche & Metcalf (2010), with the σ8 = 0.9 and Ω_b = 0.045 of
+        the Millennium run. What an astropy cosmology does not state is Planck 2018's.
+    redshift : float
+        The epoch of the spectrum.
+    halofit : {"takahashi", "smith", "mead", "linear"}
+        The nonlinear correction. "smith" is the paper's, and "mead" is HMcode 2020.
+    omega_m, omega_b, h, n_s : float, optional
+        In place of the cosmology's values.
+    sigma8 : float, optional
+        The linear σ8 at z = 0.
+    m_nu : float, optional
+        The sum of the neutrino masses, in eV.
 
-    Raises InputError for an unknown name or an unlikely value.
+    Returns
+    -------
+    PowerSpectrum
+
+    Raises
+    ------
+    InputError
+        For an unknown name or an unlikely value.
     """
     given = {"omega_m": omega_m, "omega_b": omega_b, "h": h, "n_s": n_s, "sigma8": sigma8}
     values = check_cosmology(cosmology, halofit, given | {"m_nu": m_nu, "redshift": redshift})

@@ -12,11 +12,26 @@ _LEAST_SHARE = 0.05
 
 
 class PowerSpectrum:
-    """P(k) from a table: `k` in h/Mpc, rising, and `power` in (Mpc/h)³, both positive.
+    """P(k) from a table.
 
     Calling it interpolates in log-log, continues as a power law past both ends, and gives 0 at
-    k = 0. `source` names it in messages and files, and `redshift` is its epoch, if that is known.
-    Raises InputError for an unusable table.
+    k = 0.
+
+    Parameters
+    ----------
+    k : array
+        Positive, rising wavenumbers, in h/Mpc.
+    power : array
+        The positive P at each, in (Mpc/h)³.
+    source : str
+        Names it in messages and files.
+    redshift : float, optional
+        Its epoch, if that is known.
+
+    Raises
+    ------
+    InputError
+        For an unusable table.
     """
 
     def __init__(

@@ -33,13 +33,26 @@ from daskrecon.tuning.scoring import HeldOut, held_out_score
 class DensityEstimator(BaseEstimator):
     """`reconstruct` for scikit-learn and dask-ml. X is positions, as `paint` takes them.
 
-    `amplitude` multiplies `power`. n̄ is estimated from the rows that `fit` is given. If it is
-    known, give `nbar` with the number of `galaxies` that it holds for, and it is scaled to those
-    rows. The other parameters are those of `reconstruct`. After `fit`, `result_` is its result.
-
     Called from a program's main thread, methods use dask's scheduler or Client. From any other
     thread or a child process, as in the tasks of a search, they use that thread alone; there
     `completeness` must not be an array that is held on a cluster.
+
+    Parameters
+    ----------
+    grid, power, completeness
+        As in `reconstruct`.
+    nbar, galaxies : float, optional
+        A known n̄ and the number of galaxies that it holds for, so that it can be scaled to the rows
+        that `fit` is given. By default n̄ is estimated from those rows.
+    amplitude : float
+        It multiplies `power`.
+    filter, estimate, smoothing, bias, cell_average, tol, dtype, chunks
+        As in `reconstruct`.
+
+    Attributes
+    ----------
+    result_ : Reconstruction
+        What `fit` found.
     """
 
     def __init__(

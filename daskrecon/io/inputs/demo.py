@@ -12,9 +12,14 @@ class DemoData(NamedTuple):
 
 
 def demo_data() -> DemoData:
-    """The paths of the demo's matter field and its P(k), for `read_meshes` and `read_power`.
+    """The bundled matter field and its P(k).
 
-    The field is a particle-mesh N-body run at z = 0: 128³ cells in a 250 Mpc/h box.
+    The field is a particle-mesh N-body run at z = 0, on 128³ cells in a 250 Mpc/h box.
+
+    Returns
+    -------
+    DemoData
+        The paths `field` and `power`, for `read_meshes` and `read_power`.
     """
     folder = Path(__file__).resolve().parents[2] / "data"
     return DemoData(folder / "nbody_250_128.h5", folder / "pk_halofit.txt")

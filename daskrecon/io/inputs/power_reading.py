@@ -48,16 +48,33 @@ def read_power(
     """Read a text table of k and P(k) now, converting it to h/Mpc and (Mpc/h)³.
 
     The header says which columns they are, their units and whether they are logarithms. Without
-    one they are the first two, in h/Mpc and (Mpc/h)³. These options override it:
+    one they are the first two, in h/Mpc and (Mpc/h)³. The options override the header.
 
-    column: the name or number (from 0) of the column of P.
-    units: those of k, "h/Mpc", "1/Mpc", "h/kpc" or "1/kpc"; P is in that length cubed.
-    h: H0 / (100 km/s/Mpc), for a table without h in its units.
-    log: "log10" or "ln" if both columns are logarithms, "none" if neither is.
-    sigma8: rescale P so that the table has this σ8.
-    check_sigma8: False accepts a σ8 outside 0.1 to 5, as at high redshift.
+    Parameters
+    ----------
+    path : path or URL
+        The table.
+    column : str or int, optional
+        The name, or the number from 0, of the column of P.
+    units : {"h/Mpc", "1/Mpc", "h/kpc", "1/kpc"}, optional
+        Those of k. P is in that length cubed.
+    h : float, optional
+        H0 / (100 km/s/Mpc), for a table without h in its units.
+    log : {"log10", "ln", "none"}, optional
+        Whether both columns are logarithms.
+    sigma8 : float, optional
+        Rescale P so that the table has this σ8.
+    check_sigma8 : bool
+        False accepts a σ8 outside 0.1 to 5, as at high redshift.
 
-    Raises InputError, naming the line or the option that would help, for an unusable table.
+    Returns
+    -------
+    PowerSpectrum
+
+    Raises
+    ------
+    InputError
+        For an unusable table. It names the line, or the option that would help.
     """
     for name, value, choices in (("units", units, _UNITS), ("log", log, tuple(_BASES))):
         if value not in (None, *choices):

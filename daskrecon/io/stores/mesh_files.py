@@ -90,13 +90,29 @@ def read_meshes(
     box: ArrayLike | None = None,
     origin: ArrayLike | None = None,
 ) -> Meshes:
-    """Open a mesh file or a bare cube, by its path or URL. Lazy: only its header is read here.
+    """Open a mesh file or a bare cube. Lazy: only its header is read here.
 
-    `chunks` is (p, q), or None for the planner's choice. `box` and `origin` (Mpc/h) replace the
-    file's. `as_` says what its one array is, which a .npy or FITS cube does not: "counts", or else
-    "density" or "delta", which are read through once and give the array `delta`.
-    Raises InputError for a file that is missing, damaged, not a mesh file, of a later format, or
-    hidden from a cluster's workers.
+    Parameters
+    ----------
+    path : path or URL
+        The file.
+    chunks : (int, int), optional
+        In place of the planner's choice.
+    as_ : {"counts", "density", "delta"}, optional
+        What its one array is, which a .npy or FITS cube does not say. The last two are read through
+        once, and give the array `delta`.
+    box, origin : float or three floats, optional
+        In Mpc/h. They replace the file's.
+
+    Returns
+    -------
+    Meshes
+
+    Raises
+    ------
+    InputError
+        For a file that is missing, damaged, not a mesh file, of a later format, or hidden from a
+        cluster's workers.
     """
     path = locate(path)
     if as_ not in (None, *cubes.MEANINGS):
@@ -212,13 +228,28 @@ def write_meshes(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Compute and write `Meshes`, or a Grid's `arrays` (NumPy or dask), chunk by chunk.
+    """Compute and write a mesh file, chunk by chunk.
 
-    The suffix picks HDF5 (.h5, .hdf5), NetCDF (.nc), FITS (.fits), VTK (.vti) or Zarr (.zarr),
-    which workers write in parallel. `attrs` holds numbers, text and lists of those; None is left
-    out. The file appears whole or not at all, and with checksums unless it is VTK's. For a URL, all
-    but Zarr pass through the temporary directory.
-    Raises InputError for a wrong shape, or a path that exists or cannot be written.
+    The file appears whole or not at all, and with checksums unless it is VTK's.
+
+    Parameters
+    ----------
+    path : path or URL
+        The suffix picks HDF5 (.h5, .hdf5), NetCDF (.nc), FITS (.fits), VTK (.vti) or Zarr (.zarr),
+        which workers write in parallel. For a URL, all but Zarr pass through the temporary folder.
+    grid : Meshes or Grid
+        Meshes bring their arrays and attributes.
+    arrays : mapping, optional
+        NumPy or dask arrays of the grid's shape, by name.
+    attrs : mapping, optional
+        Numbers, text and lists of those. A value of None is left out.
+    overwrite : bool
+        Replace an existing mesh file.
+
+    Raises
+    ------
+    InputError
+        For a wrong shape, or a path that exists or cannot be written.
     """
     path = check_mesh_output(path, overwrite)
     if isinstance(grid, Meshes):
