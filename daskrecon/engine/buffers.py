@@ -56,7 +56,7 @@ def recycling() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 keep_temporaries(False)
-        release()
+                release()
 
 
 def release() -> None:

@@ -105,13 +105,16 @@ def filter_lines(
     pieces: Sequence[np.ndarray],
     cut: Cut,
     threads: int,
+    precise: bool,
     multiply: Callable[..., None],
     *factors: Any,
 ) -> Pieces:
     """Join along x, transform, `multiply(tile, *factors)` in place, transform back, and cut.
 
     Array factors have the shape of the joined block, and `multiply` gets the matching tile of each.
+    If `precise`, the work and its pieces are in double precision.
     """
+    dtype = np.dtype(np.complex128) if precise else pieces[0].dtype
 
     def convolve(where: Where, tile: np.ndarray) -> None:
         np.concatenate([piece[where] for piece in pieces], out=tile)
@@ -119,7 +122,7 @@ def filter_lines(
         multiply(tile, *(f[where] if isinstance(f, np.ndarray) else f for f in factors))
         _c2c(tile, 0, False, threads)
 
-    return _stage(_joined_shape(pieces, 0), pieces[0].dtype, 1, 0, cut, threads, convolve)
+    return _stage(_joined_shape(pieces, 0), dtype, 1, 0, cut, threads, convolve)
 
 
 def _c2c(tile: np.ndarray, axis: int, forward: bool, threads: int) -> None:

@@ -56,7 +56,7 @@ class PencilFFT:
         """The unnormalised half spectrum of a real field."""
         whole = kernels.Cut(self.layout.shape[:1], separate=False)
         work = (kernels.transform_lines, _X, True, whole, self._threads)
-        return Field(node.item(0) for node in self._turn(self._forward_yz(mesh), _Y, _X, *work))
+        return Field(node.item(0) for node in self._turn(self.begin(mesh), _Y, _X, *work))
 
     def inverse(self, spectrum: Field) -> Field:
         """The real field that has this half spectrum."""
@@ -69,42 +69,41 @@ class PencilFFT:
 
         Factors are spectral fields, or values that all chunks share.
         """
-        return self.real(self.filtered(mesh, multiply, *factors))
+        return self.real(self.filter(self.begin(mesh), multiply, *factors))
 
-    def filtered(self, mesh: Field, multiply: Callable[..., None], *factors: Any) -> Field:
-        """A convolution but for its last stages, as the pieces that `real` or `refiltered` take."""
-        return self._filter(self._forward_yz(mesh), multiply, *factors)
-
-    def refiltered(
-        self, lines: Field, step: tuple[Any, ...], multiply: Callable[..., None], *factors: Any
-    ) -> tuple[Field, Field]:
-        """`filtered` of a cell-by-cell function of `real(lines)`, and that function's own field.
-
-        `step` is the function and its other arguments. It runs between the two transforms of each
-        tile, so the mesh that it is given is never written to memory.
-        """
-        self.transforms += 2
-        last, axes = self._real_axes[0], self._real_axes
-        work = (last, axes, self.layout.z_size, self._cut(last, last - 1), self._threads, *step)
-        lines, mesh = unzip(self._to_real_lines(lines, kernels.through_cells, *work), 2)
-        return self._filter(self._from_real_lines(lines), multiply, *factors), mesh
-
-    def real(self, lines: Field) -> Field:
-        """The real field, from the pieces of one that is transformed along y and z alone."""
+    def begin(self, mesh: Field) -> Field:
+        """A convolution's first stages: the pieces of the mesh transformed along y and z."""
         self.transforms += 1
-        last, axes = self._real_axes[0], self._real_axes
-        work = (last, axes, self.layout.z_size, self._threads)
-        return self._to_real_lines(lines, kernels.inverse_real, *work)
+        last = self._real_axes[0]
+        work = (self._real_axes, last, self._cut(last, last - 1), self._threads)
+        return self._from_real_lines(each(kernels.forward_real, mesh, *work))
 
-    def _filter(self, lines: Field, multiply: Callable[..., None], *factors: Any) -> Field:
-        work = (self._cut(_X, _Y), self._threads, multiply, *factors)
+    def filter(
+        self, lines: Field, multiply: Callable[..., None], *factors: Any, precise: bool = False
+    ) -> Field:
+        """Its middle stage, along x. If `precise`, this and those after it are in float64."""
+        work = (self._cut(_X, _Y), self._threads, precise, multiply, *factors)
         return self._turn(lines, _Y, _X, kernels.filter_lines, *work)
 
-    def _forward_yz(self, mesh: Field) -> Field:
+    def through_cells(
+        self, lines: Field, step: Callable[..., Any], *args: Any
+    ) -> tuple[Field, Field]:
+        """`begin` of the field `step(real(lines), *args)`, and that field.
+
+        The step acts cell by cell, between the two transforms of each tile, so the mesh that it is
+        given is never written to memory.
+        """
+        self.transforms += 2
+        last, nz = self._real_axes[0], self.layout.z_size
+        work = (last, self._real_axes, nz, self._cut(last, last - 1), self._threads, step, *args)
+        lines, mesh = unzip(self._to_real_lines(lines, kernels.through_cells, *work), 2)
+        return self._from_real_lines(lines), mesh
+
+    def real(self, lines: Field) -> Field:
+        """Its last stages: the real field whose transform along y and z is in these pieces."""
         self.transforms += 1
-        last, axes = self._real_axes[0], self._real_axes
-        work = (axes, last, self._cut(last, last - 1), self._threads)
-        return self._from_real_lines(each(kernels.forward_real, mesh, *work))
+        work = (self._real_axes[0], self._real_axes, self.layout.z_size, self._threads)
+        return self._to_real_lines(lines, kernels.inverse_real, *work)
 
     def _from_real_lines(self, lines: Field) -> Field:
         """Pencils have still to transform y."""

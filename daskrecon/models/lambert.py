@@ -68,7 +68,7 @@ def _minimum(
 
 
 @kernel
-def _rough_log(value: float) -> float:
+def _rough_log(value: float) -> Any:
     """Within 0.03."""
     return np.float32(np.float32(value).view(np.int32)) * _LOG_A_BIT - _LOG_OFFSET
 

@@ -77,18 +77,23 @@ class GaussianPrior:
         self,
         source: Field,
         shifts: Sequence[float],
-        steps: Sequence[Callable[..., np.ndarray]],
-        meshes: Sequence[Field | float],
+        steps: Sequence[Callable[..., np.ndarray]] = (),
+        meshes: Sequence[Field | float] = (),
+        precise: bool = False,
     ) -> tuple[Field, Field]:
         """x = (S⁻¹ + shift)⁻¹·source for each shift in turn. Returns the last x and its source.
 
         Between two shifts, the next source is `step(x, source, *meshes)`, cell by cell.
+
+        If `precise`, the last x is float64. S⁻¹ magnifies the rounding of an inverse transform a
+        hundredfold, but not that of a forward one, which only changes the source.
         """
-        multiply = (_multiply_shifted, self.covariance.eigenvalues)
-        lines = self.fft.filtered(source, *multiply, shifts[0])
-        for step, shift in zip(steps, shifts[1:], strict=True):
-            lines, source = self.fft.refiltered(lines, (step, source, *meshes), *multiply, shift)
-        return self.fft.real(lines), source
+        fft, multiply = self.fft, (_multiply_shifted, self.covariance.eigenvalues)
+        lines = fft.begin(source)
+        for step, shift in zip(steps, shifts[:-1], strict=True):
+            lines = fft.filter(lines, *multiply, shift)
+            lines, source = fft.through_cells(lines, step, source, *meshes)
+        return fft.real(fft.filter(lines, *multiply, shifts[-1], precise=precise)), source
 
     def shifted_inverse_root(self, x: Field, shift: float) -> Field:
         """(S⁻¹ + shift)^(−½)·x, which gives white noise the covariance (S⁻¹ + shift)⁻¹."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from daskrecon.engine.chunks import Region, Shape, regions
 from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
-from daskrecon.engine.linalg import cellwise, combine, flat, kernel
+from daskrecon.engine.linalg import cellwise, combine, flat, kernel, moments
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.terms import Cells, Term
@@ -56,11 +56,35 @@ def allowed_error(tol: float, prior: GaussianPrior, dtype: np.dtype) -> float:
 
 
 @dataclass(frozen=True)
+class DataSummary:
+    """What a solve must know of the data beforehand. It serves for like data too."""
+
+    prior: GaussianPrior
+    likelihood: LocalLikelihood
+
+    @cached_property
+    def coverage(self) -> Node:
+        """The share of each coarse cell that is observed. Lazy."""
+        observed = self.likelihood.map(_observed, self.likelihood.filled(0.0))
+        shares = _by_region(long_modes.restrict, self.prior, observed)
+        return Node(long_modes.joined, list(shares), self.prior.fft.layout.shape)
+
+    @cached_property
+    def curvatures(self) -> tuple[float, float]:
+        """The mean of D, and ΣD²/ΣD, for D guessed from each cell's own data. Computes."""
+        zeros = self.likelihood.filled(0.0)
+        sums = self.likelihood.map(_guessed_moments, zeros, self.prior.variance)
+        first, second = map(float, *evaluate(total(sums)))
+        return first / math.prod(self.prior.fft.layout.shape), second / first if first else 0.0
+
+
+@dataclass(frozen=True)
 class Gauge:
     """It assesses fields for one posterior."""
 
     prior: GaussianPrior
     likelihood: LocalLikelihood
+    data: DataSummary
 
     @cached_property
     def shift(self) -> float:
@@ -74,9 +98,9 @@ class Gauge:
         if not with_error:
             [(square, *_)] = evaluate(sums, keep=[x, ax, correction])
             return Assessment(math.sqrt(square), None, correction)
-        squares = Node(long_modes.mean_squares, correction, self._coverage)
+        squares = Node(long_modes.mean_squares, correction, self.data.coverage)
         (square, *local, observed), long = evaluate(
-            sums, squares, keep=[x, ax, correction, self._coverage]
+            sums, squares, keep=[x, ax, correction, self.data.coverage]
         )
         cells = (observed, math.prod(self.prior.fft.layout.shape) - observed)
         errors = (
@@ -94,19 +118,22 @@ class Gauge:
             parabola = likelihood.expand(x)
             parts = (parabola.gradient, parabola.diagonal or parabola.curvature, ax)
             given = (TermKernel(_by_parabola, likelihood.term), *parts)
-        sums, shares = unzip(self._each(_assess_chunk, *given, *scales, *likelihood.inputs), 2)
+        sums, shares = unzip(
+            _by_region(_assess_chunk, self.prior, *given, *scales, *likelihood.inputs), 2
+        )
         return total(sums), Node(long_modes.correction, list(shares), self.prior.table)
 
-    @cached_property
-    def _coverage(self) -> Node:
-        """The share of each coarse cell that is observed."""
-        observed = self.likelihood.map(_observed, self.likelihood.filled(0.0))
-        shares = self._each(long_modes.restrict, observed)
-        return Node(long_modes.joined, list(shares), self.prior.fft.layout.shape)
 
-    def _each(self, func: Any, *args: Any) -> Field:
-        layout = self.prior.fft.layout
-        return each(func, generate(tuple, regions(layout.chunks)), layout.shape, *args)
+def _by_region(func: Any, prior: GaussianPrior, *args: Any) -> Field:
+    layout = prior.fft.layout
+    return each(func, generate(tuple, regions(layout.chunks)), layout.shape, *args)
+
+
+def _guessed_moments(
+    zeros: np.ndarray, prior_variance: float, term: Term, cells: Cells
+) -> tuple[float, float]:
+    curvature = term.derivatives(term.first_anchor(zeros, prior_variance, cells), cells)[1]
+    return moments(zeros + curvature)
 
 
 def _observed(zeros: np.ndarray, term: Term, cells: Cells) -> np.ndarray:

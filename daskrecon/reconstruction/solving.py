@@ -16,6 +16,7 @@ from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
+from daskrecon.reconstruction.convergence import DataSummary, Gauge
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stages import Stages
 from daskrecon.reconstruction.stored_states import StoredStates
@@ -95,10 +96,12 @@ def solve(
     states: StoredStates | None = None,
     progress: Progress | None = None,
     earlier: Outcome | None = None,
+    data: DataSummary | None = None,
 ) -> Outcome:
     """Minimise, from the checkpoint's state if it has one, or from an `earlier` outcome. Computes.
 
-    The tolerance is a share of the gradient at the cold start in either case.
+    The tolerance is a share of the gradient at the cold start in either case. `data` may be the
+    summary of a like likelihood, which is then not made again.
     """
     states = states or StoredStates(None, space)
 
@@ -116,7 +119,8 @@ def solve(
         )
         with buffers.recycling():
             if isinstance(prior, GaussianPrior):
-                return Stages(newton, prior, likelihood, space, states).run(earlier)
+                gauge = Gauge(prior, likelihood, data or DataSummary(prior, likelihood))
+                return Stages(newton, gauge, space, states).run(earlier)
             # With no prior there is nothing to split from, and no scale for an error.
             stored = states.take(newton.first_gradient)
             if isinstance(stored, State | Outcome):

@@ -21,16 +21,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon.engine import buffers
 from daskrecon.engine.chunks import Region, regions
-from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
-from daskrecon.engine.linalg import cellwise, combine, dot, moments
+from daskrecon.engine.graph import Field, Node, each, generate, unzip
+from daskrecon.engine.linalg import cellwise, combine, dot
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction.convergence import Gauge, Goal
 from daskrecon.reconstruction.long_modes import Correction
-from daskrecon.solvers.newton import Iterate, Newton, Outcome, State, Step
+from daskrecon.solvers.newton import Newton, Outcome, State, Step
 
 # ω. At 2, an error that is stiff in the prior and soft in the data would only change its sign.
 _RELAXATION = 1.7
@@ -48,6 +47,14 @@ _NEAR, _USUAL_GAIN = 3.0, 0.3
 _NOISE_IN_GRADIENT, _NOISE_IN_FIELD = 25, 10_000
 
 
+class Iterate(NamedTuple):
+    """x with Ax, and perhaps a `correction` of its long modes that is still to be added."""
+
+    x: Field
+    ax: Field
+    correction: Node | None = None
+
+
 class Round(NamedTuple):
     """All that the next round needs: where the latest one ended, and the one before."""
 
@@ -57,26 +64,12 @@ class Round(NamedTuple):
     history: tuple[Step, ...]
 
 
-class Stiffness(NamedTuple):
-    """The mean curvature of the data, and the mean that is weighted by the curvature itself."""
-
-    mean: float
-    of_peaks: float
-
-    @classmethod
-    def guessed(cls, prior: GaussianPrior, likelihood: LocalLikelihood) -> "Stiffness":
-        """From each cell's own data, before any solve. Computes."""
-        sums = likelihood.map(_guessed_moments, likelihood.filled(0.0), prior.variance)
-        first, second = map(float, *evaluate(total(sums)))
-        return cls(first / math.prod(prior.fft.layout.shape), second / first if first else 0.0)
-
-
-def ladder(lowest: float, data: Stiffness, prior: GaussianPrior) -> list[float]:
+def ladder(lowest: float, peak_curvature: float, prior: GaussianPrior) -> list[float]:
     """The shifts of a round, from the `lowest`.
 
     An error needs a high shift only if both the data and the prior are that stiff to it.
     """
-    highest = max(min(_OVER_PEAKS * data.of_peaks, prior.stiffness), _RUNG * lowest)
+    highest = max(min(_OVER_PEAKS * peak_curvature, prior.stiffness), _RUNG * lowest)
     rungs = math.ceil(math.log(highest / lowest, _RUNG) - 1e-6) + 1
     up = np.geomspace(lowest, highest, rungs).tolist()
     return up if highest < _LONGEST_LEAP * lowest else up + up[-2:0:-1]
@@ -103,11 +96,14 @@ class Splitting:
     def likelihood(self) -> LocalLikelihood:
         return self.gauge.likelihood
 
-    def run(self, state: Round) -> Outcome | State:
-        """The converged outcome; or if rounds stall or reach the limit, the best. Computes."""
+    def run(self, state: Round, excess: float = math.inf) -> Outcome | State:
+        """The converged outcome; or if rounds stall or reach the limit, the best. Computes.
+
+        `excess` is how many times its goal the start is thought to be off, if that is known.
+        """
         newton, (now, last, first, history) = self.newton, state
         del state
-        best, least, before, expected, stale = now, math.inf, math.inf, math.inf, 0
+        best, least, stale, before, expected = now, math.inf, 0, math.inf, _USUAL_GAIN * excess
         while stale < _PATIENCE and (room := newton.max_convolutions - newton.convolutions()) > 0:
             precise = self._rounding_shows and expected < _NEAR
             x, ax = self._round(now, last, self.shifts[:room], precise)
@@ -127,7 +123,7 @@ class Splitting:
             if newton.report is not None:
                 newton.report(history[-1])
             if converged:
-                return Outcome(now.x, history, None, error=found.error, onward=now)
+                return Outcome(now.x, history, None, error=found.error, ax=now.ax)
         reached = min(step.gradient for step in history)
         return State(best.x, best.ax, self.anchor(best), first, first * reached, history)
 
@@ -147,18 +143,11 @@ class Splitting:
     def _round(
         self, now: Iterate, last: Iterate | None, shifts: Sequence[float], precise: bool
     ) -> tuple[Field, Field]:
-        """The next x and Ax. If `precise`, the last convolution is in float64. Lazy."""
+        """The next x and Ax. If `precise`, the last inverse transform is in float64. Lazy."""
         source = self._first_source(now, last, shifts[0])
-        fused = shifts[:-1] if precise else shifts
-        if fused:
-            kernel = TermKernel(_source, self.likelihood.term)
-            steps = [partial(_next_source, kernel, *pair) for pair in pairwise(fused)]
-            x, source = self.prior.shifted_inverses(source, fused, steps, self.likelihood.inputs)
-        if precise:
-            buffers.release()
-            if fused:
-                source = self.likelihood.map(_source, x, source, *shifts[-2:])
-            x = self.prior.shifted_inverse(each(np.asarray, source, np.float64), shifts[-1])
+        kernel, meshes = TermKernel(_source, self.likelihood.term), self.likelihood.inputs
+        steps = [partial(_next_source, kernel, *pair) for pair in pairwise(shifts)]
+        x, source = self.prior.shifted_inverses(source, shifts, steps, meshes, precise)
         x, ax = unzip(each(_with_gradient, x, source, shifts[-1]), 2)
         return x, ax
 
@@ -232,10 +221,3 @@ def _with_gradient(x: np.ndarray, source: np.ndarray, shift: float) -> tuple[Any
 
 def _cell_solution(x: np.ndarray, ax: np.ndarray, shift: float, term: Term, cells: Cells) -> Any:
     return term.minimum(shift * x - ax, shift, x, cells)
-
-
-def _guessed_moments(
-    zeros: np.ndarray, prior_variance: float, term: Term, cells: Cells
-) -> tuple[float, float]:
-    curvature = term.derivatives(term.first_anchor(zeros, prior_variance, cells), cells)[1]
-    return moments(zeros + curvature)

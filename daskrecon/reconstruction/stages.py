@@ -4,18 +4,16 @@ Each stage takes its own kind of state, and passes on any other. So a solve skip
 its model cannot use, that it has no need of, or that a checkpoint has behind it.
 """
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from daskrecon.engine.graph import evaluate
-from daskrecon.models.likelihoods import LocalLikelihood
-from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction.convergence import Gauge, Goal, allowed_error
-from daskrecon.reconstruction.splitting import Round, Splitting, Stiffness, ladder
+from daskrecon.reconstruction.splitting import Iterate, Round, Splitting, ladder
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.sweeps import Sweeps, Swept
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.solvers.newton import Failure, Iterate, Newton, Outcome, State, Step
+from daskrecon.solvers.newton import Failure, Newton, Outcome, State, Step
 
 AnyState = Swept | Round | State | Outcome
 # A parabola whose curvature is this even is all but inverted by CG's preconditioner.
@@ -24,11 +22,10 @@ _EVEN = 0.8
 
 @dataclass(frozen=True)
 class Stages:
-    """The stages for the problem of `newton`, whose prior and likelihood these are."""
+    """The stages for the problem of `newton`, which `gauge` assesses."""
 
     newton: Newton
-    prior: GaussianPrior
-    likelihood: LocalLikelihood
+    gauge: Gauge
     space: Workspace
     states: StoredStates
 
@@ -36,11 +33,12 @@ class Stages:
         """From the checkpoint, or else from the outcome of an `earlier` solve if any. Computes."""
         newton = replace(
             self.newton,
-            error_of=lambda x, ax: self._gauge.assess(x, ax).error,
+            error_of=lambda x, ax: self.gauge.assess(x, ax).error,
             allowed_error=self._allowed_error,
         )
+        error = max(earlier.error) if earlier and earlier.error else math.inf
         # The calls are nested so that no name here keeps a state's meshes alive.
-        return newton.minimise(self._split(self._sweep(self._begin(earlier))))
+        return newton.minimise(self._split(self._sweep(self._begin(earlier)), error))
 
     def _begin(self, earlier: Outcome | None) -> AnyState:
         if (stored := self.states.take(self.newton.first_gradient)) is not None:
@@ -52,10 +50,10 @@ class Stages:
         if not (first > 0 and self._splits):
             return self.newton.first_state(first, history, guess)
         if earlier is None:
-            start = Iterate(self.likelihood.filled(0.0), self.likelihood.filled(0.0))
-        else:
-            start = earlier.onward or Iterate(earlier.x, self.prior.precision(earlier.x))
-        return Round(start, None, first, history)
+            zeros = self.gauge.likelihood.filled(0.0)
+            return Round(Iterate(zeros, zeros), None, first, history)
+        start = Iterate(earlier.x, earlier.ax or self.gauge.prior.precision(earlier.x))
+        return self._with_corrections(Round(start, None, first, history))
 
     def _sweep(self, state: AnyState) -> AnyState:
         if not isinstance(state, Swept):
@@ -65,11 +63,11 @@ class Stages:
         if space.tiling is None or state.converged:
             assert state.x is not None
             x, ax, anchor = state.x, self.newton.exact_ax(state.x), state.x
-            found = self._gauge.assess(x, ax)
+            found = self.gauge.assess(x, ax)
         else:
             shifts = self._shifts if self._splits else None
             store, count = self.states.store_sweep, space.count
-            sweeps = Sweeps(self.newton, self._gauge, goal, space.tiling, shifts, store, count)
+            sweeps = Sweeps(self.newton, self.gauge, goal, space.tiling, shifts, store, count)
             x, ax, anchor, found, history = sweeps.run(state)
         if goal.excess(found) <= 1:
             checked = Step(space.convolutions, found.gradient / first)
@@ -84,25 +82,25 @@ class Stages:
             return self.newton.first_state(first, history[:1])
         return State(x, ax, anchor, first, first * history[-1].gradient, history)
 
-    def _split(self, state: AnyState) -> State | Outcome:
+    def _split(self, state: AnyState, error: float) -> State | Outcome:
         if not isinstance(state, Round):
             assert not isinstance(state, Swept)
             return state
         goal = self._goal(state.first_gradient)
-        rounds = Splitting(self.newton, self._gauge, self._shifts, goal, self._store_round)
+        rounds = Splitting(self.newton, self.gauge, self._shifts, goal, self._store_round)
         # Popped, so that the rounds alone hold their start and can let it go.
         states = [state]
         del state
-        return rounds.run(states.pop())
+        return rounds.run(states.pop(), error / goal.error)
 
     def _store_round(self, state: Round) -> Round:
         stored = self.states.store_round(state)
         return state if stored is state else self._with_corrections(stored)
 
     def _with_corrections(self, state: Round) -> Round:
-        """A round as it was before it was stored, and held. Computes."""
+        """The same round, held, with the corrections of its long modes. Computes."""
         now, last = (
-            at and at._replace(correction=self._gauge.look_at(at.x, at.ax)[1])
+            at and at._replace(correction=self.gauge.look_at(at.x, at.ax)[1])
             for at in (state.now, state.last)
         )
         assert now is not None
@@ -114,23 +112,15 @@ class Stages:
 
     @property
     def _allowed_error(self) -> float:
-        return allowed_error(self.newton.tol, self.prior, self.space.dtype)
-
-    @cached_property
-    def _gauge(self) -> Gauge:
-        return Gauge(self.prior, self.likelihood)
-
-    @cached_property
-    def _stiffness(self) -> Stiffness:
-        return Stiffness.guessed(self.prior, self.likelihood)
+        return allowed_error(self.newton.tol, self.gauge.prior, self.space.dtype)
 
     @property
     def _splits(self) -> bool:
-        if not self.likelihood.splits:
+        if not self.gauge.likelihood.splits:
             return False
-        mean, of_peaks = self._stiffness
-        return not (self.likelihood.quadratic and mean >= _EVEN * of_peaks)
+        mean, of_peaks = self.gauge.data.curvatures
+        return not (self.gauge.likelihood.quadratic and mean >= _EVEN * of_peaks)
 
     @property
     def _shifts(self) -> list[float]:
-        return ladder(self._gauge.shift, self._stiffness, self.prior)
+        return ladder(self.gauge.shift, self.gauge.data.curvatures[1], self.gauge.prior)

@@ -10,10 +10,10 @@ from typing import Any
 
 from daskrecon.engine.graph import Field, evaluate
 from daskrecon.io.stores.checkpoints import Checkpoint
-from daskrecon.reconstruction.splitting import Round
+from daskrecon.reconstruction.splitting import Iterate, Round
 from daskrecon.reconstruction.sweeps import Swept
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.solvers.newton import FieldError, Iterate, Outcome, State, Step
+from daskrecon.solvers.newton import FieldError, Outcome, State, Step
 
 
 class StoredStates:
@@ -114,8 +114,8 @@ class StoredStates:
         saved = self._save({"x": outcome.x}, outcome.history, converged=True, error=outcome.error)
         evaluate(keep=saved.values())
         # What derives from an older state can no longer be remade.
-        onward = outcome.onward if saved["x"] is outcome.x else None
-        return outcome._replace(x=saved["x"], onward=onward)
+        ax = outcome.ax if saved["x"] is outcome.x else None
+        return outcome._replace(x=saved["x"], ax=ax)
 
     def _save(
         self, meshes: Mapping[str, Field | None], history: tuple[Step, ...], **values: Any

@@ -179,11 +179,8 @@ class Sweeps:
     def _smooth(self, table: Node, x: Field, shift: float, final: bool) -> _Smoothed:
         layout, likelihood = self.tiling.layout, self.gauge.likelihood
         source = likelihood.map(_source, x, shift)
-        # A magnifies the rounding of a float32 FFT to about the default tolerance.
-        source = each(np.asarray, source, np.float64) if final else source
-        smoothed = each(
-            np.asarray, self.gauge.prior.shifted_inverse(source, shift), self.newton.dtype
-        )
+        smoothed, _ = self.gauge.prior.shifted_inverses(source, [shift], precise=final)
+        smoothed = each(np.asarray, smoothed, self.newton.dtype)
         places = generate(tuple, regions(layout.chunks))
         given = (TermKernel(_gradient, likelihood.term), x, smoothed, shift, *likelihood.inputs)
         squares, shares = unzip(each(_assess, places, layout.shape, *given), 2)

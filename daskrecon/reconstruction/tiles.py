@@ -16,10 +16,10 @@ from daskrecon.engine.tiling import Tile, Tiling
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel, safe_derivatives
 from daskrecon.models.priors import prior_in_one_chunk
 from daskrecon.models.terms import Cells, Term
-from daskrecon.reconstruction.convergence import Gauge, Goal
+from daskrecon.reconstruction.convergence import DataSummary, Gauge, Goal
 from daskrecon.reconstruction.long_modes import Correction
-from daskrecon.reconstruction.splitting import Round, Splitting
-from daskrecon.solvers.newton import Iterate, Newton, Outcome, State, Step
+from daskrecon.reconstruction.splitting import Iterate, Round, Splitting
+from daskrecon.solvers.newton import Newton, State, Step
 from daskrecon.spectra.eigenvalue_table import EigenvalueTable
 
 # A tile that is this hard leaves the rest to the next sweep.
@@ -74,6 +74,7 @@ def solve_tiles(
             solved, convolutions = _solve(tile, job, table, windows, guess)
             out[_within(tile.core, region)] = solved[_within(tile.core, tile.window)]
             work += convolutions * solved.size / math.prod(table.shape)
+    buffers.release()
     return out, work
 
 
@@ -131,7 +132,12 @@ def _solve(
         if guess is not None:
             x, ax = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows)[:2])
             likelihood = likelihood.having(_Displaced(job.term), origin=x, force=ax)
-        rounds = Splitting(newton, Gauge(prior, likelihood), job.shifts, Goal(target))
+        rounds = Splitting(
+            newton,
+            Gauge(prior, likelihood, DataSummary(prior, likelihood)),
+            job.shifts,
+            Goal(target),
+        )
         move = _split(rounds, history)
         return (move if guess is None else move + x[0].value), convolutions()
     solved, anchor = (field[0].value for field in newton.approach(start()))
@@ -145,9 +151,8 @@ def _solve(
 def _split(rounds: Splitting, history: tuple[Step, ...]) -> np.ndarray:
     zeros = rounds.likelihood.filled(0.0)
     reached = rounds.run(Round(Iterate(zeros, zeros), None, rounds.goal.gradient, history))
-    best = reached.onward if isinstance(reached, Outcome) else Iterate(reached.x, reached.ax)
-    assert best is not None
-    return graph.evaluate(*rounds.anchor(best))[0]
+    assert reached.ax is not None
+    return graph.evaluate(*rounds.anchor(Iterate(reached.x, reached.ax)))[0]
 
 
 def _warm_start(

@@ -10,10 +10,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
+from daskrecon.engine import buffers
 from daskrecon.engine.graph import Field, evaluate
 from daskrecon.models.likelihoods import LocalLikelihood
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.reconstruction import solving
+from daskrecon.reconstruction.convergence import DataSummary
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Failure, Outcome, Step
@@ -67,6 +69,7 @@ class _Pass(NamedTuple):
         return final if loose < 5 * final else loose
 
 
+@buffers.recycling()
 def alternate(
     prior: GaussianPrior,
     likelihood: LocalLikelihood,
@@ -96,13 +99,14 @@ def alternate(
         now = _Pass(number, move, tuple(Step(*step) for step in earlier))
     # Popped, so that the solver alone holds its start and can let it go.
     guesses: list[Outcome | None] = [None]
+    data = DataSummary(prior, likelihood)
     while True:
         model = likelihood
         for update in updates:
             model = update.apply(model, estimates)
         evaluate(keep=[m for m in (*estimates.values(), *model.inputs) if isinstance(m, Field)])
         until = replace(stopping, tol=now.tol(stopping.tol))
-        outcome = solving.solve(prior, model, space, until, states, report, guesses.pop())
+        outcome = solving.solve(prior, model, space, until, states, report, guesses.pop(), data)
         history = now.earlier + (outcome.history[1:] if now.earlier else outcome.history)
         solved = Solved(model, estimates, outcome._replace(history=history), now.number, now.move)
         if outcome.failure is not None:

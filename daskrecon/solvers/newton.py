@@ -16,7 +16,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import buffers
-from daskrecon.engine.graph import Field, Node, each, evaluate, total
+from daskrecon.engine.graph import Field, each, evaluate, total
 from daskrecon.engine.linalg import combine, flat, kernel, like
 from daskrecon.solvers.cg import conjugate_gradients
 from daskrecon.solvers.line_search import step_length
@@ -79,18 +79,10 @@ class FieldError(NamedTuple):
     unobserved: float
 
 
-class Iterate(NamedTuple):
-    """x with Ax, and perhaps a `correction` of its long modes that is still to be added."""
-
-    x: Field
-    ax: Field
-    correction: Node | None = None
-
-
 class Outcome(NamedTuple):
     """The last x, held; the history; why it did not converge, if so; and the limit then set.
 
-    `onward` spares a later solve that starts from here a convolution.
+    `ax`, if it is known, spares a later solve that starts from here a convolution.
     """
 
     x: Field
@@ -98,7 +90,7 @@ class Outcome(NamedTuple):
     failure: Failure | None
     limit: int | None = None
     error: FieldError | None = None
-    onward: Iterate | None = None
+    ax: Field | None = None
 
 
 class _Point(NamedTuple):
