@@ -15,7 +15,7 @@ from daskrecon.engine.buffers import empty
 from daskrecon.engine.chunks import Layout, Region, regions
 from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
 from daskrecon.engine.halos import Surroundings, each_with_halo
-from daskrecon.engine.linalg import cellwise, flat, kernel
+from daskrecon.engine.linalg import cellwise, flat, kernel, product
 from daskrecon.fourier.modes import multiplicity
 from daskrecon.spectra.covariance import Covariance
 
@@ -99,7 +99,7 @@ def _improve_chunk(
 ) -> tuple[np.ndarray, float]:
     dtype = variance.pieces[0][2].dtype
     better, squares = empty(tuple(part.stop - part.start for part in region), dtype), 0.0
-    core = (slice(_HALO, -_HALO),) * 3
+    meshes = variance, curvature
     for start in range(0, len(better), _PLANES_AT_ONCE):
         planes = better[start : start + _PLANES_AT_ONCE]
         first = region[0].start + start
@@ -107,25 +107,24 @@ def _improve_chunk(
             slice(part.start - _HALO, part.stop + _HALO)
             for part in (slice(first, first + len(planes)), *region[1:])
         )
-        v, d = variance.window((x, y, z)), curvature.window((x, y, z))
-        medium = _smooth(v * d, rule.taps) / _smooth(v, rule.taps)
-        planes[:], square = cellwise(_improve_cells, medium, v[core], d[core], rule, steepness)
+        v, d = (mesh.window((x, y, z)) for mesh in meshes)
+        around = _smooth(product(v, d), rule.taps), _smooth(v, rule.taps)
+        own = (mesh.window((slice(first, first + len(planes)), *region[1:])) for mesh in meshes)
+        planes[:], square = cellwise(_improve_cells, *around, *own, rule, steepness)
         squares += square
     return better, squares
 
 
 def _improve_cells(
-    medium: np.ndarray,
+    weighted: np.ndarray,
+    weights: np.ndarray,
     variance: np.ndarray,
     curvature: np.ndarray,
     rule: CellVariances,
     steepness: float,
 ) -> tuple[np.ndarray, float]:
-    position = _position(medium * rule.prior_variance)
-    whole, table = np.floor(position), rule.cavity.astype(medium.dtype)
-    index = whole.astype(np.intp)
-    cavity = table.take(index, mode="clip")
-    cavity += (position - whole) * np.diff(table).take(index, mode="clip")
+    position = _position(weighted / weights * rule.prior_variance)
+    cavity = _interpolated(position, rule.cavity.astype(position.dtype))
     # A new variance changes the cell's expected count, and so its mean and its curvature. Without
     # this Newton step towards their common fixed point, a strong bias makes the rounds swing.
     plain, gain = 1 / (cavity + curvature), steepness**2 / 2
@@ -134,33 +133,45 @@ def _improve_cells(
     return better, float(np.square(np.log(better / variance)).sum())
 
 
+@kernel
+def _interpolated(positions: np.ndarray, table: np.ndarray) -> np.ndarray:
+    values = np.empty_like(positions)
+    for i in range(positions.size):
+        # A NaN must not become an index.
+        below = int(positions[i]) if positions[i] > 0 else 0
+        values[i] = table[below] + (positions[i] - below) * (table[below + 1] - table[below])
+    return values
+
+
 def _smooth(window: np.ndarray, gaussians: tuple[np.ndarray, ...]) -> np.ndarray:
     """The weighted mean around each cell of a window, less its halo."""
-    nx, ny, nz = window.shape
-    out = np.zeros((nx - 2 * _HALO, ny - 2 * _HALO, nz), window.dtype)
+    out = empty(tuple(n - 2 * _HALO for n in window.shape), window.dtype)
+    out.fill(0)
     for taps in gaussians:
-        _add_smoothed(*flat(window), ny, nz, taps.astype(window.dtype), out.reshape(len(out), -1))
-    return out[:, :, : -2 * _HALO]
+        _add_smoothed(*flat(window), *window.shape[1:], taps.astype(window.dtype), out)
+    return out
 
 
 @kernel
 def _add_smoothed(window: np.ndarray, ny: int, nz: int, taps: np.ndarray, out: np.ndarray) -> None:
     """Planes are flat and keep their z halo, so that every pass is one long vector loop."""
     skip, size = _HALO - taps.shape[1] // 2, ny * nz
-    plane, rows = np.empty(size, out.dtype), np.empty(out.shape[1], out.dtype)
+    plane, rows = np.empty(size, out.dtype), np.empty(out.shape[1] * nz, out.dtype)
     for i in range(len(out)):
         plane[:] = 0
         _add_shifted(window[(i + skip) * size :], size, taps[0], plane)
         rows[:] = 0
         _add_shifted(plane[skip * nz :], nz, taps[1], rows)
-        _add_shifted(rows[skip:], 1, taps[2], out[i, : rows.size - 2 * _HALO])
+        for j in range(out.shape[1]):
+            _add_shifted(rows[j * nz + skip :], 1, taps[2], out[i, j])
 
 
 @kernel
 def _add_shifted(source: np.ndarray, stride: int, taps: np.ndarray, out: np.ndarray) -> None:
-    for start in range(0, out.size, 2048):
-        cached = out[start : start + 2048]
-        for k in range(taps.size):
-            shifted, tap = source[start + k * stride :], taps[k]
-            for i in range(cached.size):
-                cached[i] += tap * shifted[i]
+    """Five taps at a time, which is a whole share of each Gaussian's, to spare stores."""
+    for k in range(0, taps.size, 5):
+        a, b, c = source[k * stride :], source[(k + 1) * stride :], source[(k + 2) * stride :]
+        d, e = source[(k + 3) * stride :], source[(k + 4) * stride :]
+        of_a, of_b, of_c, of_d, of_e = taps[k : k + 5]
+        for i in range(out.size):
+            out[i] += of_a * a[i] + of_b * b[i] + of_c * c[i] + of_d * d[i] + of_e * e[i]
