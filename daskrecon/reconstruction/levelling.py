@@ -19,7 +19,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, TracerBias, split_bias
 from daskrecon.models.likelihoods import LocalLikelihood
 from daskrecon.models.terms import VARIANCE, Cells, Sum, Term
-from daskrecon.models.tracers import PowerLawCounts
+from daskrecon.models.tracers import NoisyResponse, PowerLawCounts
 from daskrecon.reconstruction.holding import HeldCounts
 from daskrecon.reconstruction.light_cone import LightCone
 from daskrecon.reconstruction.updates import Estimates, Solved
@@ -38,7 +38,7 @@ class Sample:
     """One tracer. Its arrays have a value for each shell, and a periodic box is one shell.
 
     `term` names its meshes, `volumes` holds Σw and `galaxies` ΣN. `nbars` is n̄ before any
-    levelling, and `exponents` is α.
+    levelling, and `exponents` is α. `tents` has a row for each node, with its share in each shell.
     """
 
     term: PowerLawCounts
@@ -47,19 +47,8 @@ class Sample:
     galaxies: np.ndarray
     exponents: np.ndarray
     nbars: np.ndarray
-    is_levelled: bool
-
-    @property
-    def tents(self) -> np.ndarray:
-        """The share of each node in each shell: (nodes, shells)."""
-        count = self.galaxies.sum()
-        # No node may fall between two shells, with none of its own.
-        most = min(_MOST_NODES, count / (2 * self.galaxies.max()))
-        nodes = int(min(count / _GALAXIES_PER_NODE, most))
-        if nodes < 2:
-            return np.ones((1, self.galaxies.size))
-        place = (np.cumsum(self.galaxies) - self.galaxies / 2) / count * (nodes - 1)
-        return np.maximum(1 - np.abs(place - np.arange(nodes)[:, None]), 0)
+    tents: np.ndarray
+    is_levelled: bool = False
 
     def levelled(self, levels: Sequence[float] | None) -> np.ndarray:
         """n̄ in each shell, with the logarithms `levels` at the nodes."""
@@ -145,38 +134,72 @@ def power_laws(
     survey = Survey.of(held[0].observed.attrs)
     is_plain = cone is None and all(split_bias(bias)[0] in _UNIT_BIASES for bias in biases)
     shells = None if survey is None or is_plain else Shells(space.grid, space.layout.chunks)
-    growth = cone.growth if cone else 1.0
     samples, exponent_meshes = [], {}
     for own, one, bias in zip(_terms(general), held, biases, strict=True):
-        exponent, mu, seen = (
-            own.response.exponent,
-            own.response.link.mean,
-            general.meshes[own.weight],
-        )
-        term = PowerLawCounts(
-            scale=own.scale, data=own.data, weight=own.weight, mean=mu, exponent=exponent
-        )
-        volumes, galaxies = np.array([one.galaxies / one.mean_count]), np.array([one.galaxies])
+        sample = _in_one_shell(own, one, general.meshes[own.weight])
         if shells is not None:
             ones = space.field(1.0, "completeness")
-            seen = seen if isinstance(seen, Field) else ones
-            volumes, galaxies = evaluate(shells.sums(seen), shells.sums(one.meshes["counts"]))
-        exponents = np.full(volumes.size, exponent)
-        if shells is not None and isinstance(bias, TracerBias):
-            distances = Cosmology.of(one.observed.attrs).distances
-            exponents = bias.exponent_at(distances.redshift(shells.distances))
-        nbars, is_estimated = np.full(volumes.size, own.scale), one.observed.nbar is None
-        if shells is not None and np.ptp(steepness := exponents * growth):
-            typical = float(np.average(steepness, weights=galaxies))
-            term = replace(term, exponent=typical, relative_exponent=f"exponent_of_{own.data}")
-            exponent_meshes[f"exponent_of_{own.data}"] = shells.times(ones, steepness / typical)
-            if is_estimated:
-                nbars = one.mean_count * np.exp(exponents * (exponents - 1) * growth**2 * mu)
-        is_levelled = is_estimated and bool(np.any(exponents != 1))
-        samples.append(Sample(term, seen, volumes, galaxies, exponents, nbars, is_levelled))
+            sample, meshes = _by_distance(sample, one, bias, shells, cone, ones)
+            exponent_meshes |= meshes
+        is_levelled = one.observed.nbar is None and bool(np.any(sample.exponents != 1))
+        samples.append(replace(sample, is_levelled=is_levelled))
     evaluate(keep=exponent_meshes.values())
     laws = PowerLaws(tuple(samples), shells, cone)
     return laws, laws.apply(general.having(None, **exponent_meshes), {})
+
+
+def _in_one_shell(general: NoisyResponse, held: HeldCounts, completeness: Field | float) -> Sample:
+    exponent, mu = general.response.exponent, general.response.link.mean
+    assert exponent is not None
+    term = PowerLawCounts(
+        scale=general.scale, data=general.data, weight=general.weight, mean=mu, exponent=exponent
+    )
+    return Sample(
+        term,
+        completeness,
+        volumes=np.array([held.galaxies / held.mean_count]),
+        galaxies=np.array([held.galaxies]),
+        exponents=np.array([exponent]),
+        nbars=np.array([general.scale]),
+        tents=np.ones((1, 1)),
+    )
+
+
+def _by_distance(
+    whole: Sample, held: HeldCounts, bias: Bias, shells: Shells, cone: LightCone | None, ones: Field
+) -> tuple[Sample, dict[str, Field]]:
+    """The same sample in all the shells, and the mesh of its exponent if that changes."""
+    term, meshes = whole.term, {}
+    seen = whole.completeness if isinstance(whole.completeness, Field) else ones
+    summed = (seen, each(np.square, seen), held.meshes["counts"])
+    volumes, squares, galaxies = evaluate(*map(shells.sums, summed))
+    exponents, nbars = np.full(volumes.size, term.exponent), np.full(volumes.size, term.scale)
+    if isinstance(bias, TracerBias):
+        distances = Cosmology.of(held.observed.attrs).distances
+        exponents = bias.exponent_at(distances.redshift(shells.distances))
+    growth = cone.growth if cone else 1.0
+    if np.ptp(steepness := exponents * growth):
+        typical, name = float(np.average(steepness, weights=galaxies)), f"exponent_of_{term.data}"
+        term = replace(term, exponent=typical, relative_exponent=name)
+        meshes[name] = shells.times(ones, steepness / typical)
+        if held.observed.nbar is None:
+            nbars = held.mean_count * np.exp(exponents * (exponents - 1) * growth**2 * term.mean)
+    # Where neither the exponent nor the galaxies' density changes, n̄ has no cause to.
+    middle = np.abs(np.cumsum(galaxies) / galaxies.sum() - 0.5) < 0.45
+    densities = squares[middle & (volumes > 0)] / volumes[middle & (volumes > 0)]
+    is_even = not meshes and densities.max(initial=0) < 2 * densities.min(initial=np.inf)
+    tents = np.ones((1, volumes.size)) if is_even else _tents(galaxies)
+    return Sample(term, seen, volumes, galaxies, exponents, nbars, tents), meshes
+
+
+def _tents(galaxies: np.ndarray) -> np.ndarray:
+    count = galaxies.sum()
+    # No node may fall between two shells, with none of its own.
+    nodes = int(min(count / _GALAXIES_PER_NODE, _MOST_NODES, count / (2 * galaxies.max())))
+    if nodes < 2:
+        return np.ones((1, galaxies.size))
+    place = (np.cumsum(galaxies) - galaxies / 2) / count * (nodes - 1)
+    return np.maximum(1 - np.abs(place - np.arange(nodes)[:, None]), 0)
 
 
 def _terms(likelihood: LocalLikelihood) -> Sequence[Any]:
