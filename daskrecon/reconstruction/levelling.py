@@ -134,7 +134,8 @@ def power_laws(
     survey = Survey.of(held[0].observed.attrs)
     is_plain = cone is None and all(split_bias(bias)[0] in _UNIT_BIASES for bias in biases)
     shells = None if survey is None or is_plain else Shells(space.grid, space.layout.chunks)
-    samples, exponent_meshes = [], {}
+    samples = []
+    exponent_meshes: dict[str, Field] = {}
     for own, one, bias in zip(_terms(general), held, biases, strict=True):
         sample = _in_one_shell(own, one, general.meshes[own.weight])
         if shells is not None:
