@@ -28,6 +28,7 @@ from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, refuse_unit
 from daskrecon.core.meshes import Meshes
+from daskrecon.core.wording import for_caller
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
 from daskrecon.flows.linear import large_scale_bias
@@ -222,7 +223,7 @@ def grid_survey(
             randoms = in_cmb_frame(randoms, True)
         name_unused_weights(randoms, "--randoms-weights")
     elif unused := [name for name, value in vars(reading).items() if value is not None]:
-        raise InputError(f"--randoms-{unused[0]} needs --randoms FILE (randoms=)")
+        raise InputError(f"--randoms-{unused[0]} needs --randoms FILE")
     name_unused_weights(catalog, "--weights")
     may_be_flat = mask_from_galaxies and selection is None
     selection = _settled(selection, randoms, footprint.has_map)
@@ -351,7 +352,7 @@ def _settled(
             f"got a {type(selection).__name__}"
         )
     if selection == "randoms" and not has_redshifts:
-        raise InputError("--selection randoms needs --randoms FILE (randoms=), with redshifts")
+        raise InputError("--selection=randoms needs --randoms FILE, with redshifts")
     if masked and randoms is not None and selection != "randoms":
         raise InputError("--mask and --selection leave nothing for --randoms to tell; drop one")
     return selection
@@ -397,8 +398,10 @@ def _report(grid: Grid, caps: list[Cap], attrs: dict[str, Any]) -> None:
     if caps[1:]:
         own = " and n(z)" * (attrs["selection"] in ("fit", "randoms"))
         _log.info(
-            f"the files cover {len(caps)} separate parts of the sky, and each cap gets its own "
-            f"normalisation{own} (--one-cap shares them):"
+            for_caller(
+                f"the files cover {len(caps)} separate parts of the sky, and each cap gets its own "
+                f"normalisation{own} (--one-cap shares them):"
+            )
         )
         for cap in caps:
             _log.info(f"  {cap.name}: {cap.census.total:,} galaxies, density {cap.amplitude:.3f}")

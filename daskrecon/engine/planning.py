@@ -201,7 +201,7 @@ def refuse_unfit(job: Plan, room: tuple[int, str] | None) -> None:
         cause = f"{mesh} needs about {needed} of memory, and this machine has {limit}"
         advice = (
             f"use a cluster (--scheduler), or with about as much free disk let local workers "
-            f"spill to it (--workers 2 --memory-limit {each}GiB)"
+            f"spill to it (--workers 2 --memory-limit={each}GiB)"
         )
     elif job.least_memory > resources.memory:
         cause = (

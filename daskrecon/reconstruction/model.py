@@ -97,7 +97,7 @@ class Model:
             )
         if self.estimate == "mean" and not self.has_power_laws:
             raise InputError(
-                "--estimate=mean takes no bias, or a power law: --bias-exponent (PowerLawBias). "
+                "--estimate=mean takes no bias, or a power law: --bias-exponent. "
                 "For a linear or a local bias use `daskrecon sample`, which also takes b(k) in "
                 "Python"
             )
@@ -106,7 +106,7 @@ class Model:
             what = "--light-cone" if self.light_cone else "a bias that changes with redshift"
             raise InputError(
                 f"{what} needs the lognormal filter, with no bias or with --bias-exponent "
-                "(PowerLawBias) for every tracer"
+                "for every tracer"
             )
         if len(self.bias) > 1 and self.method is Method.COUPLED:
             raise InputError("a bias b(k) is for one tracer alone; give each a --bias-exponent")

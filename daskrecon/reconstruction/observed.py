@@ -98,8 +98,8 @@ def observed_counts(
     if "counts" not in given and ("data" in given or _is_cube(given)):
         held = "a measured field 'data'" if "data" in given else "a density field"
         raise InputError(
-            f"{given.source} holds {held} and no 'counts'; give --filter "
-            "lognormal-additive or log-wiener or flat (in Python, call reconstruct_field)"
+            f"{given.source} holds {held} and no 'counts'; give "
+            "--filter=lognormal-additive|log-wiener|flat (in Python, call reconstruct_field)"
         )
     _warn_unless_poisson(given)
     # An earlier run's estimate depends on that run's bias.
@@ -197,9 +197,7 @@ def measured_field(
         return Measured(given, grid, noise, mask)
     data = given["delta"] + int(as_density) if _is_cube(given) else given["data"]
     if noise is None and "noise" not in given:
-        raise InputError(
-            f"{given.source} has no 'noise' mesh; add one, or give --noise SIGMA (noise=)"
-        )
+        raise InputError(f"{given.source} has no 'noise' mesh; add one, or give --noise SIGMA")
     noise = given["noise"] if noise is None else noise
     mask = given.arrays.get("mask") if mask is None else mask
     return Measured(data, grid, noise, mask, inherited_attrs(given), given.source)
@@ -254,8 +252,8 @@ def warn_of_fractions(observed: Observed, fractional: int, occupied: int) -> Non
         warn(
             f"{fractional:,} of the {occupied:,} occupied cells of {observed.source or 'counts'} "
             "hold no whole number, but the filter takes them for Poisson counts, whose size sets "
-            "the noise; for a density such as 1 + δ, give --as density, --filter "
-            "lognormal-additive and --noise (in Python, call reconstruct_field)"
+            "the noise; for a density such as 1 + δ, give --as=density, "
+            "--filter=lognormal-additive and --noise (in Python, call reconstruct_field)"
         )
 
 
@@ -279,5 +277,5 @@ def _warn_unless_poisson(meshes: Meshes) -> None:
         warn(
             f"the counts of {meshes.source} are {' and '.join(filter(faults.get, faults))}, but "
             "the filter takes their noise to be Poisson's, and so may smooth too much or too "
-            "little; it is exact for unweighted counts by --scheme ngp"
+            "little; it is exact for unweighted counts by --scheme=ngp"
         )

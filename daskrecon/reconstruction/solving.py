@@ -176,13 +176,13 @@ def finish(
         return result
     cause, advice = failure.value.format(limit=outcome.limit), "check the bias, nbar and P(k)"
     if failure is Failure.LIMIT:
-        advice = "raise --max-convolutions (max_convolutions=)"
+        advice = "raise --max-convolutions"
     elif failure is Failure.NO_ROOM:
         advice = "`daskrecon plan --tiles off` says what that needs; a checkpoint resumes there"
     elif space.confined:
-        advice = "flatten b(k), or use --bias-exponent (PowerLawBias)"
+        advice = "flatten b(k), or use --bias-exponent"
     elif failure is Failure.ROUNDING:
-        advice = "loosen --tol" + (" or use --dtype float64" if space.dtype == np.float32 else "")
+        advice = "loosen --tol" + (" or use --dtype=float64" if space.dtype == np.float32 else "")
     if result.history[-1].gradient <= parts["settings"]["tol"] and failure is not Failure.UNSETTLED:
         cause += " while the error left in the field was still too large"
     raise NotConvergedError(

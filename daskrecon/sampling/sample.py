@@ -210,5 +210,5 @@ def _check_room(kept: int, space: Workspace) -> None:
     if needed > resources.workers * resources.memory / 2:
         raise InputError(
             f"the {kept:,} samples to keep take {needed / 2**30:.3g} GiB, over half of the memory; "
-            "raise --keep-every (keep_every=), or keep them on disk with --checkpoint (checkpoint=)"
+            "raise --keep-every, or keep them on disk with --checkpoint"
         )

@@ -113,7 +113,7 @@ def tune(
     if observed.attrs.get("real_space"):
         raise InputError(
             "a real-space map shares each galaxy among cells, so they cannot be dealt into folds; "
-            "tune without --real-space (real_space)"
+            "tune without --real-space"
         )
     grid, nbar = observed.grid, observed.nbar
     needed = given == AUTO or any(candidate["filter"] != _NO_PRIOR for candidate in candidates)
@@ -237,7 +237,7 @@ def _failures(
     if all(failures) and measures["refused"][0].any():
         raise InputError(f"every candidate failed; the first because {failures[0]}")
     if all(failures):
-        raise NotConvergedError("no candidate converged; loosen --tol, or use --dtype float64")
+        raise NotConvergedError("no candidate converged; loosen --tol, or use --dtype=float64")
     return failures
 
 
