@@ -16,7 +16,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, warn
 
 Value: TypeAlias = np.ndarray | float | str
 
@@ -186,8 +186,13 @@ def _check_precedence(node: ast.Compare, source: bytes) -> None:
         inner, other = (side.right, sides[1]) if side is node.left else (side.left, sides[0])
         outer = side.left if side is node.left else side.right
         plain = not _has_column(outer) or not (_has_column(inner) or _has_column(other))
-        if not enclosed and not (plain and len(sides) == 2):
+        if enclosed or (plain and len(sides) == 2):
+            continue
+        is_equality = len(sides) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        if not is_equality or _has_column(other) or isinstance(outer, ast.Compare):
             raise _Fault(_PRECEDENCE)
+        # `FLAGS & MASK == 0` has always been a test of bits, and may well be meant as one.
+        warn(f"two columns are joined bit by bit, and then compared: {_PRECEDENCE}")
 
 
 def _has_column(node: ast.expr) -> bool:

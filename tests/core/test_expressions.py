@@ -95,6 +95,12 @@ def test_all_else_is_refused(text, message):
         parse_expression(text, "--where").truths(COLUMNS)
 
 
+def test_bits_of_two_columns_are_still_tested_without_parentheses():
+    with pytest.warns(UserWarning, match="bit by bit"):
+        expression = parse_expression("b & id == 0", "--where")
+    assert np.flatnonzero(expression.truths(COLUMNS)).tolist() == [0, 1]
+
+
 def test_terms_keep_the_parentheses_around_bits():
     terms = parse_expression("(b & id) == 0 and a > 0", "--where").terms()
     assert [term.text for term in terms] == ["(b & id) == 0", "a > 0"]
