@@ -73,8 +73,8 @@ class StoredStates:
         if values["converged"] and "error" in values:
             self.space.fft.transforms = 2 * history[-1].convolutions
             self._has_outcome, error = True, values["error"] and FieldError(*values["error"])
-            evaluate(keep=[fields["x"]])
-            return Outcome(fields["x"], history, None, error=error)
+            evaluate(keep=fields.values())
+            return Outcome(fields["x"], history, None, error=error, ax=fields.get("pull"))
         self.space.fft.transforms += 2 * history[-1].convolutions
         if values["converged"]:
             return Swept(fields["x"], first_gradient(), history, converged=True)
@@ -111,10 +111,12 @@ class StoredStates:
     def store_outcome(self, outcome: Outcome) -> Outcome:
         if self._has_outcome:
             return outcome
-        saved = self._save({"x": outcome.x}, outcome.history, converged=True, error=outcome.error)
+        # The next pass starts from Ax too, and must not depend on whether the run was killed.
+        meshes = {"x": outcome.x, "pull": outcome.ax if self._of_pass else None}
+        saved = self._save(meshes, outcome.history, converged=True, error=outcome.error)
         evaluate(keep=saved.values())
         # What derives from an older state can no longer be remade.
-        ax = outcome.ax if saved["x"] is outcome.x else None
+        ax = outcome.ax if saved["x"] is outcome.x else saved.get("pull")
         return outcome._replace(x=saved["x"], ax=ax)
 
     def _save(

@@ -219,3 +219,21 @@ def test_a_released_checkpoint_resumes_to_its_result(tmp_path, caplog):
     assert "resuming" in caplog.text
     stored = dr.read_meshes(V1 / "mean.h5")
     np.testing.assert_allclose(arrays(result), [stored[name] for name in ARRAYS], atol=2e-3)
+
+
+def test_a_run_that_is_killed_between_passes_takes_the_same_path(tmp_path, monkeypatch):
+    from daskrecon.reconstruction.stored_states import StoredStates
+
+    expected, begin = dr.reconstruct(*PROBLEM, estimate="mean"), StoredStates.begin_pass
+
+    def killed(states, now, estimates):
+        if now[0] == expected.attrs["passes"]:
+            raise KeyboardInterrupt
+        return begin(states, now, estimates)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(StoredStates, "begin_pass", killed)
+        dr.reconstruct(*PROBLEM, estimate="mean", checkpoint=tmp_path)
+    found = dr.reconstruct(*PROBLEM, estimate="mean", checkpoint=tmp_path)
+    assert found.convolutions == expected.convolutions
+    np.testing.assert_array_equal(found.delta, expected.delta)
