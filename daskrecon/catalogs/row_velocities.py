@@ -21,6 +21,8 @@ VELOCITY_ERRORS = ("vx_std", "vy_std", "vz_std", "radial_velocity_std")
 VELOCITY_ARRAYS = (*COMPONENTS, *VELOCITY_ERRORS)
 # Mpc/h from an observed cell. Flows are coherent over this much, and it is well inside the padding.
 _GAP_BRIDGED = 30.0
+# Gauss–Hermite quadrature over the error of a distance.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(3)
 _log = logging.getLogger(__name__)
 
 
@@ -29,17 +31,10 @@ def radial_flow(flow: Sequence[da.Array], places: Places, scheme: str = "cic") -
     return rowwise(along, places.positions, *(places.read(part, scheme) for part in flow))
 
 
-def beyond_survey(flow: Meshes, places: Places) -> da.Array:
-    """Which rows lie past a survey's outer radius, or far from all its observed cells. Computes.
-
-    A row with no position is not among them.
-    """
-    assert places.survey is not None
-    observed = da.asarray(flow.arrays.get("completeness", da.ones_like(flow["vx"]))) > 0
-    depth = da.maximum(edge_distance(observed, flow.grid, periodic=False), -2 * _GAP_BRIDGED)
-    depth = replace(places, positions=places.apparent).read(depth, "cic")
-    far = places.survey.distance_range[1]
-    return held(rowwise(_is_beyond, places.apparent, depth, far, dtype=bool))[0]
+def linear_velocities(flow: Meshes, places: Places) -> da.Array:
+    """Each row's radial velocity in a survey's flow, or NaN beyond the survey."""
+    velocities = _radial_columns(flow, places, "cic")["radial_velocity"]
+    return rowwise(_replaced, velocities, _beyond_survey(flow, places), np.nan)
 
 
 def velocity_columns(
@@ -63,7 +58,7 @@ def velocity_columns(
         if bulk is not None:
             outside |= dict(zip(COMPONENTS, bulk, strict=True))
     if places.survey is not None:
-        beyond = beyond_survey(flow, places)
+        beyond = _beyond_survey(flow, places)
         if count := runtime.compute(beyond.sum())[0]:
             given = "no velocity (NaN)" if bulk is None else "the bulk flow alone"
             _log.info(f"{count:,} rows lie beyond the survey, and get {given}")
@@ -75,6 +70,19 @@ def velocity_columns(
     return found
 
 
+def _beyond_survey(flow: Meshes, places: Places) -> da.Array:
+    """Which rows lie past a survey's outer radius, or far from all its observed cells. Computes.
+
+    A row with no position is not among them.
+    """
+    assert places.survey is not None
+    observed = da.asarray(flow.arrays.get("completeness", da.ones_like(flow["vx"]))) > 0
+    depth = da.maximum(edge_distance(observed, flow.grid, periodic=False), -2 * _GAP_BRIDGED)
+    depth = replace(places, positions=places.apparent).read(depth, "cic")
+    far = places.survey.distance_range[1]
+    return held(rowwise(_is_beyond, places.apparent, depth, far, dtype=bool))[0]
+
+
 def _radial_columns(flow: Meshes, places: Places, scheme: str) -> dict[str, da.Array]:
     parts = [flow[name] for name in COMPONENTS]
     if places.placed is None or places.placed.radial_velocity is None:
@@ -83,8 +91,8 @@ def _radial_columns(flow: Meshes, places: Places, scheme: str) -> dict[str, da.A
         found = {"radial_velocity": places.placed.radial_velocity}
     if "radial_velocity_std" in flow:
         of_field = places.read(flow["radial_velocity_std"], scheme)
-        nearer, farther = (radial_flow(parts, places.shifted(side), scheme) for side in (-1, 1))
-        found["radial_velocity_std"] = rowwise(_with_distance_error, of_field, nearer, farther)
+        flows = (radial_flow(parts, places.shifted(node), scheme) for node in _NODES)
+        found["radial_velocity_std"] = rowwise(_with_distance_error, of_field, *flows)
     return found
 
 
@@ -98,5 +106,7 @@ def _replaced(values: np.ndarray, rows: np.ndarray, others: np.ndarray | float) 
     return np.where(rows, others, values).astype(values.dtype)
 
 
-def _with_distance_error(error: np.ndarray, nearer: np.ndarray, farther: np.ndarray) -> np.ndarray:
-    return np.hypot(error, (farther - nearer) / 2)
+def _with_distance_error(error: np.ndarray, *flows: np.ndarray) -> np.ndarray:
+    """`error`, with the variance of the flows at the `_NODES` added."""
+    mean = np.average(flows, axis=0, weights=_WEIGHTS)
+    return np.sqrt(error**2 + np.average((flows - mean) ** 2, axis=0, weights=_WEIGHTS))

@@ -15,7 +15,7 @@ from daskrecon.analysis.fields import as_density, observed_cells, overdensity
 from daskrecon.analysis.reductions import finite
 from daskrecon.catalogs.given import CatalogLike
 from daskrecon.catalogs.places import Places, places_of
-from daskrecon.catalogs.row_velocities import VELOCITY_ERRORS, radial_flow, velocity_columns
+from daskrecon.catalogs.row_velocities import VELOCITY_ERRORS, radial_flow, linear_velocities
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import triple
@@ -247,7 +247,7 @@ def _fitted(
         raise InputError(f"{table.source} must be a table with sky positions and redshifts")
     measured = [table.column(name) for name in names]
     places = places_of(linear, table, to_cmb, groups).held()
-    predicted = velocity_columns(linear, places, "cic", False)["radial_velocity"]
+    predicted = linear_velocities(linear, places)
     towards, *rest = runtime.compute(places.apparent, places.redshifts, predicted, *measured)
     cz, error = SPEED_OF_LIGHT * rest[0], rest[3]
     in_range = (cz > low) & (cz < high)
