@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -43,10 +44,19 @@ def errors_at_galaxies(quick: bool = False) -> Iterator[Row]:
     field = dr.reconstruct(survey, estimate="mean", draws=4 if quick else _DRAWS, seed=1, **model)
     columns = dr.readout_catalog(dr.web(field), seen, smoothing=[4, 8])
     columns |= dr.readout_catalog(dr.velocity(field), seen)
-    yield from score_at_galaxies(columns, galaxies, _true_matter(factor))
+    yield from _scores(columns, galaxies, _true_matter(factor))
+
+    seen["modulus"] = 5 * np.log10(galaxies["true_distance"] * (1 + galaxies["Z"])) + 25
+    seen["error"] = 0.01
+    mean = replace(field, draws=())
+    for groups in ("find", "none"):
+        fitted = dr.velocity(mean, distances=seen, modulus="modulus,error", groups=groups)
+        yield Row(
+            f"the scale that fits true distances, with groups {groups}", fitted.attrs["scale"]
+        )
 
 
-def score_at_galaxies(columns: dict, galaxies: Table, truth: dr.Meshes) -> Iterator[Row]:
+def _scores(columns: dict, galaxies: Table, truth: dr.Meshes) -> Iterator[Row]:
     """The truth is interpolated to each true place, but for its class, which is the cell's."""
     distance = np.asarray(galaxies["true_distance"], float)
     scored = (distance > 10) & (distance < _SCORED_RADIUS)

@@ -16,6 +16,7 @@ from daskrecon.engine import runtime
 from daskrecon.flows.calibration import without_flow
 from daskrecon.flows.linear import COMPONENTS
 from daskrecon.flows.rows import along, held, length, rowwise
+from daskrecon.flows.sharing import DISTANCE_ERROR
 
 VELOCITY_ERRORS = ("vx_std", "vy_std", "vz_std", "radial_velocity_std")
 VELOCITY_ARRAYS = (*COMPONENTS, *VELOCITY_ERRORS)
@@ -89,6 +90,8 @@ def _radial_columns(flow: Meshes, places: Places, scheme: str) -> dict[str, da.A
         found = {"radial_velocity": radial_flow(parts, places, scheme)}
     else:
         found = {"radial_velocity": places.placed.radial_velocity}
+        # The flow is steepest in clusters, whose members share a distance that is good to this.
+        places = replace(places, distance_error=DISTANCE_ERROR)
     if "radial_velocity_std" in flow:
         of_field = places.read(flow["radial_velocity_std"], scheme)
         flows = (radial_flow(parts, places.shifted(node), scheme) for node in _NODES)

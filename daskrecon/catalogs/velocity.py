@@ -15,7 +15,7 @@ from daskrecon.analysis.fields import as_density, observed_cells, overdensity
 from daskrecon.analysis.reductions import finite
 from daskrecon.catalogs.given import CatalogLike
 from daskrecon.catalogs.places import Places, places_of
-from daskrecon.catalogs.row_velocities import VELOCITY_ERRORS, radial_flow, linear_velocities
+from daskrecon.catalogs.row_velocities import VELOCITY_ERRORS, linear_velocities, radial_flow
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import triple

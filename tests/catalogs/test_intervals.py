@@ -167,3 +167,11 @@ def test_a_sky_coord_needs_a_depth():
     np.testing.assert_allclose(found["delta"], DISTANCES, rtol=1e-6)
     with pytest.raises(dr.InputError, match="neither distances nor"):
         dr.readout_catalog(field(delta=X), SkyCoord(*angles))
+
+
+def test_a_commented_header_keeps_the_names_that_were_asked_for(cli, tmp_path):
+    field(delta=X).save(tmp_path / "a.h5")
+    (tmp_path / "in.dat").write_text("# number across up speed\n7 0 0 3000\n")
+    flags = "--columns", "across,up,speed", "--coordinates", "galactic-cz"
+    cli("readout", tmp_path / "a.h5", tmp_path / "in.dat", *flags, "-o", tmp_path / "out.csv")
+    assert list(pd.read_csv(tmp_path / "out.csv"))[:4] == ["number", "across", "up", "speed"]

@@ -35,7 +35,9 @@ def column_names(positions: Positions) -> list[str]:
     """A name for every column. Unnamed ones are called after their coordinate or their number."""
     table = positions.table
     axes = dict(zip(positions.columns, _AXES[positions.coordinates], strict=False))
-    prose = table.labels_from_comment and not any(is_familiar(c.label) for c in table.columns)
+    prose = table.labels_from_comment and not (
+        positions.by_name or any(is_familiar(c.label) for c in table.columns)
+    )
     return [
         column.label if column.label and not prose else axes.get(column, f"col{index}")
         for index, column in enumerate(table.columns)

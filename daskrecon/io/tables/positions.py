@@ -42,6 +42,8 @@ class Positions:
     turn: tuple[str, str] | None = None
     weights: Formula | None = None
     where: Formula | None = None
+    # Whether the user named a column, which shows that a comment above the rows is their header.
+    by_name: bool = False
 
     @property
     def needed(self) -> list[Column]:
@@ -170,6 +172,7 @@ def choose_positions(
         turn,
         weights=None if weights is None else bind(table, weights, "--weights"),
         where=None if where is None else bind(table, where, "--where"),
+        by_name=columns is not None and bool(re.search(r"[^\W\d]", str(columns))),
     )
 
 
