@@ -44,9 +44,8 @@ fit = flow.attrs
 print(f"{fit['fit_rows']} groups: χ² falls by {fit['fit_chi2_without_flow'] - fit['fit_chi2']:.0f}")
 for name in ("scale", "beta", "bulk_flow"):
     print(f"{name}: {np.round(fit[name], 3)} ± {np.round(fit[f'{name}_error'], 3)}")
-print(
-    f"median error of a velocity: {np.nanmedian(corrected['radial_velocity_std'].compute()):.0f} km/s"
-)
+errors = corrected["radial_velocity_std"].compute()
+print(f"median error of a velocity: {np.nanmedian(errors):.0f} km/s")
 here = dr.readout_catalog(flow, np.zeros((1, 3)))
 print("flow at the observer:", *(f"{here[v].compute()[0]:.0f}" for v in ("vx", "vy", "vz")), "km/s")
 dr.plot(flow).savefig(options.picture, bbox_inches="tight")

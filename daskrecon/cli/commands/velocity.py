@@ -11,7 +11,7 @@ from daskrecon.cli.commands.readout import placing_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import Numbers, PathOrUrl, output_options
 from daskrecon.cli.progress import stage
-from daskrecon.core.catalog import COORDINATES
+from daskrecon.cli.sky_flags import SKY_COORDINATES
 
 
 @click.command("velocity", short_help="The peculiar velocities that a density field drives.")
@@ -52,7 +52,7 @@ from daskrecon.core.catalog import COORDINATES
 @click.option("--columns", metavar="A,B,C", help="TABLE's two angles and redshift.")
 @click.option(
     "--coordinates",
-    type=click.Choice([name for name in COORDINATES if name != "xyz"]),
+    type=click.Choice(SKY_COORDINATES),
     help="What those columns are, longitude first.",
 )
 @placing_options
