@@ -155,4 +155,5 @@ def readout_growth(quick: bool = False) -> Iterator[Row]:
     yield Row("ten times the rows: memory", costs[1][1] / costs[0][1], "×", at_most=12)
 
 
-BENCHMARKS = [errors_at_galaxies, draws_against_sampler, draws_cost, readout_growth]
+BENCHMARKS = [errors_at_galaxies, draws_cost, readout_growth]
+ON_REQUEST = [draws_against_sampler]
