@@ -42,7 +42,7 @@ class Tracer:
 
 @dataclass(frozen=True)
 class MeasuredPower:
-    """A spectrum in shells of |k|. Shells with no modes are left out.
+    """A spectrum in shells of wavenumber. Shells with no modes are left out.
 
     `k` (h/Mpc) is the mean over a shell's `modes`, which count k and −k apart. `power` is in
     (Mpc/h)³, and `shot_noise` is what was subtracted from it. For two meshes `power` is the cross
