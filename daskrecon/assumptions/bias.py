@@ -58,6 +58,8 @@ class ScaleDependentBias(FourierBias):
         Wavenumbers, in h/Mpc.
     b : array
         The bias at each.
+    source : str
+        Names the table in messages.
 
     Raises
     ------
