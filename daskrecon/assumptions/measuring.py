@@ -140,17 +140,20 @@ class Measurement:
         distance = found * math.log(share) if share > 1 else nearest @ expected - found
         if distance < _PLAINLY_SIGNIFICANT * error:
             return
-        fit = self._fit(1)
+        fit, used = self._fit(1), large_scale_bias(bias)
         if fit is None or (share < 1 and fit.errors[0] > 1):
-            finding = "cluster no more than shot noise would"
-        else:
-            b = math.exp(fit.coefficients[0])
-            finding = f"cluster as for a large-scale bias of {b:.2f} ± {b * fit.errors[0]:.2f}"
+            warn(
+                f"the tracers of {self._source} cluster no more than shot noise would, which "
+                f"contradicts the bias of {used:.3g} in use (--bias-exponent); check that they are "
+                "not random points, and the unit of their positions"
+            )
+            return
+        b = math.exp(fit.coefficients[0])
         warn(
-            f"the tracers of {self._source} {finding}, but the bias in use is "
-            f"{large_scale_bias(bias):.3g}, so the map's contrasts will be too "
-            f"{'strong' if share > 1 else 'weak'}; give --bias-exponent=auto, or check the "
-            "amplitude of the prior's P(k), the footprint and the selection"
+            f"the tracers of {self._source} cluster as for a large-scale bias of {b:.2f} ± "
+            f"{b * fit.errors[0]:.2f}, but the bias in use is {used:.3g}, so the map's contrasts "
+            f"will be too {'strong' if share > 1 else 'weak'}; give --bias-exponent=auto, or check "
+            "the amplitude of the prior's P(k), the footprint and the selection"
         )
 
     def _ratios(self, b: np.ndarray) -> np.ndarray:

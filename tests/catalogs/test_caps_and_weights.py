@@ -39,7 +39,8 @@ def map_of(cli, desi, output, weights):
     galaxies, randoms = (sorted(desi.glob(f"*.{kind}.fits")) for kind in ("dat", "ran"))
     options = ["--weights", weights, "--cell", 60, "--power", desi / "pk.txt", "-o", output]
     done = cli("reconstruct", *galaxies, "--randoms", *randoms, *options)
-    assert done.status == 0 and "warning" not in done.err, done.err
+    assert done.status == 0, done.err
+    assert done.err.count("warning") == done.err.count("cluster no more than shot noise") == 1
     assert "2 separate parts of the sky" in done.err
     return dr.read_meshes(output)
 
