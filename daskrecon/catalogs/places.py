@@ -109,7 +109,7 @@ def places_of(
         placed = place_rows(meshes, catalog, apparent, groups)
     elif (sharpened := sharpen_rows(meshes, catalog, apparent, redshift_error)) is not None:
         placed = sharpened
-        error = rowwise(np.hypot, placed.error, DISPERSION)
+        error = rowwise(np.maximum, placed.error, DISPERSION)
         places = replace(places, distance_error=error, has_redshift_errors=True)
     else:
         return places
