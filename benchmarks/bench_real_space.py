@@ -1,6 +1,7 @@
 """Maps of galaxies in haloes against the matter that they trace, and real space at scale."""
 
 import time
+import tracemalloc
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from scipy.ndimage import gaussian_filter
 import daskrecon as dr
 from benchmarks.cases import real_file
 from benchmarks.harness import Row, peak_memory
+from daskrecon.flows.groups import find_groups
 
 _CELL, _SCORED_RADIUS, _RADII = 250 / 128, 100, (0, 2, 4, 8)
 _SURVEY = {"zmax": 0.04, "omega_m": 0.25}
@@ -176,4 +178,19 @@ def real_space_scale(quick: bool = False) -> Iterator[Row]:
         yield Row(f"{name}: peak memory", peak.own / 2**30, "GiB")
 
 
-BENCHMARKS = [real_space_accuracy, real_space_flux_limited, real_space_scale]
+def rich_cluster(quick: bool = False) -> Iterator[Row]:
+    """Finding groups among 30,000 galaxies and one cluster, which then grows tenfold."""
+    rng, costs = np.random.default_rng(0), []
+    for members in (10**3, 10**4) if quick else (10**5, 10**6):
+        cluster = rng.normal([0, 0, 75], [0.5, 0.5, 9], (members, 3))
+        points = da.from_array(np.r_[cluster, rng.uniform(-100, 100, (30_000, 3))], -1)
+        tracemalloc.start()
+        started = time.process_time()
+        find_groups(points.astype(np.float32), da.full(len(points), 6.0, chunks=-1)).compute()
+        costs.append((time.process_time() - started, tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+    for name, ratio in zip(("CPU time", "memory"), np.divide(costs[1], costs[0]), strict=True):
+        yield Row(f"ten times the members of a cluster: {name}", ratio, "×", at_most=12)
+
+
+BENCHMARKS = [real_space_accuracy, real_space_flux_limited, real_space_scale, rich_cluster]

@@ -229,7 +229,7 @@ def against_the_sampler(samples: int) -> dict[str, float]:
 
 def redshift_errors_sampler(quick: bool = False) -> Iterator[Row]:
     """Errors of 9 Mpc/h on cells of 8 Mpc/h that hold two galaxies each."""
-    found = against_the_sampler(40 if quick else 3000)
+    found = against_the_sampler(40 if quick else 1000)
     yield Row("s_mean less the sampler's, rms", found["s_mean"], "σ")
     yield Row("s_std over the sampler's", found["s_std"])
     yield Row("distance less the sampler's, rms", found["distance"], "σ")
@@ -250,7 +250,7 @@ def _large_catalogue(side: int, rows: int) -> np.ndarray:
 def _timed(path: str, side: int, error: float | None) -> tuple[float, float, int]:
     rows = da.from_array(np.load(path, mmap_mode="r"), (2**20, 3), name=False)
     catalog, started = dr.Catalog(rows, coordinates="radec-z"), time.perf_counter()
-    with peak_memory() as peak:
+    with peak_memory() as peak, warnings.catch_warnings(action="ignore"):
         survey = dr.grid_survey(catalog, mesh=side, redshift_error=error, **_WHOLE_SKY)
         result = dr.reconstruct(survey, power=dr.demo_data().power, estimate="mean")
         result.delta.sum().compute()

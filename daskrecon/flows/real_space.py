@@ -1,25 +1,38 @@
-"""A survey's meshes with its galaxies moved from their redshifts to their distances."""
+"""A survey's meshes with its galaxies moved from their redshifts to their distances.
+
+A galaxy's distance is the r at which r plus the radial flow is its redshift distance.
+"""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
-from daskrecon.flows.distances import settle
 from daskrecon.flows.groups import FEWEST_FRIENDS, collapse, find_groups
 from daskrecon.flows.linear import Flow, growth_of
-from daskrecon.flows.rows import held, rowwise
-from daskrecon.flows.sharing import inside_cuts, shared_counts, within
+from daskrecon.flows.rows import along, as_column, held, length, on_grid, rowwise
+from daskrecon.flows.spreading import inside_cuts, shared_counts, within
 from daskrecon.flows.tracers import Tracers
 from daskrecon.gridding.paint import paint
+from daskrecon.gridding.readout import readout
 from daskrecon.sky.caps import Reach
 
+# Whole steps overshoot, since galaxies carry their own gravity with them.
+_STEP = 0.5
+# Mpc/h rms, which leaves 1 km/s. Among millions, a few rows are always creeping off an unstable
+# root, so the largest move cannot decide.
+_AT_REST = 0.005
+MOST_ITERATIONS = 60
+_NEAREST = 0.01
 _log = logging.getLogger(__name__)
 
 
@@ -107,3 +120,57 @@ def group_centres(
 
 def _count_moved(positions: np.ndarray, centres: np.ndarray) -> tuple[int, int]:
     return int((np.abs(positions - centres) > 0).any(axis=1).sum()), len(positions)
+
+
+class Settling(NamedTuple):
+    """The held distances, and the last iteration's flow, rms move and largest move, in Mpc/h."""
+
+    distance: da.Array
+    flow: Flow
+    iterations: int
+    rms: float
+    largest: float
+    converged: bool
+
+
+def settle(anchors: da.Array, grid: Grid, flow_of: Callable[[da.Array], Flow]) -> Settling:
+    """Step each row against the flow at its present place, until they are at rest. Computes.
+
+    `anchors` are the (n, 3) places in redshift space, held. `flow_of` gives the displacement on
+    `grid`, in Mpc/h, from the present distances.
+    """
+    distance, iterations, converged = rowwise(length, anchors), 0, False
+    while not converged and iterations < MOST_ITERATIONS:
+        flow = flow_of(distance)
+        outflow = _radial_flow(flow, grid, anchors, distance)
+        columns = map(graph.from_dask, (anchors, distance, outflow))
+        moved, sums, most = graph.unzip(graph.each(_step, *columns), 3)
+        (squares, rows), largest = graph.evaluate(
+            graph.total(sums), graph.Node(max, list(most)), keep=[moved]
+        )
+        distance = as_column(moved, anchors, dtype=anchors.dtype)
+        iterations, rms = iterations + 1, math.sqrt(squares / max(rows, 1))
+        converged = rms <= _AT_REST
+    return Settling(distance, flow, iterations, rms, largest, converged)
+
+
+def _radial_flow(flow: Flow, grid: Grid, towards: da.Array, distance: da.Array) -> da.Array:
+    """The flow away from the observer at `distance` on each line of sight. Lazy.
+
+    It is interpolated linearly; past a face of the grid it is that at the face.
+    """
+    places = rowwise(on_grid, towards, distance, grid, vector=True, dtype=towards.dtype)
+    parts = (readout(part, grid, places, scheme="cic") for part in flow)
+    return rowwise(along, towards, *parts, dtype=towards.dtype)
+
+
+def _step(
+    anchors: np.ndarray, distance: np.ndarray, flow: np.ndarray
+) -> tuple[np.ndarray, tuple[float, int], float]:
+    moved = np.maximum(distance + _STEP * (length(anchors) - flow - distance), _NEAREST)
+    moves = np.abs(moved - distance)
+    return (
+        moved,
+        (float(np.sum(moves**2, dtype=np.float64)), moves.size),
+        float(moves.max(initial=0)),
+    )

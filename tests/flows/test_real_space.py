@@ -148,7 +148,7 @@ def share_at_centre(survey):
 
 
 def test_a_finger_collapses_alike_on_any_chunks_and_scheduler(client, monkeypatch):
-    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
+    monkeypatch.setattr("daskrecon.flows.real_space._AT_REST", 0.3)
     table, options = with_finger(), {"full_sky": True, **SURVEY, **MOVED}
     rows = da.from_array(np.column_stack([table[name] for name in table.colnames[:3]]), (20, 3))
     catalog = dr.Catalog(
@@ -196,7 +196,7 @@ def test_three_commands_correct_a_table(tmp_path, cli):
 
 
 def test_rows_are_grouped_as_the_map_grouped_them(tmp_path, monkeypatch):
-    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
+    monkeypatch.setattr("daskrecon.flows.real_space._AT_REST", 0.3)
     table = with_finger()
     table["flag"], table["w"] = np.zeros(len(table), int), 2.0
     # Failed redshifts, which would drag their group 10 Mpc/h towards us.
@@ -220,7 +220,7 @@ def test_rows_are_grouped_as_the_map_grouped_them(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("fraction", [1, 0.9])
 def test_a_table_is_known_by_its_rows_and_not_by_its_name(tmp_path, monkeypatch, fraction):
-    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
+    monkeypatch.setattr("daskrecon.flows.real_space._AT_REST", 0.3)
     table, path = with_finger(), tmp_path / "galaxies.fits"
     table.write(path)
     table.write(tmp_path / "renamed.csv")
@@ -284,7 +284,7 @@ def test_several_distances_are_weighted_by_fit_and_density():
 
 
 def test_an_unsettled_survey_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr("daskrecon.flows.distances.MOST_ITERATIONS", 2)
+    monkeypatch.setattr("daskrecon.flows.real_space.MOST_ITERATIONS", 2)
     table = with_finger()
     with pytest.raises(dr.NotConvergedError, match="iteration 2 moved") as raised:
         dr.grid_survey(table, full_sky=True, **SURVEY, **MOVED)
@@ -300,14 +300,14 @@ def survey_flags(tmp_path, **changes):
 
 @pytest.mark.parametrize("command", [["grid"], ["reconstruct", "--power", dr.demo_data().power]])
 def test_an_unsettled_survey_is_saved_and_marked(tmp_path, cli, monkeypatch, command):
-    monkeypatch.setattr("daskrecon.flows.distances.MOST_ITERATIONS", 2)
+    monkeypatch.setattr("daskrecon.flows.real_space.MOST_ITERATIONS", 2)
     done = cli(*command, *survey_flags(tmp_path), "-o", tmp_path / "out.h5")
     assert done.status == 3 and "did not settle" in done.err
     assert dr.read_meshes(tmp_path / "out.h5").attrs["real_space_converged"] is False
 
 
 def test_a_resumed_run_does_not_move_the_galaxies_again(tmp_path, cli, monkeypatch):
-    monkeypatch.setattr("daskrecon.flows.distances._AT_REST", 0.3)
+    monkeypatch.setattr("daskrecon.flows.real_space._AT_REST", 0.3)
     run = ["reconstruct", "--power", dr.demo_data().power, "--checkpoint", tmp_path / "checkpoint"]
     first, second = tmp_path / "first.h5", tmp_path / "second.h5"
     assert cli(*run, *survey_flags(tmp_path), "--max-convolutions=5", "-o", first).status == 3
