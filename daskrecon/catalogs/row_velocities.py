@@ -16,7 +16,7 @@ from daskrecon.engine import runtime
 from daskrecon.flows.calibration import without_flow
 from daskrecon.flows.linear import COMPONENTS
 from daskrecon.flows.rows import along, held, length, rowwise
-from daskrecon.flows.sharing import DISTANCE_ERROR
+from daskrecon.flows.spreading import DISTANCE_ERROR
 
 VELOCITY_ERRORS = ("vx_std", "vy_std", "vz_std", "radial_velocity_std")
 VELOCITY_ARRAYS = (*COMPONENTS, *VELOCITY_ERRORS)

@@ -169,11 +169,14 @@ def test_spectra_and_photometry_may_be_two_tracers(mock, result):
 
 @pytest.mark.slow
 def test_tiles_resume_on_other_chunks(survey, tmp_path):
-    options = MEAN | {"tol": 3e-3}
-    with pytest.raises(dr.NotConvergedError):
-        dr.reconstruct(
-            survey, chunks=(2, 1), tiles="on", max_convolutions=8, checkpoint=tmp_path, **options
-        )
+    def stop_in_the_third_pass(_):
+        if (tmp_path / "shareda-03.zarr").exists():
+            raise InterruptedError
+
+    options = MEAN | {"tol": 1e-3}
+    first = {"chunks": (2, 1), "tiles": "on", "progress": stop_in_the_third_pass}
+    with pytest.raises(InterruptedError):
+        dr.reconstruct(survey, checkpoint=tmp_path, **first, **options)
     resumed = dr.reconstruct(survey, chunks=(1, 2), checkpoint=tmp_path, **options)
     assert apart(resumed, dr.reconstruct(survey, **options)) < 0.05
 
