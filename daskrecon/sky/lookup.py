@@ -19,6 +19,9 @@ from daskrecon.sky.coordinates import (
     rotation,
 )
 
+# The trigonometry has many temporaries, which then stay in the cache.
+_ROWS_AT_ONCE = 2**15
+
 
 def comoving_positions(catalog: Catalog, frame: str, distances: Distances) -> da.Array:
     """Every row of a sky catalogue as x, y, z in `frame`; NaN where it has no distance. Lazy."""
@@ -45,9 +48,13 @@ def read_inside(mesh: da.Array, grid: Grid, positions: Any, scheme: str = "ngp")
 def _positions(
     rows: np.ndarray, coordinates: str, source: str, matrix: np.ndarray, distances: Distances
 ) -> np.ndarray:
-    directions, z = directions_and_redshifts(rows, coordinates, source)
-    distance = distances(np.where((z > 0) & (z <= LARGEST_REDSHIFT), z, np.nan))
-    return rotate(directions, matrix) * distance[:, None]
+    positions = np.empty((len(rows), 3))
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        some = slice(start, start + _ROWS_AT_ONCE)
+        directions, z = directions_and_redshifts(rows[some], coordinates, source)
+        distance = distances(np.where((z > 0) & (z <= LARGEST_REDSHIFT), z, np.nan))
+        positions[some] = rotate(directions, matrix) * distance[:, None]
+    return positions
 
 
 def is_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:

@@ -79,7 +79,10 @@ class ParquetTable(Table):
         return [*parts, Part(start, len(self.group_rows), rows)]
 
     def read(self, part: Part, columns: Sequence[Column]) -> list[np.ndarray]:
-        return self._numbers(self.arrow(part, list({c.key for c in columns})), columns)
+        values = self._numbers(self.arrow(part, list({c.key for c in columns})), columns)
+        # Arrow keeps the buffers that it decoded into, where a worker cannot spill them.
+        pa.default_memory_pool().release_unused()
+        return values
 
     def sample(self, columns: Sequence[Column]) -> list[np.ndarray]:
         with reading(self.path, self.format), _open(self.path) as file:

@@ -13,7 +13,8 @@ from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.stamps import Stamp
 from daskrecon.io.tables.names import split_label
 
-PART_ROWS = 1 << 21
+# Placing rows on the sky takes about 200 bytes each, which a small worker must have to spare.
+PART_ROWS = 2**19
 _WIDEST_VECTOR = 64
 
 
