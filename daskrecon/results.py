@@ -51,6 +51,11 @@ class Result(NamedArrays, ABC):
         return {name: value for name, value in attrs.items() if value is not None}
 
     @property
+    def counts(self) -> da.Array | None:
+        """The tracers in each cell; None for a measured field."""
+        return self.inputs.get("counts")
+
+    @property
     def meshes(self) -> Meshes:
         """All that `save` writes."""
         return Meshes(self.grid, self.arrays, self.attrs, self.source)

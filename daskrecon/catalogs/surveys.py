@@ -33,6 +33,7 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, regions
 from daskrecon.flows.linear import large_scale_bias
 from daskrecon.flows.rows import in_fewer_parts
+from daskrecon.gridding.batches import after
 from daskrecon.gridding.paint import FITTED_GRID, paint
 from daskrecon.io.inputs.selections import read_selection
 from daskrecon.io.locations.paths import PathLike, locate
@@ -49,8 +50,7 @@ from daskrecon.sky.coordinates import (
     SPEED_OF_LIGHT,
     Distances,
 )
-from daskrecon.sky.cuts import Cuts
-from daskrecon.sky.passes import KeptRows
+from daskrecon.sky.cuts import Cuts, place_block
 from daskrecon.sky.scatter import Curve
 from daskrecon.sky.survey import Cosmology
 
@@ -292,13 +292,20 @@ def grid_survey(
 
 def _kept_rows(catalog: Catalog, caps: list[Cap], census: Census) -> Catalog:
     """The rows that pass the cuts, as x, y and z. Lazy."""
-    kept, column = KeptRows(catalog, [cap.cuts for cap in caps], census), catalog.column
-    weights = kept.catalog.weights
+    shared = graph.Node(after, tuple(cap.cuts for cap in caps))
+    placed = graph.each(place_block, graph.from_dask(catalog.positions), shared)
+    indices, positions = graph.unzip(placed, 2)
+
+    def kept(values: da.Array) -> da.Array:
+        blocks = graph.each(np.take, graph.from_dask(values), indices)
+        return in_fewer_parts(graph.to_dask(blocks, (census.kept,), values.dtype))
+
+    column = catalog.column
     return Catalog(
-        positions=in_fewer_parts(kept.catalog.positions),
-        weights=None if weights is None else in_fewer_parts(weights),
+        positions=in_fewer_parts(graph.to_dask(positions, (census.kept, (3,)), np.float64)),
+        weights=None if catalog.weights is None else kept(catalog.weights),
         source=catalog.source,
-        column=column and (lambda name: in_fewer_parts(kept.of(column(name)))),
+        column=column and (lambda name: kept(column(name))),
         header={FITTED_GRID: True},
     )
 
@@ -330,7 +337,7 @@ def _completeness(
 def _redshift_range(zmin: float | None, zmax: float | None) -> tuple[float, float]:
     for name, limit in (("zmin", zmin), ("zmax", zmax)):
         if limit is not None and not 0 <= limit <= LARGEST_REDSHIFT:
-            hint = f"; cz = {limit:g} km/s is z = {limit / SPEED_OF_LIGHT:.5g}" * (limit > 0)
+            hint = f"; cz = {limit:g} km/s is z = {limit / SPEED_OF_LIGHT:.5g}" if limit > 0 else ""
             raise InputError(
                 f"--{name} is a redshift from 0 to {LARGEST_REDSHIFT:g}, got {limit:g}{hint}"
             )
@@ -396,7 +403,7 @@ def _name_of(given: SelectionSource | np.ndarray | None) -> str | None:
 
 def _report(grid: Grid, caps: list[Cap], attrs: dict[str, Any]) -> None:
     if caps[1:]:
-        own = " and n(z)" * (attrs["selection"] in ("fit", "randoms"))
+        own = " and n(z)" if attrs["selection"] in ("fit", "randoms") else ""
         _log.info(
             for_caller(
                 f"the files cover {len(caps)} separate parts of the sky, and each cap gets its own "

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from daskrecon.analysis.arrays import Kind, samples_of
 from daskrecon.analysis.fields import as_density, observed_cells, overdensity
 from daskrecon.analysis.reductions import finite
+from daskrecon.analysis.resampling import check_smoothing
 from daskrecon.catalogs.given import CatalogLike
 from daskrecon.catalogs.places import Places, places_of
 from daskrecon.catalogs.row_velocities import VELOCITY_ERRORS, linear_velocities, radial_flow
@@ -26,7 +27,6 @@ from daskrecon.flows.calibration import Calibration, calibrate
 from daskrecon.flows.errors import flow_errors
 from daskrecon.flows.linear import COMPONENTS, Flow, flow_at_own_epochs, growth_of
 from daskrecon.flows.rows import held, length
-from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.catalog_files import read_catalog
 from daskrecon.results import MeshesLike
 from daskrecon.sky.box import DEFAULT_PADDING
@@ -102,7 +102,7 @@ def velocity(
         If there is no δ, for options that do not go together, or for distances that fix no fit.
         When computed, for a δ that is not finite.
     """
-    gaussian_kernel(smoothing)
+    check_smoothing(smoothing)
     fitting: dict[str, Any] = {"modulus": modulus, "cz-range": cz_range, "dispersion": dispersion}
     fitting |= {"columns": columns, "coordinates": coordinates, "groups": groups}
     applied = _given_scale(distances, fitting | {"to-cmb": to_cmb or None}, scale, bulk_flow)

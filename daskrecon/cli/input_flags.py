@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from daskrecon.core.meshes import Meshes
     from daskrecon.engine.chunks import Split
 
-# The other flags of `Inputs` are the arguments of `read_catalog` of the same names.
 _UNSETTLED = "daskrecon.unsettled"
+# The other flags of `Inputs` are the arguments of `read_catalog` of the same names.
 _NOT_FOR_READING = ("mesh", "scheme", "subsample", "subsample_seed")
 
 
@@ -107,7 +107,6 @@ def _failing_if_unsettled(command: Callable[..., None]) -> Callable[..., None]:
     return checked
 
 
-table_options = TableFlags.options()
 input_options = stack(
     click.argument(
         "paths", metavar="INPUT...", nargs=-1, required=True, type=PathOrUrl(readable=False)

@@ -1,6 +1,7 @@
 """Flags that several commands share, and the means to declare groups of them."""
 
 import functools
+import math
 import re
 from collections.abc import Callable
 from dataclasses import field, fields
@@ -125,3 +126,12 @@ def output_options(what: str, *, required: bool = True) -> Decorator:
         click.option("--overwrite", is_flag=True, help="Replace an existing output."),
         guard,
     )
+
+
+def for_json(value: Any) -> Any:
+    """What `--json` prints of a value. JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, dict):
+        return {key: for_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [for_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

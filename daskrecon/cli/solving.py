@@ -1,9 +1,10 @@
 """What the commands that run the solver share: flags, progress and saving."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from daskrecon.cli.outputs import check_output_room
 from daskrecon.cli.power_flags import power_options
 from daskrecon.cli.progress import long_stage, stage
 from daskrecon.core.errors import InputError, NotConvergedError, positive
+from daskrecon.engine.methods import Method
 from daskrecon.io.locations.paths import locate
 
 if TYPE_CHECKING:
@@ -157,14 +159,16 @@ def load_problem(
     power: Any,
     bias: Any,
     options: dict[str, Any],
-    check: Callable[[Sequence[int]], None] | None,
+    method: Method | None,
 ) -> tuple[Any, dict[str, Any]]:
-    """The data, and the arguments `power` and `bias` for them. See `load_meshes` for `check`.
+    """The data, and the arguments `power` and `bias` for them.
 
-    Several mesh files come as a list.
+    Several mesh files come as a list. A catalogue whose mesh is too large to solve by `method` is
+    refused before it is painted.
     """
     from daskrecon.assumptions.bias import TracerPower, settled_bias
     from daskrecon.assumptions.power import CambPower
+    from daskrecon.engine.planning import check_cells
 
     chunks = options["chunks"]
     if tracers := load_tracers(inputs, chunks):
@@ -176,6 +180,8 @@ def load_problem(
             "one value. Several tracers are several mesh files, each from `daskrecon grid`"
         )
     for_flows = {name: options[name] for name in ("checkpoint", "light_cone") if name in options}
+    sizes = {"dtype": options["dtype"], "split": chunks, "tiles": options.get("tiles", "off")}
+    check = None if method is None else partial(check_cells, method=method, **sizes)
     meshes = load_meshes(inputs, chunks, check, bias=bias, power=power, **for_flows)
     check_output_room(meshes.grid.size)
     if isinstance(power, CambPower):

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from inspect import currentframe
 from itertools import takewhile
 from numbers import Real
@@ -47,6 +49,17 @@ def warn(message: str) -> None:
     callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
     ours = takewhile(lambda name: name.startswith(("daskrecon.", "contextlib")), callers)
     warnings.warn(for_caller(message), DaskreconWarning, stacklevel=len(list(ours)) + 1)
+
+
+@contextmanager
+def naming(source: object, kind: type[InputError] = InputError) -> Iterator[None]:
+    """Put `source`, unless it is None, in front of a complaint of this `kind`."""
+    try:
+        yield
+    except kind as error:
+        if source is None:
+            raise
+        raise kind(f"{source}: {error}") from None
 
 
 def positive(value: Any, name: str) -> float:

@@ -15,7 +15,6 @@ from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import Field, each
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles
-from daskrecon.fourier.convolution import gaussian_kernel
 from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.models.bias import LinearBias, split_bias
@@ -124,10 +123,9 @@ def reconstruct(
         If `max_convolutions` or rounding error ends the solve. It carries the partial result.
     """
     model = Model(None, filter, bias, cell_average, estimate, light_cone)
+    solving.check_options(tol, max_convolutions, smoothing, progress)
     stopping = solving.Stopping(tol, max_convolutions)
-    solving.check_progress(progress)
     check_draws(draws, seed, estimate)
-    gaussian_kernel(smoothing or 0)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
     if estimate != "mean":
         refuse_redshift_errors(observed, f"the {filter} filter's most probable field")

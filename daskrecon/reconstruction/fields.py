@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskrecon.assumptions.power import PowerLike, prior_power
-from daskrecon.core.errors import InputError, MeshValueError
+from daskrecon.core.errors import InputError, MeshValueError, naming
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split
@@ -24,7 +24,7 @@ from daskrecon.models.response import Response, matter_behind
 from daskrecon.models.tracers import NoisyResponse
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
-from daskrecon.reconstruction.observed import Measured, measured_field, naming
+from daskrecon.reconstruction.observed import Measured, measured_field
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.workspace import Workspace
@@ -91,9 +91,8 @@ def reconstruct_field(
     """
     if filter not in FILTERS:
         raise InputError(f"filter must be one of {', '.join(FILTERS)}, got {filter!r}")
+    solving.check_options(tol, max_convolutions, smoothing, progress)
     stopping = solving.Stopping(tol, max_convolutions)
-    solving.check_progress(progress)
-    gaussian_kernel(smoothing or 0)
     measured = measured_field(data, grid, noise, mask, chunks, as_density=filter == "log-wiener")
     grid = measured.grid
     local, scale_dependent = split_bias(bias)
@@ -113,7 +112,7 @@ def reconstruct_field(
         "beam or b(k)": solving.sampled(kernel, space),
     }
     store = open_checkpoint(checkpoint, grid, space.layout, space.dtype, identity)
-    with naming(measured.source):
+    with naming(measured.source, MeshValueError):
         held = _hold(space, measured, logarithm=filter == "log-wiener")
     if store is not None:
         held = store.bind(held)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.core.errors import MeshValueError, warn
+from daskrecon.core.errors import MeshValueError, naming, warn
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import as_pencils
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import narrowed
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
-from daskrecon.reconstruction.observed import Observed, naming, warn_of_fractions
+from daskrecon.reconstruction.observed import Observed, warn_of_fractions
 from daskrecon.reconstruction.workspace import Workspace
 
 # Cosmic variance and a nonlinear bias part n̄ from ΣN/Σw by less than this factor.
@@ -62,7 +62,7 @@ def hold_counts(space: Workspace, observed: Observed) -> HeldCounts:
         Node(np.sum, list(each(_fractions, n)), 0),
         Node(_widest, list(each(np.result_type, held["counts"]))),
     )
-    with naming(observed.source):
+    with naming(observed.source, MeshValueError):
         found = refuse(faults, space, *census, *sums, keep=held.values())
         peaks, cells, dtype, galaxies, *weight = found
         if galaxies == 0:

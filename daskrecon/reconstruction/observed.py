@@ -1,8 +1,7 @@
 """What a filter is given, brought to one form whether it came as `Meshes` or as bare arrays."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.assumptions.clustering import as_poisson
-from daskrecon.core.errors import InputError, MeshValueError, positive, warn
+from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes, stored_nbar
 from daskrecon.engine.chunks import Split
@@ -21,14 +20,46 @@ from daskrecon.sky.scatter import ScatteredRows
 
 _WITH_A_GRID = (Meshes, Result, str, os.PathLike)
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
-_OF_A_RESULT = """
-    filter bias dtype tol smoothing beam converged convolutions history_convolutions
-    history_gradient power power_amplitude cell_average prior_variance prior_share_raised seed
-    samples warmup chains keep_every mixed acceptance divergences step_size effective_samples
-    least_effective_samples r_hat warmup_convolutions tile_convolutions bias_confined
-    nbar_estimated estimate solver_error_observed solver_error_unobserved
-    passes variance_change light_cone tracers
-""".split()  # noqa: SIM905
+_OF_A_RESULT = {
+    "filter",
+    "bias",
+    "dtype",
+    "tol",
+    "smoothing",
+    "beam",
+    "converged",
+    "convolutions",
+    "history_convolutions",
+    "history_gradient",
+    "power",
+    "power_amplitude",
+    "cell_average",
+    "prior_variance",
+    "prior_share_raised",
+    "seed",
+    "samples",
+    "warmup",
+    "chains",
+    "keep_every",
+    "mixed",
+    "acceptance",
+    "divergences",
+    "step_size",
+    "effective_samples",
+    "least_effective_samples",
+    "r_hat",
+    "warmup_convolutions",
+    "tile_convolutions",
+    "bias_confined",
+    "nbar_estimated",
+    "estimate",
+    "solver_error_observed",
+    "solver_error_unobserved",
+    "passes",
+    "variance_change",
+    "light_cone",
+    "tracers",
+}
 
 
 class Scattered(NamedTuple):
@@ -215,17 +246,6 @@ def inherited_attrs(meshes: Meshes) -> dict[str, Any]:
         for name, value in meshes.attrs.items()
         if name not in _OF_A_RESULT and not name.startswith(prefixes)
     }
-
-
-@contextmanager
-def naming(source: str | None) -> Iterator[None]:
-    """Name the input, if it has a name, in a complaint about its cells."""
-    try:
-        yield
-    except MeshValueError as error:
-        if source is None:
-            raise
-        raise MeshValueError(f"{source}: {error}") from None
 
 
 def _grid_of(given: Meshes | Mesh, name: str, grid: Grid | None) -> Grid:

@@ -52,11 +52,6 @@ class Reconstruction(Result):
     nbar: float | None
 
     @property
-    def counts(self) -> da.Array | None:
-        """The tracers in each cell; None for a measured field."""
-        return self.inputs.get("counts")
-
-    @property
     def samples(self) -> da.Array | None:
         """The draws, as a `Posterior` has its samples."""
         return da.stack(self.draws) if self.draws else None

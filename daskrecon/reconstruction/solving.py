@@ -9,6 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskrecon.analysis.resampling import check_smoothing
 from daskrecon.core.errors import InputError, NotConvergedError, positive, warn
 from daskrecon.engine import buffers, graph
 from daskrecon.engine.graph import Field
@@ -31,26 +32,25 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Stopping:
-    """When a solve ends. Raises InputError for values out of range."""
+    """When a solve ends."""
 
     tol: float = 1e-4
     max_convolutions: int = 5000
     # Whether a b(k) that leaves no minimum may give way to `ConvolvedLikelihood.confined`.
     may_confine: bool = True
 
-    def __post_init__(self) -> None:
-        if positive(self.tol, "tol") >= 1:
-            raise InputError(f"tol is a share of the first gradient, so below 1; got {self.tol}")
-        if not (isinstance(self.max_convolutions, Integral) and self.max_convolutions > 0):
-            raise InputError(
-                f"max_convolutions must be whole and positive: {self.max_convolutions}"
-            )
 
-
-def check_progress(progress: object) -> None:
-    """Raise InputError unless it can be called or is None."""
+def check_options(
+    tol: float, max_convolutions: int = 1, smoothing: float | None = None, progress: object = None
+) -> None:
+    """Raise InputError for any of these arguments of a filter that cannot be used."""
+    if positive(tol, "tol") >= 1:
+        raise InputError(f"tol is a share of the first gradient, so below 1; got {tol}")
+    if not (isinstance(max_convolutions, Integral) and max_convolutions > 0):
+        raise InputError(f"max_convolutions must be whole and positive: {max_convolutions}")
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function, such as print, or None; got {progress!r}")
+    check_smoothing(smoothing or 0)
 
 
 def build_prior(

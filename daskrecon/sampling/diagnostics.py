@@ -18,7 +18,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.models.priors import Link
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sampling.state import Tally
-from daskrecon.solvers.hmc_pace import TARGET_ACCEPTANCE
+from daskrecon.solvers.hmc import TARGET_ACCEPTANCE
 
 _MOST_R_HAT, _FEWEST_EFFECTIVE = 1.1, 20
 # A draw's record is these, and then x in each of the watched cells.

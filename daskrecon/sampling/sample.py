@@ -87,11 +87,6 @@ class Posterior(Result):
     convolutions: int
     warmup_convolutions: int
 
-    @property
-    def counts(self) -> da.Array:
-        """The tracers in each cell."""
-        return self.inputs["counts"]
-
     def _own_arrays(self) -> dict[str, da.Array]:
         arrays = {name: mesh for name in _MESHES if (mesh := getattr(self, name)) is not None}
         if self.samples is not None:

@@ -10,7 +10,7 @@ from daskrecon.engine.graph import Field, each, evaluate, unzip
 from daskrecon.engine.linalg import cellwise
 from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.models.priors import Link
-from daskrecon.solvers.hmc_pace import Pace
+from daskrecon.solvers.hmc import Pace
 
 
 @dataclass

@@ -15,7 +15,7 @@ from daskrecon.gridding.batches import after
 from daskrecon.sky import census as kernels
 from daskrecon.sky.census import SAMPLE_ROWS, SKY_ORDER, Census
 from daskrecon.sky.coordinates import frame_of
-from daskrecon.sky.cuts import Cuts, place_block
+from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.randoms import denoised_map, resolving_order
 from daskrecon.sky.skymap import SkyMap
 from daskrecon.sky.weights import WeightScale, radial_scale, sum_pixels, with_angular_part
@@ -88,26 +88,6 @@ def weight_scale(galaxies: Catalog, cuts: Cuts, census: Census) -> WeightScale:
     scale = radial_scale(census)
     [sums] = graph.evaluate(_reduced(sum, _over_blocks(sum_pixels, galaxies, cuts, scale)))
     return with_angular_part(scale, sums, frame_of(galaxies.coordinates))
-
-
-class KeptRows:
-    """The rows of a catalogue that the cuts of any cap keep, `census` being theirs. Lazy."""
-
-    def __init__(self, catalog: Catalog, caps: Sequence[Cuts], census: Census) -> None:
-        shared = graph.Node(after, tuple(caps))
-        placed = graph.each(place_block, graph.from_dask(catalog.positions), shared)
-        self._indices, positions = graph.unzip(placed, 2)
-        self._rows = census.kept
-        self.catalog = Catalog(
-            positions=graph.to_dask(positions, (self._rows, (3,)), np.float64),
-            weights=None if catalog.weights is None else self.of(catalog.weights),
-            source=catalog.source,
-        )
-
-    def of(self, column: da.Array) -> da.Array:
-        """The kept values of an (n,) column that has the catalogue's chunks."""
-        blocks = graph.each(np.take, graph.from_dask(column), self._indices)
-        return graph.to_dask(blocks, (self._rows,), column.dtype)
 
 
 def _over_blocks(

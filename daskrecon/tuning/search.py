@@ -15,7 +15,15 @@ from numpy.typing import DTypeLike
 
 from daskrecon.assumptions.bias import AUTO, BiasLike
 from daskrecon.assumptions.power import PowerLike, prior_power
-from daskrecon.core.errors import DaskreconWarning, InputError, NotConvergedError, positive, warn
+from daskrecon.core.errors import (
+    DaskreconWarning,
+    InputError,
+    MeshValueError,
+    NotConvergedError,
+    naming,
+    positive,
+    warn,
+)
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine import random_draws, runtime
@@ -25,13 +33,8 @@ from daskrecon.models.bias import Bias, PowerLawBias, TracerBias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import reconstruct
 from daskrecon.reconstruction.model import FILTERS, Model
-from daskrecon.reconstruction.observed import (
-    Observed,
-    naming,
-    observed_counts,
-    refuse_redshift_errors,
-)
-from daskrecon.reconstruction.solving import Stopping
+from daskrecon.reconstruction.observed import Observed, observed_counts, refuse_redshift_errors
+from daskrecon.reconstruction.solving import check_options
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike
 from daskrecon.spectra.covariance import Power, check_power
@@ -102,7 +105,7 @@ def tune(
     """
     candidates = _candidates(filters, amplitudes, smoothings)
     rounds, seed = _check_rounds(folds, rounds), random_draws.check_seed(seed)
-    Stopping(tol)
+    check_options(tol)
     filters = [candidate["filter"] for candidate in candidates]
     filter = "lognormal" if "lognormal" in filters else filters[0]
     [given] = Model(None, filter, bias, cell_average, estimate).biases_for(1)
@@ -118,7 +121,7 @@ def tune(
     grid, nbar = observed.grid, observed.nbar
     needed = given == AUTO or any(candidate["filter"] != _NO_PRIOR for candidate in candidates)
     power = prior_power(power, observed.attrs if observed.source else None, needed=needed)
-    with naming(observed.source):
+    with naming(observed.source, MeshValueError):
         counts, completeness, galaxies = _held(observed, dtype, chunks)
     if galaxies < 10 * folds:
         raise InputError(f"{galaxies:g} galaxies are too few to deal into {folds} folds")

@@ -12,7 +12,7 @@ import pytest
 import daskrecon as dr
 from daskrecon.reconstruction.solving import Stopping
 from daskrecon.sampling import chains
-from daskrecon.solvers.hmc_pace import Pace
+from daskrecon.solvers.hmc import Pace
 
 GRID, NBAR = dr.Grid((7, 6, 5), (70, 66, 60)), 1.5
 COUNTS, W = dense.survey(GRID, NBAR)

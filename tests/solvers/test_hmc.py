@@ -12,8 +12,7 @@ from daskrecon.reconstruction.model import Model, pose
 from daskrecon.reconstruction.observed import Observed
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.sampling.diagnostics import effective_samples, r_hat
-from daskrecon.solvers.hmc import Dynamics, Proposal
-from daskrecon.solvers.hmc_pace import MOST_STEPS, TARGET_ACCEPTANCE, Pace
+from daskrecon.solvers.hmc import MOST_STEPS, TARGET_ACCEPTANCE, Dynamics, Pace, Proposal
 
 GRID, NBAR, SHIFT = dr.Grid((5, 4, 3), (60, 44, 39)), 3.0, 0.4
 SCALED = dr.ScaleDependentBias([0.05, 0.5], [0.9, 0.6])

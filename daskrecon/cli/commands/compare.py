@@ -1,7 +1,6 @@
 """`daskrecon compare`."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,9 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
-from daskrecon.cli.options import PathOrUrl
+from daskrecon.cli.options import PathOrUrl, for_json
 from daskrecon.cli.progress import stage
+from daskrecon.core.errors import naming
 
 
 @click.command("compare")
@@ -45,16 +45,13 @@ def command(
     for its `delta`, its `delta_mean`, or counts/mean − 1.
     """
     from daskrecon.analysis.scores import compare, compare_by_distance
-    from daskrecon.core.errors import InputError
     from daskrecon.core.meshes import warn_if_partial
 
     ours, theirs = open_fields([result, truth], cube, chunks)
     warn_if_partial(ours)
     with stage("comparing"):
-        try:
+        with naming(f"cannot compare {result} with {truth}"):
             scores = compare(ours, theirs)
-        except InputError as error:
-            raise InputError(f"cannot compare {result} with {truth}: {error}") from None
         rows = []
         if shells:
             by = compare_by_distance(ours, theirs, bins=shells)
@@ -62,18 +59,14 @@ def command(
             rows = list(zip(*(column.tolist() for column in columns), strict=True))
 
     if as_json:
-        report = _record(("r", "d_euc"), (scores.r, scores.d_euc))
+        report: dict[str, Any] = {"r": scores.r, "d_euc": scores.d_euc}
         if rows:
-            report["shells"] = [_record(("from", "to", "cells", "r", "d_euc"), row) for row in rows]
-        click.echo(json.dumps(report))
+            keys = ("from", "to", "cells", "r", "d_euc")
+            report["shells"] = [dict(zip(keys, row, strict=True)) for row in rows]
+        click.echo(json.dumps(for_json(report)))
         return
     click.echo(f"r      {scores.r:.4f}\nD_Euc  {scores.d_euc:.4f}")
     if rows:
         click.echo("\nfrom [Mpc/h]  to [Mpc/h]         cells        r      D_Euc")
     for row in rows:
         click.echo("{:12.1f}{:12.1f}{:14,}{:9.4f}{:11.4f}".format(*row))
-
-
-def _record(keys: tuple[str, ...], values: tuple[float, ...]) -> dict[str, Any]:
-    # JSON has no NaN.
-    return {key: None if math.isnan(v) else v for key, v in zip(keys, values, strict=True)}

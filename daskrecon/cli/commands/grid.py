@@ -47,9 +47,8 @@ def command(
     --real-space needs the bias. --bias-exponent auto measures it against the P(k), and stores it
     for `reconstruct --bias-exponent auto` to reuse.
     """
-    from daskrecon.analysis.resampling import coarsen_meshes, smooth_meshes
+    from daskrecon.analysis.resampling import check_smoothing, coarsen_meshes, smooth_meshes
     from daskrecon.assumptions.bias import AUTO, measure_bias, with_measurement
-    from daskrecon.fourier.convolution import gaussian_kernel
     from daskrecon.gridding.coarsen import check_factor
     from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
 
@@ -57,7 +56,7 @@ def command(
     if coarsen and inputs.mesh:
         check_factor(inputs.mesh * (3 if len(inputs.mesh) == 1 else 1), coarsen)
     if smoothing is not None:
-        gaussian_kernel(smoothing)
+        check_smoothing(smoothing)
     if inputs.sky.redshift_error is not None:
         raise InputError(
             "a mesh file holds no rows, and --redshift-error needs every galaxy's line of sight "

@@ -1,13 +1,12 @@
 """`daskrecon info`."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
 import click
 
-from daskrecon.cli.options import PathOrUrl
+from daskrecon.cli.options import PathOrUrl, for_json
 
 _UNITS = {"box_size": "Mpc/h", "origin": "Mpc/h", "cell_size": "Mpc/h", "k_range": "h/Mpc"}
 _LONGEST_LIST = 6
@@ -25,7 +24,7 @@ def command(file: Path, as_json: bool) -> None:
 
     facts = describe(file)
     if as_json:
-        click.echo(json.dumps(_for_json(facts), default=str))
+        click.echo(json.dumps(for_json(facts), default=str))
         return
     width = max(map(len, facts))
     for name, value in facts.items():
@@ -41,11 +40,3 @@ def _text(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_text, value))
     return f"{value:.8g}" if isinstance(value, float) else str(value)
-
-
-def _for_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _for_json(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_for_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

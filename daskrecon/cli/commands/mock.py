@@ -1,6 +1,7 @@
 """`daskrecon mock`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -8,6 +9,7 @@ from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
+from daskrecon.core.errors import naming, warn
 
 
 @click.command("mock")
@@ -38,14 +40,11 @@ from daskrecon.cli.progress import stage
 @cluster_options
 def command(
     mesh: Path,
-    galaxies: float,
-    radial_scale: float | None,
-    bias_exponent: float,
-    seed: int,
     cube: Cube,
     output: Path,
     overwrite: bool,
     chunks: tuple[int, int] | None,
+    **options: Any,
 ) -> None:
     """Draw Poisson galaxies from the density in a mesh file.
 
@@ -56,24 +55,14 @@ def command(
     from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.reductions import total
     from daskrecon.assumptions.power import data_redshift
-    from daskrecon.core.errors import InputError, warn
     from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes, write_meshes
 
     check_mesh_output(output, overwrite)
     [source] = open_fields([mesh], cube, chunks)
     matter = density(source)
     with stage("drawing galaxies"):
-        try:
-            drawn = mock(
-                matter,
-                source.grid,
-                galaxies,
-                seed=seed,
-                radial_scale=radial_scale,
-                bias_exponent=bias_exponent,
-            )
-        except InputError as error:
-            raise InputError(f"cannot draw from {mesh}: {error}") from None
+        with naming(f"cannot draw from {mesh}"):
+            drawn = mock(matter, source.grid, **options)
         epoch = {"redshift": data_redshift(source.attrs), "omega_m": source.attrs.get("omega_m")}
         attrs = {**drawn.attrs, **epoch, "source": str(mesh)}
         write_meshes(output, drawn, attrs=attrs, overwrite=overwrite)

@@ -9,6 +9,7 @@ from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import stage
+from daskrecon.core.errors import InputError, naming
 from daskrecon.plots import KINDS
 
 _KINDS_HELP = "\b\nKinds:\n" + "\n".join(f"  {name:14}{kind.shows}" for name, kind in KINDS.items())
@@ -52,7 +53,6 @@ def command(
     **view: Any,
 ) -> None:
     """Draw a figure of one or more mesh files."""
-    from daskrecon.core.errors import InputError
     from daskrecon.io.stores.mesh_files import is_mesh_file
     from daskrecon.plots.figures import check_figure_output, save_figure
     from daskrecon.plots.kinds import labelled, plot
@@ -68,11 +68,9 @@ def command(
     named = dict(zip(labels, given, strict=True)) if labels else given
     fields = labelled(named, tables=kind == "spectra", chunks=chunks)
     true_field = opened[truth] if truth else None
+    names = ", ".join(str(path) for path in (*files, truth) if path)
     with stage("drawing"):
-        try:
+        with naming(f"cannot plot {names}"):
             figure = plot(fields, kind, truth=true_field, smoothing=smoothing or None, **view)
-        except InputError as error:
-            names = ", ".join(str(path) for path in (*files, truth) if path)
-            raise InputError(f"cannot plot {names}: {error}") from None
         save_figure(figure, output, overwrite)
     click.echo(output)

@@ -9,9 +9,11 @@ from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, output_options
 from daskrecon.cli.progress import say, stage
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError, naming, warn
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from daskrecon.analysis.power import MeasuredPower
 
 _UNIT = "[(Mpc/h)^3]"
@@ -65,8 +67,7 @@ def command(
     """
     from daskrecon.analysis.fields import field_name
     from daskrecon.analysis.power import WINDOWED, is_windowed, power_of, tracers_of
-    from daskrecon.io.inputs.power_writing import write_table
-    from daskrecon.io.locations.atomic import check_output
+    from daskrecon.io.locations.atomic import atomic_output, check_output
     from daskrecon.io.stores.mesh_files import check_spares_mesh
 
     if output:
@@ -86,27 +87,40 @@ def command(
             say(notes[-1])
         if any(map(is_windowed, files)):
             notes.append(WINDOWED)
-        try:
+        with naming(" and ".join(file.source for file in files)):
             found = power_of(tracers, files[0].grid, bins, dealias)
-        except InputError as error:
-            raise InputError(f"{' and '.join(file.source for file in files)}: {error}") from None
     table = _table(found, notes)
     if output:
-        write_table(output, table, overwrite)
+        with atomic_output(output, overwrite) as temporary:
+            temporary.write_text(table, encoding="utf-8", errors="replace")
         click.echo(f"{output}: {found.k.size} bins, k from {found.k[0]:.3g} to {found.k[-1]:.3g}")
     else:
         click.echo(table, nl=False)
 
 
 def _table(found: "MeasuredPower", notes: list[str]) -> str:
-    from daskrecon.io.inputs.power_writing import format_table
-
     columns = {"k [h/Mpc]": found.k, f"P {_UNIT}": found.power, "modes": found.modes}
     if found.autos and found.correlation is not None:
         columns |= {f"auto{i} {_UNIT}": auto.power for i, auto in enumerate(found.autos, 1)}
         columns["correlation"] = found.correlation
-        return format_table(columns, ["Cross spectrum, measured by daskrecon", *notes])
+        return _as_text(columns, ["Cross spectrum, measured by daskrecon", *notes])
     columns[f"noise {_UNIT}"] = found.shot_noise
     if below_noise := (found.power <= 0).sum():
         warn(f"{below_noise} of {found.k.size} bins have no power above the shot noise")
-    return format_table(columns, ["Auto spectrum, measured by daskrecon", *notes])
+    return _as_text(columns, ["Auto spectrum, measured by daskrecon", *notes])
+
+
+def _as_text(columns: dict[str, "np.ndarray"], notes: list[str]) -> str:
+    """`#` notes, a `#` header and the rows."""
+    widths = [max(len(name), 13) for name in columns]
+    rows = [
+        "  ".join(
+            f"{value:{width}d}" if isinstance(value, int) else f"{value:{width}.6e}"
+            for value, width in zip(row, widths, strict=True)
+        )
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True)
+    ]
+    # A line break in a file's name must not end its comment.
+    lines = [f"# {' '.join(note.splitlines())}" for note in notes]
+    lines.append("# " + "  ".join(map(str.rjust, columns, widths)))
+    return "\n".join([*lines, *(f"  {row}" for row in rows), ""])

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.input_flags import table_options
-from daskrecon.cli.options import Numbers, PathOrUrl, output_options, stack
+from daskrecon.cli.input_flags import TableFlags
+from daskrecon.cli.options import Numbers, PathOrUrl, grouped, output_options, stack
 from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import ColumnTakenError, InputError, warn
 
@@ -25,7 +25,7 @@ placing_options = stack(
 @click.command("readout", short_help="Add the density, web or flow at each galaxy to its table.")
 @click.argument("field", type=PathOrUrl())
 @click.argument("table", type=PathOrUrl())
-@table_options
+@grouped("reading", TableFlags)
 @click.option(
     "--scheme",
     type=click.Choice(["ngp", "cic", "tsc", "pcs"], case_sensitive=False),
@@ -64,18 +64,12 @@ placing_options = stack(
 def command(
     field: Path,
     table: Path,
-    scheme: str,
-    to_cmb: bool,
-    groups: str | None,
-    redshift_error: str | None,
-    smoothing: tuple[float, ...] | None,
-    geometry: bool,
-    corrected_redshift: bool,
+    reading: TableFlags,
     prefix: str,
     output: Path,
     overwrite: bool,
     chunks: Any,
-    **reading: Any,
+    **options: Any,
 ) -> None:
     """Write TABLE again, with FIELD's delta and completeness at each row.
 
@@ -97,7 +91,7 @@ def command(
     if is_mesh_file(table):
         raise InputError(f"{table} is a mesh file; give the field first, and then the table")
     meshes = read_meshes(field, chunks=chunks)
-    catalog = read_catalog(table, whole_set=False, **reading)
+    catalog = read_catalog(table, whole_set=False, **reading.used)
     if "types" in catalog.header:
         raise InputError(
             f"{table} is a snapshot, to which no column can be added; give a table, or use "
@@ -105,23 +99,13 @@ def command(
         )
     check_table_output(table, output, [], overwrite)
     with stage("placing the rows", follow_tasks=False):
-        values = readout_catalog(
-            meshes,
-            catalog,
-            scheme=scheme,
-            to_cmb=to_cmb,
-            groups=groups,
-            redshift_error=redshift_error,
-            smoothing=smoothing,
-            geometry=geometry,
-            corrected_redshift=corrected_redshift,
-        )
+        values = readout_catalog(meshes, catalog, **options)
     new = {prefix + name: column for name, column in values.items()}
     try:
         check_table_output(table, output, new, overwrite)
     except ColumnTakenError as error:
         raise InputError(f"{error}; or pass --prefix") from None
-    naming = {name: reading[name] for name in ("columns", "coordinates")}
+    naming = {"columns": reading.columns, "coordinates": reading.coordinates}
     if columns := catalog.header.get("position_columns"):
         naming = {"columns": columns, "coordinates": "xyz"}
     with stage("reading out"):

@@ -97,7 +97,6 @@ def command(
     Several mesh files of one cell size are tracers of one field, and are mapped together.
     """
     from daskrecon.engine.methods import method_for
-    from daskrecon.engine.planning import check_cells
     from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.reconstruction.counts import reconstruct
     from daskrecon.reconstruction.draws import check_draws
@@ -119,9 +118,7 @@ def command(
         method = Model(None, name, given_bias, True, estimate, options["light_cone"]).method
     else:
         _check_for_fields(inputs, estimate, given_bias, options.pop("light_cone"), name)
-    sizes = {"dtype": options["dtype"], "split": options["chunks"], "tiles": options["tiles"]}
-    check = partial(check_cells, method=method, **sizes)
-    meshes, model = load_problem(inputs, power, given_bias, options, check if has_prior else None)
+    meshes, model = load_problem(inputs, power, given_bias, options, method if has_prior else None)
     if name in _FOR_COUNTS:
         solve = partial(
             reconstruct, meshes, nbar=nbar, estimate=estimate, draws=draws, seed=seed, **model
@@ -152,9 +149,8 @@ def _check_flags(
     options: dict[str, Any],
 ) -> None:
     """What the filter would refuse only after a catalogue has been painted."""
-    from daskrecon.fourier.convolution import gaussian_kernel
     from daskrecon.io.stores.mesh_files import is_mesh_file
-    from daskrecon.reconstruction.solving import Stopping
+    from daskrecon.reconstruction.solving import check_options
 
     name, first = options["filter"], inputs.paths[0]
     if name in _FOR_COUNTS and (noise is not None or beam is not None):
@@ -168,8 +164,7 @@ def _check_flags(
         )
     if nbar is not None:
         positive(nbar, "nbar")
-    Stopping(options["tol"], options["max_convolutions"])
-    gaussian_kernel(options["smoothing"] or 0)
+    check_options(options["tol"], options["max_convolutions"], options["smoothing"])
 
 
 def _check_for_fields(

@@ -53,17 +53,13 @@ def command(
     With --checkpoint, the same command with more --samples extends a finished run.
     """
     from daskrecon.engine.methods import Method
-    from daskrecon.engine.planning import check_cells
     from daskrecon.engine.random_draws import check_seed
     from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.sampling.sample import sample
 
     check_mesh_output(output, overwrite)
     check_seed(options["seed"])
-    check = partial(
-        check_cells, dtype=options["dtype"], split=options["chunks"], method=Method.SAMPLE
-    )
-    meshes, model = load_problem(inputs, spectrum.read(), bias.read(), options, check)
+    meshes, model = load_problem(inputs, spectrum.read(), bias.read(), options, Method.SAMPLE)
     with long_stage("sampling") as report:
         result = sample(meshes, progress=partial(_show, report), **model, **options)
     with stage("saving"):

@@ -22,6 +22,7 @@ from daskrecon.cli.solving import (
     solve_and_save,
     tol_option,
 )
+from daskrecon.engine.methods import Method
 
 _OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed", "estimate")
 
@@ -79,17 +80,15 @@ def command(
 
     The score is the Poisson log-likelihood per held-out galaxy, above that of a uniform field.
     """
-    from daskrecon.engine.planning import check_cells
     from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.tuning.search import tune
 
     if output is not None:
         check_mesh_output(output, overwrite)
-    check = partial(check_cells, dtype=options["dtype"], split=options["chunks"])
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
     given_bias, has_prior = bias.read(), set(search["filters"]) != {"inverse-weighting"}
     power = spectrum.read(required=has_prior or given_bias == "auto")
-    meshes, model = load_problem(inputs, power, given_bias, options, check)
+    meshes, model = load_problem(inputs, power, given_bias, options, Method.MODE)
     options |= model
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")

@@ -34,9 +34,9 @@ def check_output(path: PathLike, overwrite: bool) -> Location:
     """Raise InputError now, before long work, if `path` cannot or may not be written."""
     path = locate(path)
     _check_free(path, overwrite)
-    if isinstance(path, Path) and not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no directory {path.parent}")
     if isinstance(path, Path):
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no directory {path.parent}")
         _remove_abandoned(path, replaced=False)
     probe = partial_name(path)
     with explain_os_errors(path):

@@ -48,12 +48,13 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
             check_heaps(path, _HEADER_BYTES + _HEADER_BYTES_AN_ARRAY * len(file))
         arrays = {}
         for name in file:
+            link = file.get(name, getlink=True)
             if name.lower() in KNOWN_NAMES:
                 check_link(file, name, path)
-            elif not isinstance(path, Path) and _is_external(file, name):
+            elif not isinstance(path, Path) and isinstance(link, h5py.ExternalLink):
                 continue
             # Not `get`, which would pass over a dataset that is damaged.
-            item = file[name] if _is_held(file, name) else file.get(name)
+            item = file[name] if isinstance(link, h5py.HardLink) else file.get(name)
             if isinstance(item, h5py.Dataset):
                 arrays[name] = _header(item)
                 if item.ndim == 3:
@@ -98,14 +99,6 @@ def _root_attributes(file: h5py.File) -> dict[str, Any]:
         name: value[0] if np.shape(value) == (1,) and not name.startswith("history_") else value
         for name, value in attrs.items()
     }
-
-
-def _is_held(file: h5py.File, name: str) -> bool:
-    return isinstance(file.get(name, getlink=True), h5py.HardLink)
-
-
-def _is_external(file: h5py.File, name: str) -> bool:
-    return isinstance(file.get(name, getlink=True), h5py.ExternalLink)
 
 
 def _header(dataset: h5py.Dataset) -> Header:

@@ -11,7 +11,7 @@ import numpy as np
 from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError, naming, warn
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes, for_netcdf
 from daskrecon.core.version import __version__
@@ -154,10 +154,9 @@ def read_description(
         # Other arrays that are not 3-D are not our business, but to pass over these would mislead.
         if name.lower() in INPUT_NAMES and len(shape) != 3 and "box_size" in attrs:
             raise InputError(f"{path}: '{name}' has shape {shape}; give it a value in every cell")
-    try:
+    with naming(path):
         arrays = {n: StoredArray.of(n, one) for n, one in headers.items() if len(one.shape) == 3}
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+
     grid = _take_grid(attrs, arrays, path)
     _check_directions(store, path, headers)
     return grid, _with_usual_names(arrays, KNOWN_NAMES, path), attrs
@@ -364,10 +363,8 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, StoredArray], path: Loca
     if len(set(shapes.values())) > 1:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise InputError(f"{path}: the arrays must have one shape, but it holds {listed}")
-    try:
+    with naming(path):
         return Grid(next(iter(shapes.values())), attrs.pop("box_size"), attrs.pop("origin", 0.0))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _check_fits(path: Location, name: str) -> None:
@@ -390,10 +387,8 @@ def _read_block(
             f"{path} is of another run now, so the cells that were stored there are lost; save a "
             "result before you remove or reuse its checkpoint"
         )
-    try:
+    with naming(path):
         return array.decoded(stored)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _public(value: object) -> object:
