@@ -19,7 +19,7 @@ from daskrecon.engine.chunks import Region, as_pencils, plan_layout, regions
 from daskrecon.engine.graph import Field, Node, each, evaluate, from_dask, generate, total, unzip
 from daskrecon.fourier.convolution import kernel_field, multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.gridding.coarsen import coarsen
+from daskrecon.gridding.coarsen import coarsen, largest_factor
 from daskrecon.spectra.covariance import Power, covariance
 
 # h/Mpc. Errors of the selection live below the band, and fingers of God above it.
@@ -85,8 +85,7 @@ def clustering(
 
     `reach` is a survey's range of distances from (0, 0, 0); a periodic box has None, and one shell.
     """
-    fitting = range(1, int(_COARSEST_CELL / max(grid.cell_size)) + 1)
-    factor = max((n for n in fitting if math.gcd(*grid.shape) % n == 0), default=1)
+    factor = largest_factor(grid, _COARSEST_CELL)
     grid = Grid([n // factor for n in grid.shape], grid.box, grid.origin)
     fft = PencilFFT(layout := plan_layout(grid.shape, _DTYPE))
 

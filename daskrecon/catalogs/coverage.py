@@ -14,7 +14,7 @@ from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.wording import for_caller
 from daskrecon.sky import checks, radial
-from daskrecon.sky.caps import Cap, Region, separate_regions
+from daskrecon.sky.caps import Cap, Region, separate_regions, with_amplitudes
 from daskrecon.sky.census import Census, add_censuses, join_caps
 from daskrecon.sky.coordinates import frame_of
 from daskrecon.sky.cuts import Cuts
@@ -89,10 +89,7 @@ def fit_caps(
             warn(f"no galaxy of {galaxies.source} lies where {cap.name} do, so those are left out")
     if galaxies.weights is not None:
         caps = [replace(cap, scale=weight_scale(galaxies, cap.cuts, cap.census)) for cap in caps]
-    if len(caps) > 1:
-        densities = np.array([cap.density() for cap in caps])
-        shares = (densities / densities.max()).tolist()
-        caps = [replace(cap, amplitude=share) for cap, share in zip(caps, shares, strict=True)]
+    caps = with_amplitudes(caps)
     return caps, join_caps([cap.census for cap in caps])
 
 

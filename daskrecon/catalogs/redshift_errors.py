@@ -15,7 +15,7 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.engine import graph
 from daskrecon.flows.rows import length, rowwise
 from daskrecon.sky import scatter
-from daskrecon.sky.caps import Cap
+from daskrecon.sky.caps import Cap, with_amplitudes
 from daskrecon.sky.census import Census
 from daskrecon.sky.cmb import redshift_column
 from daskrecon.sky.coordinates import SPEED_OF_LIGHT, Distances
@@ -165,10 +165,6 @@ def allow_for_errors(
         true, inside = scatter.in_true_distance(curve, seen.near, seen.far, own)
         selections.append(true)
         scattered.append(replace(cap, cuts=replace(cap.cuts, selection=inside)))
-    if len(caps) > 1:
-        densities = np.array([replace(cap, amplitude=1).density() for cap in scattered])
-        shares = (densities / densities.max()).tolist()
-        scattered = [replace(c, amplitude=a) for c, a in zip(scattered, shares, strict=True)]
     _, mean_distance, mean_error = sums.sum(axis=(1, 2, 3)) / sums[0].sum()
     typical = error_lengths(mean_distance, mean_error, distances)
     _log.info(f"redshift errors: {mean_error:.3g} in z on average, which is {typical:.3g} Mpc/h")
@@ -182,7 +178,7 @@ def allow_for_errors(
     return Scatter(
         lines=graph.to_dask(lines, (rows.positions.chunks[0], (CAP + 1,)), np.float32),
         errors=Errors.of(sums.sum(axis=1), distances),
-        caps=scattered,
+        caps=with_amplitudes(scattered),
         depth=scatter.depth_of(selections, distances),
         attrs=attrs,
     )

@@ -1,7 +1,5 @@
 """What a survey's own galaxies say of the flow, on a mesh no finer than that needs."""
 
-import math
-
 import dask.array as da
 import numpy as np
 
@@ -13,7 +11,7 @@ from daskrecon.flows.groups import WIDEST_SPACING
 from daskrecon.flows.linear import Flow, linear_flow
 from daskrecon.flows.rows import held, rowwise
 from daskrecon.fourier.convolution import smooth
-from daskrecon.gridding.coarsen import coarsen
+from daskrecon.gridding.coarsen import coarsen, largest_factor
 from daskrecon.sky.lookup import read_inside
 from daskrecon.sky.shells import scaled_by_distance
 
@@ -33,9 +31,7 @@ class Tracers:
 
     def __init__(self, survey: Meshes, beta: float) -> None:
         grid, completeness = survey.grid, survey["completeness"]
-        common = math.gcd(*grid.shape)
-        fitting = range(1, int(_COARSEST_CELL / max(grid.cell_size)) + 1)
-        self.factor = max((n for n in fitting if common % n == 0), default=1)
+        self.factor = largest_factor(grid, _COARSEST_CELL)
         self.grid = Grid([n // self.factor for n in grid.shape], grid.box, grid.origin)
         self._beta = beta
         self._smoothing = max(FLOW_SMOOTHING, *self.grid.cell_size)

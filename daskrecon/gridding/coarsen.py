@@ -1,5 +1,6 @@
 """Merging a mesh's cells into larger ones."""
 
+import math
 from itertools import accumulate, pairwise
 from numbers import Integral
 
@@ -7,6 +8,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.core.errors import InputError
+from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Layout, as_pencils, layout_of
 
@@ -54,6 +56,12 @@ def check_factor(shape: tuple[int, ...], factor: int) -> None:
             f"cannot coarsen a mesh of shape {tuple(shape)} by {factor!r}: "
             "choose a whole number that divides every side"
         )
+
+
+def largest_factor(grid: Grid, cell: float) -> int:
+    """The most by which `grid` can be coarsened with no cell growing past `cell` Mpc/h."""
+    fitting = range(1, int(cell / max(grid.cell_size)) + 1)
+    return max((n for n in fitting if math.gcd(*grid.shape) % n == 0), default=1)
 
 
 def _multiples(sizes: tuple[int, ...], factor: int) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """Separate parts of the sky, each with its own normalisation and radial selection."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +87,15 @@ class Reach:
             inside = region(directions / np.linalg.norm(directions, axis=1, keepdims=True)) > 0
             near[inside], far[inside] = pair
         return near, far
+
+
+def with_amplitudes(caps: list[Cap]) -> list[Cap]:
+    """Each cap with its density over that of the densest as its amplitude."""
+    if len(caps) < 2:
+        return caps
+    densities = [cap.density() for cap in caps]
+    shares = [density / max(densities) for density in densities]
+    return [replace(cap, amplitude=share) for cap, share in zip(caps, shares, strict=True)]
 
 
 def weight_unit(caps: Sequence[Cap]) -> float:

@@ -144,7 +144,7 @@ def _choose_columns(
         ps = [i for i in range(len(labels)) if wanted in (str(i), labels[i], *names[i : i + 1])]
         if len(ps) != 1 or ps == [of_k]:
             raise PowerOptionError(
-                f"{path}: --power-column {column} is not a column of P; {listed}"
+                f"{path}: --power-column={column} is not a column of P; {listed}"
             )
     elif len(ps) > 1:
         ps = [i for i in ps if re.fullmatch(r"p|pk|power|p\(k\)", names[i])] or ps
