@@ -10,6 +10,7 @@ from sky_mocks import patch
 
 import daskrecon as dr
 from daskrecon.cli.power_flags import power_options
+from daskrecon.core.wording import in_command
 from daskrecon.io.inputs.bias import read_bias
 from daskrecon.spectra.power import sigma8_of
 
@@ -130,7 +131,7 @@ def test_a_measured_table_may_be_short_and_have_empty_bins(tmp_path):
     ],
 )
 def test_flags_that_do_not_fit(arguments, message):
-    with pytest.raises(dr.InputError, match=message):
+    with in_command(), pytest.raises(dr.InputError, match=message):
         from_flags(*arguments)
 
 
