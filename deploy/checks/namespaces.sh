@@ -51,7 +51,7 @@ for i in 2 3; do
         >"$host.log" 2>&1 &
     started+=($!)
 done
-cluster=(--scheduler tls://10.77.0.1:8786 --min-workers 2 --wait 180
+cluster=(--scheduler tls://10.77.0.1:8786 --min-workers 2 --wait 180 --chunks 2 1
     --tls-ca-file tls/ca.pem --tls-cert tls/client.pem --tls-key tls/client.key)
 
 solve() {
@@ -66,10 +66,11 @@ sent_by_workers() {
 }
 
 ip netns exec "$switch" daskrecon plan --mesh "$side" --tiles on --json "${cluster[@]}" >plan.json
+off_plan=0
 before=$(sent_by_workers)
 solve whole
 agrees_with_threads whole.zarr
-python - $(($(sent_by_workers) - before)) <<'PYTHON'
+python - $(($(sent_by_workers) - before)) <<'PYTHON' || off_plan=1
 import json
 import sys
 import daskrecon as dr
@@ -106,3 +107,4 @@ echo "worker2 is cut off"
 test ! -e cut.zarr
 wait "$cut"
 agrees_with_threads cut.zarr
+((off_plan == 0)) || { echo "the traffic was not that of the plan" >&2 && exit 1; }
