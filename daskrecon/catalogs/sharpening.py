@@ -27,7 +27,16 @@ from daskrecon.sky.coordinates import Distances
 from daskrecon.sky.lookup import is_inside
 from daskrecon.sky.radial import Selection
 from daskrecon.sky.scatter import depth_of
-from daskrecon.sky.sightlines import CAP, ERROR, REACH, WEIGHT, Box, Depth, distances_along
+from daskrecon.sky.sightlines import (
+    CAP,
+    ERROR,
+    OWN_EFFECT,
+    REACH,
+    WEIGHT,
+    Box,
+    Depth,
+    distances_along,
+)
 from daskrecon.sky.survey import Survey
 
 _log = logging.getLogger(__name__)
@@ -80,7 +89,7 @@ def sharpen_rows(
     variance = (exponent * meshes["s_std"]) ** 2
     rate = da.exp(exponent * meshes["s_mean"] + variance / 2)
     kernel = partial(_distances, depth_of([_selection(attrs, corner)], distances))
-    fields, reach = [(rate, grid), (variance, grid)], REACH * longest
+    fields, reach = [(rate, grid), (OWN_EFFECT * variance, grid)], REACH * longest
     distance, error = held(*about_rows(kernel, 2, positions, fields, reach, errors, weights))
     return Placed(distance, error, None)
 

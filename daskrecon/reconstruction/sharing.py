@@ -23,6 +23,7 @@ from daskrecon.reconstruction.bundles import Bundles
 from daskrecon.reconstruction.holding import HeldCounts
 from daskrecon.reconstruction.updates import Estimates, Solved
 from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.sky.sightlines import OWN_EFFECT
 
 # Plain passes creep up on the fixed point from one side. Any factor below 2 is stable.
 _OVERSHOOT = 1.6
@@ -124,11 +125,11 @@ def _is_observed(completeness: np.ndarray) -> np.ndarray:
 def _rate_and_own_effect(
     x: np.ndarray, completeness: np.ndarray, per_weight: Any, term: PowerLawCounts, cells: Cells
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rate at a completeness of 1, and α²v for a unit of weight."""
+    """The rate at a completeness of 1, and κ for a unit of weight."""
     level = np.where(completeness > 0, cells[term.weight] / completeness, 0)
     rate = term.rate(x, {**cells, term.weight: level})
     exponent = term.exponent * (cells[term.relative_exponent] if term.relative_exponent else 1)
-    return rate, exponent**2 * cells[VARIANCE] * per_weight
+    return rate, OWN_EFFECT * exponent**2 * cells[VARIANCE] * per_weight
 
 
 def _sums(counts: np.ndarray, sharp: np.ndarray, before: Any) -> tuple[float, ...]:

@@ -2,7 +2,7 @@
 
 Its chance of being in cell c is r_c ∝ p_c·λ_c·exp(−κ_c·r_c). p is the chance of its redshift from
 there, with the volume and the selection, and λ is the mean rate of galaxies. The last factor takes
-the galaxy's own share out of λ, which it raised by κ = α²v in the logarithm. Without it, galaxies
+the galaxy's own share out of λ, which it raised by κ·r in the logarithm. Without it, galaxies
 would gather on peaks of their own making.
 """
 
@@ -18,6 +18,9 @@ from daskrecon.engine.linalg import flat, kernel
 
 # A line is followed for this many standard deviations to either side.
 REACH = 3.0
+# κ over α²v. A galaxy's shares in the neighbouring cells raise a cell too, by about half as much
+# again. On N-body mocks this scores better than 1.
+OWN_EFFECT = 1.5
 # The columns of a block of rows, after x, y and z.
 ERROR, WEIGHT, CAP = 3, 4, 5
 # What is known of each cell on a line: p; the distances at which the line enters and leaves it;
