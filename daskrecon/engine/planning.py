@@ -25,6 +25,8 @@ from daskrecon.engine.timing import estimated_seconds
 _CHUNKS_IN_A_TASK = 9
 # Besides its convolution an iteration updates, takes two outputs apart, and sums.
 _TASKS_PER_CHUNK = 4
+# A tile reads the counts in one byte, their completeness, x and the smoothed x.
+_MESHES_WITH_HALOS = 3.25
 # With more pieces than this, in all and for each chunk, P2P is a third of the tasks or fewer.
 _PIECES_FOR_P2P, _PIECES_A_CHUNK = 512, 31
 _SIDES = [size << power for power in range(4, 14) for size in (2, 3)]
@@ -110,7 +112,7 @@ class Plan:
 
     @property
     def bytes_moved(self) -> int:
-        """What one convolution sends between workers."""
+        """What one convolution sends between workers, with the halos of its sweep if it has one."""
         (p, q), workers = self.layout.split, self.resources.workers
         nx, ny, nz = self.layout.shape
         spectrum = nx * ny * (nz // 2 + 1) * 2 * self.itemsize
@@ -120,7 +122,12 @@ class Plan:
             1 - np.mean([np.sum((np.bincount(line) / line.size) ** 2) for line in lines])
             for lines in (homes, homes.T)
         )
-        return int(2 * spectrum * away)
+        moved = 2 * spectrum * away
+        for axis in (0, 1) if self.method.sweeps else ():
+            borders = np.mean(homes != np.roll(homes, 1, axis)) * self.layout.split[axis]
+            share = min(2 * borders * self.tiling.halo / self.layout.shape[axis], workers - 1)
+            moved += share * _MESHES_WITH_HALOS * self.mesh_bytes
+        return int(moved)
 
     @property
     def _busy(self) -> int:

@@ -7,7 +7,7 @@ which it may replace with faster ones.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -56,6 +56,11 @@ class Term(ABC):
     def steepness(self) -> float:
         """A typical α, where the curvature grows as exp(α·x). It paces steps and nothing else."""
         return 1.0
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """The term of each data set in it."""
+        return (self,)
 
     @abstractmethod
     def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
@@ -119,6 +124,15 @@ class Sum(Term):
     """Independent data sets that see the same field."""
 
     terms: tuple[Term, ...]
+
+    @staticmethod
+    def of(terms: Sequence[Term]) -> Term:
+        """Their sum. One alone stays itself, and so keeps any closed forms that it has."""
+        return terms[0] if len(terms) == 1 else Sum(tuple(terms))
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        return self.terms
 
     @property
     def reads(self) -> tuple[str, ...]:

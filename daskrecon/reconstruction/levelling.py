@@ -89,7 +89,7 @@ class PowerLaws:
                 term = replace(term, weight=f"levelled_{term.weight}")
                 meshes[term.weight] = self.shells.times(sample.completeness, factors)
             terms.append(term)
-        return likelihood.having(terms[0] if len(terms) == 1 else Sum(tuple(terms)), **meshes)
+        return likelihood.having(Sum.of(terms), **meshes)
 
     def improve(self, solved: Solved) -> tuple[Estimates, float]:
         # A checkpoint from before there were levels keeps its own n̄.
@@ -98,7 +98,7 @@ class PowerLaws:
         x = solved.outcome.x
         density = self._density(x, solved.estimates.get(VARIANCE))
         sums = []
-        for sample, own in zip(self.samples, _terms(solved.likelihood), strict=True):
+        for sample, own in zip(self.samples, solved.likelihood.term.parts, strict=True):
             sums.append(self._sums(each(np.multiply, density, sample.completeness)))
             sums.append(self._sums(solved.likelihood.having(own).map(_rate, x)))
         found, better, moves = evaluate(*sums), [], [0.0]
@@ -136,7 +136,7 @@ def power_laws(
     shells = None if survey is None or is_plain else Shells(space.grid, space.layout.chunks)
     samples = []
     exponent_meshes: dict[str, Field] = {}
-    for own, one, bias in zip(_terms(general), held, biases, strict=True):
+    for own, one, bias in zip(general.term.parts, held, biases, strict=True):
         sample = _in_one_shell(own, one, general.meshes[own.weight])
         if shells is not None:
             ones = space.field(1.0, "completeness")
@@ -201,10 +201,6 @@ def _tents(galaxies: np.ndarray) -> np.ndarray:
         return np.ones((1, galaxies.size))
     place = (np.cumsum(galaxies) - galaxies / 2) / count * (nodes - 1)
     return np.maximum(1 - np.abs(place - np.arange(nodes)[:, None]), 0)
-
-
-def _terms(likelihood: LocalLikelihood) -> Sequence[Any]:
-    return likelihood.term.terms if isinstance(likelihood.term, Sum) else [likelihood.term]
 
 
 def _step(sample: Sample, matter: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, float]:

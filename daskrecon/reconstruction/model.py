@@ -336,7 +336,7 @@ def _likelihood(
         )
     if (scale_dependent := split_bias(biases[0])[1]) is not None:
         return ConvolvedLikelihood(terms[0], meshes, space.fft, space.kernel(scale_dependent))
-    return LocalLikelihood(Sum(tuple(terms)) if terms[1:] else terms[0], meshes)
+    return LocalLikelihood(Sum.of(terms), meshes)
 
 
 def _inputs(held: Sequence[HeldCounts], space: Workspace) -> dict[str, da.Array]:

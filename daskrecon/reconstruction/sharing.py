@@ -48,12 +48,12 @@ class SharingUpdate:
         return self._shared(even, likelihood.filled(0.0), None)[0]
 
     def apply(self, likelihood: LocalLikelihood, estimates: Estimates) -> LocalLikelihood:
-        data = _terms(likelihood)[self.number].data
+        data = likelihood.term.parts[self.number].data
         counts, sharpness = (estimates[name] for name in self._names)
         return likelihood.having(None, **{data: counts, _sharpness_of(data): sharpness})
 
     def improve(self, solved: Solved) -> tuple[Estimates, float]:
-        own = solved.likelihood.having(_terms(solved.likelihood)[self.number])
+        own = solved.likelihood.having(solved.likelihood.term.parts[self.number])
         given = solved.outcome.x, self.completeness, self.per_weight
         rate, own_effect = unzip(own.map(_rate_and_own_effect, *given), 2)
         return self._shared(rate, own_effect, solved.estimates[self._names[0]])
@@ -99,19 +99,15 @@ def informative(likelihood: LocalLikelihood) -> LocalLikelihood:
 
     It is the same one, unless some galaxies are shared.
     """
-    terms, meshes = list(_terms(likelihood)), {}
+    terms, meshes = list(likelihood.term.parts), {}
     for index, term in enumerate(terms):
-        if isinstance(term, PowerLawCounts) and _sharpness_of(term.data) in likelihood.meshes:
+        if _sharpness_of(term.reads[0]) in likelihood.meshes:
             factors = (likelihood.meshes[name] for name in (term.weight, _sharpness_of(term.data)))
             terms[index] = replace(term, weight=f"sharp_{term.weight}")
             meshes[terms[index].weight] = each(np.multiply, *factors)
     if not meshes:
         return likelihood
-    return likelihood.having(Sum(tuple(terms)) if terms[1:] else terms[0], **meshes)
-
-
-def _terms(likelihood: LocalLikelihood) -> tuple[Any, ...]:
-    return likelihood.term.terms if isinstance(likelihood.term, Sum) else (likelihood.term,)
+    return likelihood.having(Sum.of(terms), **meshes)
 
 
 def _sharpness_of(data: str) -> str:

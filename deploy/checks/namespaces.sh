@@ -82,7 +82,7 @@ print(
     f"the workers sent {sent / 2**20:.0f} MiB in {made} convolutions, {sent / planned:.2f} times "
     f"the plan's {planned / 2**20:.0f} MiB for as many; it expected {plan['global_convolutions']}"
 )
-# The plan leaves out halos, headers and messages, which only a small mesh would notice.
+# The plan leaves out coarse meshes, headers and messages, which only a small mesh would notice.
 sys.exit(planned > 2**27 and not 0.8 < sent / planned < 1.5)
 PYTHON
 

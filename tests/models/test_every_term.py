@@ -7,6 +7,7 @@ of s, from SciPy.
 
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import dense
 import numpy as np
@@ -18,7 +19,6 @@ from daskrecon.models.terms import VARIANCE
 from daskrecon.models.variance import CellVariances
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.mean import VarianceUpdate
-from daskrecon.reconstruction.model import Problem
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.updates import alternate
 from daskrecon.reconstruction.workspace import Workspace
@@ -77,7 +77,7 @@ def test_a_term_serves_every_method(case):
     exact = np.diag(np.linalg.inv(precision + np.diag(curvature.ravel())))
     assert np.sqrt(np.mean(np.log(variance.ravel() / exact) ** 2)) < 0.06
 
-    problem = Problem(prior, likelihood, (), 1.0, {}, {}, None)
+    problem = SimpleNamespace(prior=prior, likelihood=likelihood, levelling=None, checkpoint=None)
     kept = Chains(problem, space, Schedule(150, 20, 1, 1, seed=1)).run(None).kept
     samples = np.log1p([field[0].value for field in kept]) - mu
     assert np.sqrt(np.mean((samples.mean(axis=0) - mean) ** 2 / variance)) < 0.2

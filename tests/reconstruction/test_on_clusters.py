@@ -49,14 +49,32 @@ def cluster(tight):
         yield tight
 
 
+def test_rounds_send_what_was_planned_and_keep_the_scheduler_flat(cluster, tmp_path):
+    options = {"chunks": (4, 1), "tiles": "off", "checkpoint": tmp_path}
+    with observe(cluster) as seen:
+        result = dr.reconstruct(**problem(SIDE), **options, progress=seen.mark)
+        assert_same_answer(result.delta, SIDE)
+    assert seen.deaths == seen.strays == 0
+    plan = planning.plan((SIDE,) * 3, np.float32, (4, 1), runtime.resources())
+    a_round = result.history[2].convolutions - result.history[1].convolutions
+    # The coarse meshes and the table of eigenvalues come on top.
+    assert 1 <= np.median(np.diff(seen.sent)) / (a_round * plan.bytes_moved) < 1.3
+    assert max(seen.known) < seen.finished[-1] / 2
+
+
 def test_a_solve_that_spills_stays_in_place_and_flat_as_planned(cluster, tmp_path):
+    """A linear bias takes Newton's method, whose iterations hold the most and are the plan's."""
     meshes = {name: problem(SIDE)[name] for name in ("counts", "completeness")}
     dr.write_meshes(tmp_path / "in.h5", problem(SIDE)["grid"], meshes)
     given = problem(SIDE) | dict(dr.read_meshes(tmp_path / "in.h5", chunks=(4, 1)).arrays)
+    given |= {"bias": 0.95, "tiles": "off"}
     with observe(cluster) as seen:
         result = dr.reconstruct(**given, checkpoint=tmp_path / "kept", progress=seen.mark)
         result.save(tmp_path / "out.zarr")
-    assert_same_answer(dr.read_meshes(tmp_path / "out.zarr")["delta"], SIDE)
+    with runtime.serial():
+        expected = np.asarray(dr.reconstruct(**problem(SIDE), bias=0.95).delta)
+    difference = np.asarray(dr.read_meshes(tmp_path / "out.zarr")["delta"]) - expected
+    assert np.linalg.norm(difference) < 1e-4 * np.linalg.norm(expected)
     assert seen.spill > 3 * MESH_BYTES
     assert seen.deaths == seen.strays == 0
 
@@ -68,12 +86,12 @@ def test_a_solve_that_spills_stays_in_place_and_flat_as_planned(cluster, tmp_pat
     assert max(seen.known) < seen.known[0] + (longest_step + 1) * plan.tasks < seen.finished[-1]
 
 
-def test_a_killed_worker_costs_at_most_a_newton_step(cluster, tmp_path):
+def test_a_killed_worker_costs_at_most_a_round(cluster, tmp_path):
     history, reports = uninterrupted()[1], []
     victim = min(cluster.run(os.getpid).values())
 
     def progress(step):
-        if step.convolutions >= history[-2].convolutions + 2 and not seen.finished:
+        if step.convolutions >= history[-2].convolutions and not seen.finished:
             seen.mark()
             os.kill(victim, signal.SIGKILL)
         reports.append(step)
@@ -111,11 +129,11 @@ def test_workers_leave_and_join_with_no_checkpoint_named(cluster, monkeypatch):
 
     def progress(step):
         reports.append(step)
-        if len(reports) == 3:
+        if len(reports) == 1:
             cluster.cluster.scale(1)
             cluster.cluster.sync(cluster.cluster._correct_state)
             assert len(cluster.nthreads()) == 1
-        if len(reports) == 6:
+        if len(reports) == 2:
             cluster.cluster.scale(2)
             cluster.wait_for_workers(2, timeout=120)
         holders.update(worker for worker, keys in cluster.has_what().items() if keys)
