@@ -9,6 +9,9 @@ import ctypes
 import functools
 import os
 import platform
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import psutil
 
@@ -18,11 +21,29 @@ _DEFAULT_MMAP_BYTES = 2**17
 # Above the temporaries of `linalg.cellwise`, and below any chunk that is worth spilling.
 _LARGEST_KEPT_BYTES = 2**21
 _IDLE_BYTES = 2**25
+_keepers, _lock = 0, threading.Lock()
 
 
 def mallopt_is_allowed() -> bool:
     """False if DASKRECON_MALLOPT is 0, for this process and the workers that serve it."""
     return os.environ.get("DASKRECON_MALLOPT") != "0"
+
+
+@contextmanager
+def keeping_temporaries() -> Iterator[None]:
+    """`keep_temporaries` for as long as any thread is within this."""
+    global _keepers
+    with _lock:
+        _keepers += 1
+        if _keepers == 1:
+            keep_temporaries(True)
+    try:
+        yield
+    finally:
+        with _lock:
+            _keepers -= 1
+            if _keepers == 0:
+                keep_temporaries(False)
 
 
 def keep_temporaries(keep: bool) -> None:

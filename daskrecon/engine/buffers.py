@@ -15,7 +15,7 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon.engine.allocator import keep_temporaries
+from daskrecon.engine.allocator import keeping_temporaries
 
 _SMALLEST_RECYCLED = 2**18
 _STEPS = 16
@@ -47,15 +47,13 @@ def recycling() -> Iterator[None]:
     global _users
     with _lock:
         _users += 1
-        if _users == 1:
-            keep_temporaries(True)
     try:
-        yield
+        with keeping_temporaries():
+            yield
     finally:
         with _lock:
             _users -= 1
             if _users == 0:
-                keep_temporaries(False)
                 release()
 
 

@@ -2,7 +2,9 @@
 
 import asyncio
 import weakref
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from typing import Any
 
 import psutil
 from dask.typing import Key
@@ -10,7 +12,7 @@ from distributed import Client, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
 from daskrecon.engine import buffers
-from daskrecon.engine.allocator import mallopt_is_allowed
+from daskrecon.engine.allocator import keeping_temporaries, mallopt_is_allowed
 
 # The annotation of our tasks. It is true if we chose the task's worker.
 MARK = "daskrecon"
@@ -59,12 +61,12 @@ class Recycler:
     """Recycles chunks while a worker runs our tasks and has memory to spare.
 
     Idle chunks are memory that a worker can neither see nor spill. So each decides for itself,
-    several times a second.
+    several times a second. Small temporaries take little room, so they are kept in any case.
     """
 
     def __init__(self, worker: Worker) -> None:
         self._worker, self._idle_polls = worker, _POLLS_UNTIL_IDLE
-        self._recycling: ExitStack | None = None
+        self._entered: dict[Callable[[], Any], ExitStack] = {}
         self._timer = PeriodicCallback(self._poll, _POLL_MILLISECONDS)
         self._timer.start()
 
@@ -75,7 +77,8 @@ class Recycler:
 
     def stop(self) -> None:
         self._timer.stop()
-        self._switch(False)
+        self._switch(buffers.recycling, False)
+        self._switch(keeping_temporaries, False)
 
     def _poll(self) -> None:
         self._idle_polls += 1
@@ -83,15 +86,16 @@ class Recycler:
             self.notice(task.key)
         limit = self._worker.memory_manager.memory_limit
         roomy = bool(limit) and psutil.Process().memory_info().rss < _MOST_MEMORY_SHARE * limit
-        self._switch(roomy and self._idle_polls < _POLLS_UNTIL_IDLE)
+        busy = self._idle_polls < _POLLS_UNTIL_IDLE
+        self._switch(keeping_temporaries, busy)
+        self._switch(buffers.recycling, busy and roomy)
 
-    def _switch(self, on: bool) -> None:
-        if on and self._recycling is None:
-            self._recycling = ExitStack()
-            self._recycling.enter_context(buffers.recycling())
-        elif not on and self._recycling is not None:
-            self._recycling.close()
-            self._recycling = None
+    def _switch(self, context: Callable[[], Any], on: bool) -> None:
+        if on and context not in self._entered:
+            self._entered[context] = ExitStack()
+            self._entered[context].enter_context(context())
+        elif not on and context in self._entered:
+            self._entered.pop(context).close()
 
 
 def _recycling_plugin() -> WorkerPlugin:
