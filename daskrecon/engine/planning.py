@@ -25,6 +25,8 @@ from daskrecon.engine.timing import estimated_seconds
 _CHUNKS_IN_A_TASK = 9
 # Besides its convolution an iteration updates, takes two outputs apart, and sums.
 _TASKS_PER_CHUNK = 4
+# Sweeps are not for a tiny mesh, or for tiles that are mostly halo.
+_FEWEST_CELLS_FOR_SWEEPS, _MOST_OVERLAP = 2**20, 4.0
 # A tile reads the counts in one byte, their completeness, x and the smoothed x.
 _MESHES_WITH_HALOS = 3.25
 # With more pieces than this, in all and for each chunk, P2P is a third of the tasks or fewer.
@@ -176,7 +178,10 @@ def plan(
         return plain
     swept = plan(shape, dtype, split, resources, method.in_sweeps)
     if resources.distributed:
-        pays = plain.spill > 0 or estimated_seconds(swept) < estimated_seconds(plain)
+        suits = (
+            math.prod(shape) >= _FEWEST_CELLS_FOR_SWEEPS and swept.tiling.overlap < _MOST_OVERLAP
+        )
+        pays = suits and (plain.spill > 0 or estimated_seconds(swept) < estimated_seconds(plain))
     else:
         pays = plain.least_memory > resources.memory
     return swept if tiles == "on" or pays else plain

@@ -23,7 +23,8 @@ from daskrecon.solvers.line_search import step_length
 from daskrecon.solvers.preconditioners import preconditioner
 from daskrecon.solvers.problem import Expansion, Likelihood, Prior
 
-# How far CG reduces each Newton system's residual. A parabola needs no second expansion.
+# How far CG reduces each Newton system's residual. A parabola needs no second expansion, nor
+# does a field whose gradient has already met its target.
 _REDUCTION, _QUADRATIC_REDUCTION = 0.2, 0.01
 # This bounds the work that a lost worker or a killed job must do again.
 _MOST_CG_ITERATIONS = 50
@@ -248,7 +249,7 @@ class Newton:
         step, residual = conjugate_gradients(
             each(combine, ax, expansion.gradient, -1.0, -1.0),
             preconditioner(self.prior, expansion, *point.moments, progress),
-            _QUADRATIC_REDUCTION if self.likelihood.quadratic else _REDUCTION,
+            _QUADRATIC_REDUCTION if self.likelihood.quadratic or target == 0 else _REDUCTION,
             0.7 * target,
             go_on,
         )
