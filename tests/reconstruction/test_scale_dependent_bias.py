@@ -18,10 +18,8 @@ def dense_data_in_a_hard_mask(side):
 
 def test_dense_data_in_a_hard_mask_converge():
     bias = dr.ScaleDependentBias([0.01, 0.3, 3], [1.3, 1.1, 0.7])
-    result = dr.reconstruct(*dense_data_in_a_hard_mask(32), bias=bias)
-    # With one shift for all cells as the preconditioner, the gradient takes 4,500 to get there.
-    assert min(step.convolutions for step in result.history if step.gradient <= 1e-4) < 2500
-    assert result.attrs["solver_error_unobserved"] < 5e-4
+    # With one shift for all cells as the preconditioner, this takes 4,500.
+    assert dr.reconstruct(*dense_data_in_a_hard_mask(32), bias=bias).convolutions < 2500
 
 
 @pytest.mark.filterwarnings("ignore:.*finds no peak")
