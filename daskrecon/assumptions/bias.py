@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from daskrecon.assumptions.clustering import TYPICAL_WAVENUMBER, as_poisson
-from daskrecon.assumptions.measuring import Measurement
+from daskrecon.assumptions.clustering import as_poisson
+from daskrecon.assumptions.measuring import Measurement, typical_power
 from daskrecon.assumptions.power import (
     CambPower,
     PowerLike,
@@ -190,7 +190,7 @@ def _reused(counts: Meshes, power: PowerLike | CambPower | None) -> TracerBias |
         "was measured as it was gridded, which rests on the prior's amplitude"
     )
     if (prior := prior_power(power, attrs, needed=False, light_cone=True)) is not None:
-        change = math.sqrt(np.mean(prior(np.array([TYPICAL_WAVENUMBER]))) / values["prior_power"])
+        change = math.sqrt(typical_power(prior, attrs) / values["prior_power"])
         if abs(change - 1) > _OTHER_AMPLITUDE:
             warn(
                 f"the bias of {counts.source} was measured against another P(k); against this "

@@ -2,15 +2,16 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import root
 
 from daskrecon.assumptions.clustering import SMALLEST_BLOCK, TYPICAL_WAVENUMBER, clustering
 from daskrecon.assumptions.exponents import ExponentRule
-from daskrecon.assumptions.power import prior_redshift
+from daskrecon.assumptions.power import data_redshift, prior_redshift
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
@@ -60,6 +61,16 @@ def _tabulated(power: Power, grid: Grid) -> PowerSpectrum:
     return PowerSpectrum(k, np.maximum(values, 1e-9 * values.max()))
 
 
+def typical_power(power: Power, attrs: Mapping[str, Any]) -> float:
+    """The prior's P(k) at the typical wavenumber, grown to a survey's own redshift."""
+    value = float(np.mean(power(np.array([TYPICAL_WAVENUMBER]))))
+    if Survey.of(attrs) is None:
+        return value
+    epochs = np.array([data_redshift(attrs) or 0.0, prior_redshift(power, attrs)])
+    of_data, of_prior = Cosmology.of(attrs).growth(epochs).tolist()
+    return value * (of_data / of_prior) ** 2
+
+
 class _Fit(NamedTuple):
     """ln b in each shell is `basis` @ `coefficients`. The first of these is its weighted mean."""
 
@@ -74,6 +85,7 @@ class Measurement:
     def __init__(self, counts: Meshes, power: Power) -> None:
         grid, attrs = counts.grid, counts.attrs
         self._power, self._grid, self._source = _tabulated(power, grid), grid, counts.source
+        self._typical_power = typical_power(power, attrs)
         survey = Survey.of(attrs)
         reach = None
         if survey is not None:
@@ -111,7 +123,7 @@ class Measurement:
             large_scale=mean,
             exponent_error=(high - low) / 2,
             large_scale_error=mean * error,
-            prior_power=float(self._power(np.array([TYPICAL_WAVENUMBER]))[0]),
+            prior_power=self._typical_power,
             by_redshift=tuple(map(tuple, by_redshift.tolist())),
         )
         _log.info(f"{self._source}: {bias.report()}")

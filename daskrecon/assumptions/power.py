@@ -111,6 +111,10 @@ def data_redshift(attrs: Mapping[str, Any]) -> float | None:
 
 
 def prior_redshift(power: Power, attrs: Mapping[str, Any]) -> float:
-    """The epoch of a spectrum. One that states none is taken to be at the data's redshift."""
+    """The epoch of a spectrum. One that states none is taken to be at the data's redshift.
+
+    For one of several tracers that is the redshift of them all, which `attrs` then has apart.
+    """
     stated = getattr(power, "redshift", None)
+    stated = attrs.get("joint_redshift") if stated is None else stated
     return (data_redshift(attrs) or 0.0) if stated is None else stated

@@ -189,7 +189,12 @@ def _check_precedence(node: ast.Compare, source: bytes) -> None:
         if enclosed or (plain and len(sides) == 2):
             continue
         is_equality = len(sides) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq)
-        if not is_equality or _has_column(other) or isinstance(outer, ast.Compare):
+        is_with_zero = len(sides) == 2 and isinstance(other, ast.Constant) and other.value == 0
+        if (
+            not (is_equality or is_with_zero)
+            or _has_column(other)
+            or isinstance(outer, ast.Compare)
+        ):
             raise _Fault(_PRECEDENCE)
         # `FLAGS & MASK == 0` has always been a test of bits, and may well be meant as one.
         warn(f"two columns are joined bit by bit, and then compared: {_PRECEDENCE}")

@@ -86,6 +86,10 @@ class LocalLikelihood:
             anchor or x, gradient, curvature, Node(list, [total(sums), total(squares)])
         )
 
+    def curvature(self, x: Field) -> Field:
+        """That of `expand`, with nothing else."""
+        return self.map(_curvature, x)
+
     def change(self, x: Field, step: Field, length: float) -> Node:
         return total(self.map(_change, x, step, length))
 
@@ -181,6 +185,10 @@ def _expand(x: Any, anchor: Any, term: Term, cells: Cells) -> tuple[Any, ...]:
 def _follow_and_expand(x: Any, anchor: Any, term: Term, cells: Cells) -> tuple[Any, ...]:
     anchor = term.follow(anchor, x, cells).astype(x.dtype, copy=False)
     return anchor, *_expand(x, anchor, term, cells)
+
+
+def _curvature(x: Any, term: Term, cells: Cells) -> Any:
+    return safe_derivatives(x, term, cells)[1]
 
 
 def _gradient(x: Any, shift: float, term: Term, cells: Cells) -> Any:

@@ -26,7 +26,7 @@ _HALO = max(reach for _, _, reach in _GAUSSIANS)
 # Eigenvalues are binned, and media tabulated, in even steps of the logarithm about σ₀² or 1/σ₀².
 _STEPS_PER_E, _HALF_RANGE = 16, 24
 _ENTRIES = 2 * _HALF_RANGE * _STEPS_PER_E + 1
-_PLANES_AT_ONCE = 32
+_PLANES_AT_ONCE, _STRIP_CELLS = 32, 2048
 
 
 @dataclass(frozen=True)
@@ -147,21 +147,28 @@ def _smooth(window: np.ndarray, gaussians: tuple[np.ndarray, ...]) -> np.ndarray
     """The weighted mean around each cell of a window, less its halo."""
     out = empty(tuple(n - 2 * _HALO for n in window.shape), window.dtype)
     out.fill(0)
+    planes = empty((len(out), window[0].size), window.dtype)
     for taps in gaussians:
-        _add_smoothed(*flat(window), *window.shape[1:], taps.astype(window.dtype), out)
+        _add_smoothed(*flat(window), *window.shape[1:], taps.astype(window.dtype), planes, out)
     return out
 
 
 @kernel
-def _add_smoothed(window: np.ndarray, ny: int, nz: int, taps: np.ndarray, out: np.ndarray) -> None:
+def _add_smoothed(
+    window: np.ndarray, ny: int, nz: int, taps: np.ndarray, planes: np.ndarray, out: np.ndarray
+) -> None:
     """Planes are flat and keep their z halo, so that every pass is one long vector loop."""
     skip, size = _HALO - taps.shape[1] // 2, ny * nz
-    plane, rows = np.empty(size, out.dtype), np.empty(out.shape[1] * nz, out.dtype)
+    rows = np.empty(out.shape[1] * nz, out.dtype)
+    # A strip of all planes stays in the cache while each of them is read by many taps.
+    for start in range(0, size, _STRIP_CELLS):
+        for i in range(len(out)):
+            strip = planes[i, start : start + _STRIP_CELLS]
+            strip[:] = 0
+            _add_shifted(window[(i + skip) * size + start :], size, taps[0], strip)
     for i in range(len(out)):
-        plane[:] = 0
-        _add_shifted(window[(i + skip) * size :], size, taps[0], plane)
         rows[:] = 0
-        _add_shifted(plane[skip * nz :], nz, taps[1], rows)
+        _add_shifted(planes[i, skip * nz :], nz, taps[1], rows)
         for j in range(out.shape[1]):
             _add_shifted(rows[j * nz + skip :], 1, taps[2], out[i, j])
 

@@ -91,7 +91,7 @@ def with_draws(
     large = pairs * space.grid.size * space.dtype.itemsize > _MOST_BYTES_HELD
     if large and checkpoint is None and runtime.current_client() is None:
         checkpoint = temporary_checkpoint(space.grid, space.layout, space.dtype, {})
-    curvature = informative(solved.likelihood).expand(mean).curvature
+    curvature = informative(solved.likelihood).curvature(mean)
     evaluate(keep=[curvature])
     deviation: Field | None
     fields, reported = [], time.monotonic()

@@ -47,7 +47,7 @@ class VarianceUpdate:
         return {VARIANCE: better}, move
 
     def _better(self, averaged: LocalLikelihood, variance: Field, x: Field) -> tuple[Field, float]:
-        curvature = informative(averaged).expand(x).curvature
+        curvature = informative(averaged).curvature(x)
         better, squares = self.rule.improve(variance, curvature, averaged.term.steepness)
         [total] = evaluate(squares, keep=[better])
         return better, math.sqrt(total / math.prod(self.rule.layout.shape))

@@ -19,6 +19,7 @@ from daskrecon.assumptions.bias import (
 )
 from daskrecon.assumptions.clustering import as_poisson
 from daskrecon.assumptions.measuring import warn_if_contradicted
+from daskrecon.assumptions.power import data_redshift
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.graph import Field, evaluate
@@ -216,7 +217,8 @@ def pose(
     store = open_checkpoint(checkpoint, space.grid, space.layout, space.dtype, identity)
     held = [hold_counts(space, tracer) for tracer in observed.tracers]
     biases = tuple(
-        model.settled(b, _to_measure(one, space)) for b, one in zip(given, held, strict=True)
+        model.settled(b, _to_measure(one, observed, space))
+        for b, one in zip(given, held, strict=True)
     )
     if store is not None:
         held = _bound(held, store)
@@ -250,10 +252,11 @@ def pose(
     )
 
 
-def _to_measure(held: HeldCounts, space: Workspace) -> Meshes:
+def _to_measure(held: HeldCounts, of_all: Observed, space: Workspace) -> Meshes:
     """Counts whose redshifts have errors go with the completeness of the observed ones."""
     scattered = held.observed.scattered
-    return held.as_given(space) if scattered is None else as_poisson(scattered.survey)
+    meshes = held.as_given(space) if scattered is None else as_poisson(scattered.survey)
+    return replace(meshes, attrs={**meshes.attrs, "joint_redshift": data_redshift(of_all.attrs)})
 
 
 def bias_settings(biases: Sequence[Bias]) -> dict[str, Any]:

@@ -37,6 +37,7 @@ _OF_A_RESULT = {
     "prior_variance",
     "prior_share_raised",
     "seed",
+    "draws",
     "samples",
     "warmup",
     "chains",

@@ -73,6 +73,8 @@ class Stages:
             checked = Step(space.convolutions, found.gradient / first)
             earlier = (step for step in history if step.convolutions < checked.convolutions)
             return Outcome(x, (*earlier, checked), None, error=found.error)
+        if state.converged and space.tiling is not None:
+            return self._sweep(state._replace(converged=False))
         if space.tiling is not None and not space.fits_without_sweeps():
             return Outcome(anchor, history, Failure.NO_ROOM)
         if self._splits:

@@ -24,6 +24,8 @@ from daskrecon.spectra.eigenvalue_table import EigenvalueTable
 
 # A tile that is this hard leaves the rest to the next sweep.
 _MOST_CONVOLUTIONS = 1000
+# Names that no term's own meshes will have.
+_ORIGIN, _ORIGIN_AX = "origin of the tile", "Ax at the origin of the tile"
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def solve_tiles(
 
 @dataclass(frozen=True)
 class _Displaced(Term):
-    """A term as a function of the move from the mesh "origin", where the prior pulls with "force".
+    """A term as a function of the move from an origin, where the prior has a given gradient.
 
     A tile's own prior then acts on the move alone, so its false edges do no harm to the origin.
     """
@@ -89,22 +91,22 @@ class _Displaced(Term):
 
     @property
     def reads(self) -> tuple[str, ...]:
-        return (*self.term.reads, "origin", "force")
+        return (*self.term.reads, _ORIGIN, _ORIGIN_AX)
 
     @property
     def convex(self) -> bool:
         return self.term.convex
 
     def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
-        slope, curvature = self.term.derivatives(cells["origin"] + x, cells)
-        return slope + cells["force"], curvature
+        slope, curvature = self.term.derivatives(cells[_ORIGIN] + x, cells)
+        return slope + cells[_ORIGIN_AX], curvature
 
     def change(self, x: np.ndarray, step: np.ndarray, cells: Cells) -> Any:
-        return self.term.change(cells["origin"] + x, step, cells) + cells["force"] * step
+        return self.term.change(cells[_ORIGIN] + x, step, cells) + cells[_ORIGIN_AX] * step
 
     def minimum(self, force: np.ndarray, shift: float, guess: np.ndarray, cells: Cells) -> Any:
-        origin = cells["origin"]
-        force = force - cells["force"] + shift * origin
+        origin = cells[_ORIGIN]
+        force = force - cells[_ORIGIN_AX] + shift * origin
         return self.term.minimum(force, shift, origin + guess, cells) - origin
 
 
@@ -131,7 +133,7 @@ def _solve(
     if job.shifts is not None:
         if guess is not None:
             x, ax = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows)[:2])
-            likelihood = likelihood.having(_Displaced(job.term), origin=x, force=ax)
+            likelihood = likelihood.having(_Displaced(job.term), **{_ORIGIN: x, _ORIGIN_AX: ax})
         rounds = Splitting(
             newton,
             Gauge(prior, likelihood, DataSummary(prior, likelihood)),

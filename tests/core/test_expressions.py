@@ -99,6 +99,9 @@ def test_bits_of_two_columns_are_still_tested_without_parentheses():
     with pytest.warns(UserWarning, match="bit by bit"):
         expression = parse_expression("b & id == 0", "--where")
     assert np.flatnonzero(expression.truths(COLUMNS)).tolist() == [0, 1]
+    with pytest.warns(UserWarning, match="bit by bit"):
+        expression = parse_expression("b & id > 0", "--where")
+    assert np.flatnonzero(expression.truths(COLUMNS)).tolist() == [2, 3]
 
 
 def test_terms_keep_the_parentheses_around_bits():

@@ -97,6 +97,13 @@ def test_a_table_of_pixels_and_fractions(tmp_path, listing, cards):
     np.testing.assert_array_equal(looked_up(bare), wanted > 0)
 
 
+def test_a_partial_map_keeps_its_first_values_whatever_follows(tmp_path):
+    columns = {"PIXEL": DISC, "WEIGHT": np.full(DISC.size, 0.75), "FRAC_MASKED": DISC * 0 + 0.25}
+    path = write(tmp_path / "m.fits", columns, NSIDE=64, ORDERING="NESTED")
+    with pytest.warns(UserWarning, match="WEIGHT is used"):
+        assert set(looked_up(path)) == {0, 0.75}
+
+
 def test_columns_and_flags(tmp_path):
     flags = np.random.default_rng(0).choice(np.array([0, 1, 4, 5], "i4"), 12 * 16**2)
     maps, names = [flags / 5, flags], ["DEPTH", "MASKBITS"]

@@ -142,3 +142,13 @@ def test_a_long_sweep_says_how_far_it_is(scheduler, monkeypatch, caplog):
 def test_tiles_must_be_one_of_three_words():
     with pytest.raises(dr.InputError, match="'auto', 'on' or 'off'"):
         dr.reconstruct(**survey(), tiles=True)
+
+
+def test_draws_in_tiles_are_those_of_the_global_solver(monkeypatch):
+    options = survey() | {"estimate": "mean", "draws": 2, "chunks": (2, 1), "tol": 1e-3}
+    plain = dr.reconstruct(**options, tiles="off")
+    # With room for it, draws would take the global solver.
+    monkeypatch.setattr(workspace, "fits", lambda *_: False)
+    swept = dr.reconstruct(**options, tiles="on")
+    ours, expected = (np.log1p(np.asarray(result.samples[0], float)) for result in (swept, plain))
+    assert np.std(ours - expected) < 0.05 * np.asarray(plain.s_std).mean()

@@ -21,6 +21,8 @@ placing_options = stack(
     ),
 )
 
+_ALWAYS_ADDED = ("delta", "delta_std", "completeness", "vx", "vy", "vz", "web_class")
+
 
 @click.command("readout", short_help="Add the density, web or flow at each galaxy to its table.")
 @click.argument("field", type=PathOrUrl())
@@ -101,6 +103,12 @@ def command(
     with stage("placing the rows", follow_tasks=False):
         values = readout_catalog(meshes, catalog, **options)
     new = {prefix + name: column for name, column in values.items()}
+    for name in [name for name in values if name in meshes and name not in _ALWAYS_ADDED]:
+        try:
+            check_table_output(table, output, [prefix + name], overwrite)
+        except ColumnTakenError:
+            warn(f"leaving out the array {name}, as {table} has such a column; --prefix adds it")
+            del new[prefix + name]
     try:
         check_table_output(table, output, new, overwrite)
     except ColumnTakenError as error:

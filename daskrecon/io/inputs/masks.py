@@ -151,8 +151,13 @@ def _healpix_table(
     """A full map, or a list of pixels with or without values."""
     names = part.columns.names
     listing = next(filter(_PIXEL_COLUMN.fullmatch, names), None)
-    if listing is None and _card(header, "INDXSCHM") == "EXPLICIT":
+    scheme = _card(header, "INDXSCHM")
+    if scheme == "IMPLICIT":
+        listing = None
+    elif listing is None and scheme == "EXPLICIT":
         listing = names[0]
+    # In HEALPix's own layout of a partial map, the values come first after the pixels.
+    is_standard = listing == names[0] and (scheme == "EXPLICIT" or names[0].upper() == "PIXEL")
     nested = _is_nested(header, listing or "", path)
     nside = header.get("NSIDE", header.get("HPXNSIDE"))
     listed = None
@@ -169,6 +174,7 @@ def _healpix_table(
         name, values = listing, np.ones(listed[1].size)
     else:
         usual = next(filter(_FRACTION_COLUMN.search, names), None) if listed else None
+        usual = None if is_standard and usual != names[0] else usual
         columns = {name: np.ravel(part.data[name]) for name in names}
         name, values = _chosen(columns, column, usual, header.get("BAD_DATA"), path)
     if listed is None and isinstance(nside, int) and values.size != 12 * nside**2:

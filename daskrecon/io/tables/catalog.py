@@ -189,9 +189,18 @@ def _contiguous(array: da.Array) -> da.Array:
 
 
 def _check_alike(first: Positions, other: Positions) -> None:
+    # The Sun's frame and the barycentre's differ by metres a second.
+    frames = [
+        one.table.rest_frame.upper().replace("BARYCENT", "HELIOCEN") for one in (first, other)
+    ]
+    if frames[0] != frames[1]:
+        warn(
+            f"{first.table.path} and {other.table.path} differ in their frame of redshifts "
+            f"({frames[0] or 'none stated'} and {frames[1] or 'none stated'}); all are taken to be "
+            "in that of the first"
+        )
     for what, ours, theirs in (
         ("coordinates", first.coordinates, other.coordinates),
-        ("frame of redshifts", first.table.rest_frame, other.table.rest_frame),
         ("length unit", first.length_unit, other.length_unit),
     ):
         if ours != theirs:
