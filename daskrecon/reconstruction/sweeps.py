@@ -126,7 +126,9 @@ class Sweeps:
             if error <= 1:
                 reached = self._checked(last, history)
                 error = self.goal.excess(reached.found)
-            worth_more = 1 < error < _SLOW * before and last.gradient < first
+            # A convex energy has no other minimum to stray to, however rough a first sweep is.
+            astray = self.shifts is None and not last.gradient < first
+            worth_more = 1 < error < _SLOW * before and not astray
             if not worth_more or newton.convolutions() + 1 >= newton.max_convolutions:
                 return reached or self._checked(last, history)
             del reached
