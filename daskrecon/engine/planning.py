@@ -124,7 +124,7 @@ class Plan:
             1 - np.mean([np.sum((np.bincount(line) / line.size) ** 2) for line in lines])
             for lines in (homes, homes.T)
         )
-        moved = 2 * spectrum * away
+        moved = float(2 * spectrum * away)
         for axis in (0, 1) if self.method.sweeps else ():
             borders = np.mean(homes != np.roll(homes, 1, axis)) * self.layout.split[axis]
             share = min(2 * borders * self.tiling.halo / self.layout.shape[axis], workers - 1)
