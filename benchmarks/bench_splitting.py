@@ -104,7 +104,12 @@ def _accuracy(
     for estimate in ("mode", "mean"):
         optimum = _optimum(**problem, estimate=estimate)
         for tiles in ways:
-            result = dr.reconstruct(**problem, estimate=estimate, tiles=tiles, chunks=(2, 2))
+            try:
+                result = dr.reconstruct(**problem, estimate=estimate, tiles=tiles, chunks=(2, 2))
+            except dr.NotConvergedError as failure:
+                label = f"{name}, {estimate}, tiles {tiles}: NOT CONVERGED after"
+                yield Row(label, failure.result.convolutions, "convolutions")
+                continue
             yield Row(
                 f"{name}, {estimate}, tiles {tiles}: convolutions", result.convolutions, "", most
             )
