@@ -15,7 +15,14 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Layout, Region, as_pencils, float_type, layout_of, regions
+from daskrecon.engine.chunks import (
+    Layout,
+    Region,
+    as_pencils,
+    chunk_regions,
+    float_type,
+    layout_of,
+)
 from daskrecon.engine.linalg import cellwise, dot
 from daskrecon.fourier.modes import wavevectors
 from daskrecon.fourier.pencils import PencilFFT
@@ -97,7 +104,7 @@ def _classes(
     blocks = graph.from_dask(as_pencils(delta, layout).astype(dtype))
     squares = graph.total(graph.each(dot, blocks, blocks))
     level = graph.Node(_level, threshold, squares, grid.size, dtype)
-    places = graph.generate(tuple, regions(layout.spectral_chunks))
+    places = chunk_regions(layout.spectral_chunks)
     potential = graph.each(_potential, fft.forward(blocks), places, grid, radius)
     tensor = [
         fft.inverse(graph.each(_second_derivative, potential, places, grid, i, j))

@@ -15,8 +15,8 @@ import numpy as np
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh, Meshes
-from daskrecon.engine.chunks import Region, as_pencils, plan_layout, regions
-from daskrecon.engine.graph import Field, Node, each, evaluate, from_dask, generate, total, unzip
+from daskrecon.engine.chunks import Region, as_pencils, chunk_regions, plan_layout
+from daskrecon.engine.graph import Field, Node, each, evaluate, from_dask, total, unzip
 from daskrecon.fourier.convolution import kernel_field, multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.gridding.coarsen import coarsen, largest_factor
@@ -115,7 +115,7 @@ def clustering(
     expected = each(np.multiply, window, fft.convolve(window, multiply_modes, both))
 
     edges = np.linspace(*reach, _SHELLS + 1) if reach else np.array([0.0, 0.0])
-    places = generate(tuple, regions(layout.chunks))
+    places = chunk_regions(layout.chunks)
     [binned] = evaluate(total(each(_binned, places, grid, edges, found, expected, fluctuation)))
     middles = (edges[1:] + edges[:-1]) / 2
     return Clustering(binned[0], binned[1], binned[2] / sums[0], middles, float(galaxies))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskrecon.core.errors import InputError
-from daskrecon.engine import runtime
+from daskrecon.engine import graph, runtime
 
 Shape = tuple[int, int, int]
 Region = tuple[slice, slice, slice]
@@ -62,6 +62,11 @@ def regions(chunks: Sequence[Sequence[int]]) -> list[Region]:
     """The part of a mesh that each of its chunks covers, in C order."""
     x, y, z = map(spans, chunks)
     return list(product(x, y, z))
+
+
+def chunk_regions(chunks: Sequence[Sequence[int]]) -> graph.Field:
+    """`regions` as a field, for tasks that must know where their chunk lies."""
+    return graph.generate(tuple, regions(chunks))
 
 
 @dataclass(frozen=True)

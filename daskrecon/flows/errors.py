@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Region, regions
+from daskrecon.engine.chunks import Region, chunk_regions
 from daskrecon.flows.linear import Flow
 
 
@@ -20,7 +20,7 @@ def flow_errors(
     given.
     """
     chunks = flow[0].chunks
-    places = graph.generate(tuple, regions(chunks))
+    places = chunk_regions(chunks)
     squares: graph.Field | float = 0.0
     count = 0
     for count, deviation in enumerate(deviations, 1):  # noqa: B007

@@ -11,7 +11,13 @@ import numpy as np
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Region, as_pencils, float_type, layout_of, regions
+from daskrecon.engine.chunks import (
+    Region,
+    as_pencils,
+    chunk_regions,
+    float_type,
+    layout_of,
+)
 from daskrecon.fourier.modes import wavevectors
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, TracerBias, split_bias
@@ -85,7 +91,7 @@ def linear_flow(delta: da.Array, grid: Grid, scale: float, smoothing: float) -> 
     layout, dtype = layout_of(delta), float_type(delta.dtype)
     fft = PencilFFT(layout)
     spectrum = fft.forward(graph.from_dask(as_pencils(delta, layout).astype(dtype)))
-    places = graph.generate(tuple, regions(layout.spectral_chunks))
+    places = chunk_regions(layout.spectral_chunks)
     potential = graph.each(_potential, spectrum, places, grid, scale, smoothing)
     gradients = (graph.each(_derivative, potential, places, grid, axis) for axis in range(3))
     return tuple(graph.to_dask(fft.inverse(part), layout.chunks, dtype) for part in gradients)

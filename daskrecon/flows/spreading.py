@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.engine.chunks import Region, as_pencils, chunk_regions, layout_of
 from daskrecon.flows.linear import Flow
 from daskrecon.flows.rows import at_distance, held, length, rowwise
 from daskrecon.gridding.paint import paint
@@ -70,7 +70,7 @@ def inside_cuts(
     The survey was cut in redshift. Without this, a flow out across its edge would leave a void.
     """
     blocks = graph.from_dask(completeness)
-    places = graph.generate(tuple, regions(completeness.chunks))
+    places = chunk_regions(completeness.chunks)
     cells, centres = graph.unzip(graph.each(_edge_cells, blocks, places, grid, reach), 2)
     points = graph.to_dask(centres, ((np.nan,) * len(blocks), (3,)), np.float32)  # type: ignore[arg-type]
     parts = [graph.from_dask(readout(part, coarse, points, scheme="cic")) for part in flow]

@@ -12,8 +12,8 @@ import numpy as np
 
 from daskrecon.core.grid import Grid
 from daskrecon.engine.buffers import empty
-from daskrecon.engine.chunks import Layout, Region, regions
-from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
+from daskrecon.engine.chunks import Layout, Region, chunk_regions
+from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
 from daskrecon.engine.halos import Surroundings, each_with_halo
 from daskrecon.engine.linalg import cellwise, flat, kernel, product
 from daskrecon.fourier.modes import multiplicity
@@ -44,7 +44,7 @@ class CellVariances:
     @classmethod
     def of(cls, prior: Covariance, grid: Grid, layout: Layout) -> "CellVariances":
         """Computes, in one pass over the prior's eigenvalues."""
-        places = generate(tuple, regions(layout.spectral_chunks))
+        places = chunk_regions(layout.spectral_chunks)
         binned = total(each(_bin_modes, prior.eigenvalues, places, grid, prior.variance))
         [(modes, sums)] = evaluate(binned)
         modes, precisions = modes[modes > 0], modes[modes > 0] / sums[modes > 0]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.core.errors import MeshValueError
-from daskrecon.engine.chunks import Region
-from daskrecon.engine.graph import Field, Node, each, evaluate, generate
+from daskrecon.engine.chunks import Region, chunk_regions
+from daskrecon.engine.graph import Field, Node, each, evaluate
 from daskrecon.reconstruction.workspace import Workspace
 
 
@@ -21,7 +21,7 @@ class Fault(NamedTuple):
 
 def refuse(faults: Iterable[Fault], space: Workspace, *wanted: Node, keep: Iterable[Field]) -> Any:
     """`evaluate`, but the same graph looks for faults; the first found raises InputError."""
-    faults, places = list(faults), generate(tuple, space.regions)
+    faults, places = list(faults), chunk_regions(space.layout.chunks)
     searches = [Node(list, list(each(_find, places, f.test, *f.meshes))) for f in faults]
     values = evaluate(*searches, *wanted, keep=keep)
     for fault, found in zip(faults, values, strict=False):

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon.engine.chunks import Region, Shape, regions
-from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
+from daskrecon.engine.chunks import Region, Shape, chunk_regions
+from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise, combine, flat, kernel, moments
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel
 from daskrecon.models.priors import GaussianPrior
@@ -126,7 +126,7 @@ class Gauge:
 
 def _by_region(func: Any, prior: GaussianPrior, *args: Any) -> Field:
     layout = prior.fft.layout
-    return each(func, generate(tuple, regions(layout.chunks)), layout.shape, *args)
+    return each(func, chunk_regions(layout.chunks), layout.shape, *args)
 
 
 def _guessed_moments(

@@ -21,8 +21,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon.engine.chunks import Region, regions
-from daskrecon.engine.graph import Field, Node, each, generate, unzip
+from daskrecon.engine.chunks import Region, chunk_regions
+from daskrecon.engine.graph import Field, Node, each, unzip
 from daskrecon.engine.linalg import cellwise, combine, dot
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel
 from daskrecon.models.priors import GaussianPrior
@@ -156,7 +156,7 @@ class Splitting:
             return self.likelihood.map(_source, now.x, now.ax, 0.0, shift)
         last = last or now
         mixture = Node(_mixture, now.correction, last.correction)
-        places = generate(tuple, regions(self.prior.fft.layout.chunks))
+        places = chunk_regions(self.prior.fft.layout.chunks)
         kernel = TermKernel(_mixed_source, self.likelihood.term)
         given = (now.x, now.ax, last.x, last.ax, shift, *self.likelihood.inputs)
         return each(_source_of_chunk, places, mixture, kernel, *given)

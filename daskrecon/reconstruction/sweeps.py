@@ -17,13 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.engine import buffers
-from daskrecon.engine.chunks import Region, Shape, regions
+from daskrecon.engine.chunks import Region, Shape, chunk_regions
 from daskrecon.engine.graph import (
     Field,
     Node,
     each,
     evaluate,
-    generate,
     hold_with_progress,
     total,
     unzip,
@@ -183,7 +182,7 @@ class Sweeps:
         source = likelihood.map(_source, x, shift)
         smoothed, _ = self.gauge.prior.shifted_inverses(source, [shift], precise=final)
         smoothed = each(np.asarray, smoothed, self.newton.dtype)
-        places = generate(tuple, regions(layout.chunks))
+        places = chunk_regions(layout.chunks)
         given = (TermKernel(_gradient, likelihood.term), x, smoothed, shift, *likelihood.inputs)
         squares, shares = unzip(each(_assess, places, layout.shape, *given), 2)
         correction = Node(long_modes.correction, list(shares), table)

@@ -13,7 +13,8 @@ from scipy.stats import rankdata
 
 from daskrecon.core.errors import warn
 from daskrecon.engine import random_draws
-from daskrecon.engine.graph import Field, Node, each, generate, total
+from daskrecon.engine.chunks import chunk_regions
+from daskrecon.engine.graph import Field, Node, each, total
 from daskrecon.engine.linalg import cellwise
 from daskrecon.models.priors import Link
 from daskrecon.reconstruction.workspace import Workspace
@@ -42,7 +43,7 @@ class Monitor:
 
     def record(self, x: Field) -> Node:
         """A draw's record, less the likelihood. Lazy."""
-        places = generate(tuple, self._space.regions)
+        places = chunk_regions(self._space.layout.chunks)
         return total(each(_share, x, places, self._cells, self._link, self._space.grid.size))
 
 

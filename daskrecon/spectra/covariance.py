@@ -8,8 +8,8 @@ import numpy as np
 
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid
-from daskrecon.engine.chunks import Region, regions
-from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
+from daskrecon.engine.chunks import Region, chunk_regions
+from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
 from daskrecon.fourier.kernels import complex_type
 from daskrecon.fourier.modes import mirrored, multiplicity, wavevectors
 from daskrecon.fourier.pencils import PencilFFT
@@ -46,7 +46,7 @@ def covariance(
     the bare P(k)/V_cell. Raises InputError for a P that is negative or not finite, or that no
     lognormal field can have.
     """
-    places = generate(tuple, regions(fft.layout.spectral_chunks))
+    places = chunk_regions(fft.layout.spectral_chunks)
     values = each(_eigenvalues, places, power, grid, dtype, cell_average)
     variance = total(each(_share_of_mean, values, places, grid))
     if lognormal:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.engine.chunks import Layout, Region, Shape, regions
-from daskrecon.engine.graph import Field, Node, each, generate
+from daskrecon.engine.chunks import Layout, Region, Shape, chunk_regions
+from daskrecon.engine.graph import Field, Node, each
 from daskrecon.fourier.modes import mirrored
 
 # On each axis the table has all of the longest modes, and an even spread of the others.
@@ -37,7 +37,7 @@ class EigenvalueTable:
 
 def eigenvalue_table(eigenvalues: Field, layout: Layout) -> Node:
     """The EigenvalueTable, of 8 MiB at most in float32, of a function even in each k. Lazy."""
-    places = generate(tuple, regions(layout.spectral_chunks))
+    places = chunk_regions(layout.spectral_chunks)
     return Node(_join, list(each(_entries, eigenvalues, places, layout.shape)), layout.shape)
 
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError, NotConvergedError
 from daskrecon.engine import graph, random_draws, runtime
-from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.engine.chunks import Region, as_pencils, chunk_regions, layout_of
 from daskrecon.engine.compiling import jit
 from daskrecon.solvers.newton import Step
 from daskrecon.tuning.estimator import DensityEstimator
@@ -161,7 +161,7 @@ def _get(graph: Any, keys: list[Any], *, in_task: bool, progress: Progress | Non
 def thinned(counts: Any, chosen: Collection[int], folds: int, seed: int) -> da.Array:
     """The whole-number `counts` that fall in the `chosen` of `folds` equal folds. Lazy."""
     layout, wanted = layout_of(counts), np.isin(np.arange(folds), list(chosen))
-    places = graph.generate(tuple, regions(layout.chunks))
+    places = chunk_regions(layout.chunks)
     blocks = graph.from_dask(as_pencils(counts, layout))
     dealt = graph.each(_thin, blocks, places, counts.shape, wanted, seed)
     return graph.to_dask(dealt, layout.chunks, counts.dtype)
