@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import dask.array as da
 
-from daskrecon.core.errors import warn
+from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes, NamedArrays
 from daskrecon.engine.chunks import Split
@@ -17,6 +17,17 @@ from daskrecon.io.locations.atomic import PathLike
 from daskrecon.io.stores.mesh_files import read_meshes, write_meshes
 
 Other = TypeVar("Other")
+# Fields of a `Posterior`, and attributes of its file.
+CHAIN_DIAGNOSTICS = (
+    "mixed",
+    "acceptance",
+    "divergences",
+    "step_size",
+    "effective_samples",
+    "least_effective_samples",
+    "r_hat",
+    "warmup_convolutions",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,3 +98,13 @@ def as_meshes(value: MeshesLike | Other, chunks: Split = None) -> Meshes | Other
     if isinstance(value, str | os.PathLike):
         return read_meshes(value, chunks=chunks)
     return value.meshes if isinstance(value, Result) else value
+
+
+def require_meshes(value: Any, user: str) -> Meshes:
+    """`as_meshes` for the function `user`, which takes no array. Raises InputError for one."""
+    if isinstance(meshes := as_meshes(value), Meshes):
+        return meshes
+    raise InputError(
+        f"{user} takes Meshes, a result or a path, got a {type(value).__name__}; give an array "
+        "as Meshes(grid, {'delta': array}), or with 'counts' for counts"
+    )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from enum import Enum
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -57,21 +58,21 @@ class Spread:
     """
 
     mean: graph.Field
-    _squares: graph.Field
+    _variance: graph.Field
     _count = 0
 
     def add(self, blocks: graph.Field) -> list[graph.Field]:
         """Take in one more. Lazy: returns what to keep, before the next is added."""
         self._count += 1
-        before = (self.mean, self._squares) if self._count > 1 else (0.0, 0.0)
-        updated = graph.each(_welford, blocks, *before, self._count)
-        self.mean, self._squares = graph.unzip(updated, 2)
-        return [self.mean, self._squares]
+        before = (self.mean, self._variance) if self._count > 1 else (0.0, 0.0)
+        updated = graph.each(welford, blocks, *before, self._count)
+        self.mean, self._variance = graph.unzip(updated, 2)
+        return [self.mean, self._variance]
 
     @property
     def std(self) -> graph.Field:
         """Lazy."""
-        return graph.each(_deviation, self._squares, self._count)
+        return graph.each(sample_std, self._variance, self._count)
 
 
 def cell_errors(samples: Iterable[da.Array], logarithm: bool = True) -> dict[str, da.Array]:
@@ -93,12 +94,12 @@ def cell_errors(samples: Iterable[da.Array], logarithm: bool = True) -> dict[str
     return {name: graph.to_dask(field, sample.chunks, dtype) for name, field in errors.items()}
 
 
-def _welford(
-    values: np.ndarray, mean: np.ndarray | float, squares: np.ndarray | float, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def welford(values: np.ndarray, mean: Any, variance: Any, count: int) -> tuple[Any, Any]:
+    """The mean and variance of `count` values, from those of all but the last; 0 for none."""
     gap = values - mean
-    return mean + gap / count, squares + gap * gap * (1 - 1 / count)
+    return mean + gap / count, (variance + gap * gap / count) * (1 - 1 / count)
 
 
-def _deviation(squares: np.ndarray, count: int) -> np.ndarray:
-    return np.sqrt(squares / (count - 1))
+def sample_std(variance: np.ndarray, count: int) -> np.ndarray:
+    """The standard deviation that `count` values of this variance estimate."""
+    return np.sqrt(variance * (count / (count - 1)))

@@ -12,7 +12,7 @@ from daskrecon.core.grid import Triple
 from daskrecon.core.meshes import Meshes, stored_nbar, warn_if_partial
 from daskrecon.engine.chunks import as_pencils, float_type, layout_of
 from daskrecon.gridding.coarsen import coarsen
-from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, require_meshes
 from daskrecon.sky.survey import Survey
 
 _FIELDS = ("delta", "delta_mean", "counts")
@@ -34,12 +34,7 @@ def as_density(field: MeshesLike, user: str) -> Meshes:
 
     Raises InputError if it has no density. Warns of a partial result and of a false void.
     """
-    meshes = as_meshes(field)
-    if not isinstance(meshes, Meshes):
-        raise InputError(
-            f"{user} takes a result, Meshes or a path, got a {type(meshes).__name__}; "
-            "give an array as Meshes(grid, {'delta': array})"
-        )
+    meshes = require_meshes(field, user)
     if field_name(meshes) == "counts" and "completeness" in meshes:
         raise InputError(
             f"{meshes.source} holds counts under a selection, which are not a density; "

@@ -5,11 +5,12 @@ import math
 import dask.array as da
 import numpy as np
 
+from daskrecon.analysis.reductions import sum_over
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine import graph, random_draws
-from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.engine.chunks import Region, as_pencils, chunk_regions, layout_of
 
 # Keeps a mock's draws apart from those of a subsample or a chain with the same seed.
 _STREAM = int.from_bytes(b"mock")
@@ -25,7 +26,7 @@ def mock(
     completeness: Mesh | None = None,
     bias_exponent: float = 1.0,
 ) -> Meshes:
-    """Poisson counts with mean n̄·w·(1+δ)^α. Reads `mesh` once now; the counts are lazy.
+    """Poisson counts with mean n̄·w·(1+δ)^α. Reads `mesh` now; the counts are lazy.
 
     Parameters
     ----------
@@ -62,29 +63,27 @@ def mock(
     if radial_scale is not None:
         positive(radial_scale, "the radial scale")
     layout = layout_of(mesh)
-    places = regions(layout.chunks)
+    places = chunk_regions(layout.chunks)
     density = as_pencils(mesh, layout)
 
     selection = None
     if completeness is not None:
         check_shape(completeness, grid, "the completeness")
         selection = as_pencils(completeness, layout).astype(np.float32)
-        _means(selection, 1.0, "the completeness")
+        _check_amounts(selection, "the completeness")
     if radial_scale is not None:
-        blocks = graph.generate(_radial_selection, places, grid, radial_scale)
+        blocks = graph.each(_radial_selection, places, grid, radial_scale)
         radial = graph.to_dask(blocks, layout.chunks, np.float32)
         selection = radial if selection is None else selection * radial
 
-    mean, mean_of_power = _means(density, bias_exponent, "the density")
+    _check_amounts(density, "the density")
+    mean, mean_of_power = _means(density, bias_exponent)
     rate = galaxies / grid.size / mean_of_power
     nbar = galaxies / grid.size * (mean**bias_exponent / mean_of_power)
     dtype = np.int32 if galaxies < 2**30 else np.int64
-    weights = [1.0] * len(places) if selection is None else graph.from_dask(selection)
+    weights = 1.0 if selection is None else graph.from_dask(selection)
     settings = (grid, rate, bias_exponent, seed, dtype)
-    counts = graph.Field(
-        graph.Node(_draw, block, weight, region, *settings, home=block.home)
-        for block, weight, region in zip(graph.from_dask(density), weights, places, strict=True)
-    )
+    counts = graph.each(_draw, graph.from_dask(density), weights, places, *settings)
 
     arrays = {"counts": graph.to_dask(counts, layout.chunks, dtype)}
     attrs = {"nbar": nbar, "mock_galaxies": galaxies, "mock_seed": seed}
@@ -96,29 +95,37 @@ def mock(
     return Meshes(grid, arrays, attrs, "the mock")
 
 
-def _means(mesh: da.Array, exponent: float, name: str) -> tuple[float, float]:
-    """The means of `mesh` and of its power, to the same last bit for any chunks."""
-    parts = graph.evaluate(*graph.each(_line_sums, graph.from_dask(mesh), exponent))
-    bad = sum(part[0] for part in parts)
+def _check_amounts(mesh: da.Array, name: str) -> None:
+    bad, filled = sum_over(_bad_and_filled, [mesh])
     if bad:
         raise InputError(
-            f"{name} is negative or not finite in {bad:,} cells, where no galaxies can be drawn; "
-            "give values ≥ 0 (for a density, counts or 1 + δ)"
+            f"{name} is negative or not finite in {bad:,.0f} cells, where no galaxies can be "
+            "drawn; give values ≥ 0 (for a density, counts or 1 + δ)"
         )
-    plain, powered = (math.fsum(np.concatenate([part[i] for part in parts])) for i in (1, 2))
-    if plain == 0:
+    if not filled:
         raise InputError(f"{name} is zero everywhere, so there are no galaxies to draw")
+
+
+def _bad_and_filled(_: Region, values: np.ndarray) -> tuple[int, int]:
+    return np.sum(~((values >= 0) & (values < np.inf))), np.count_nonzero(values)
+
+
+def _means(density: da.Array, exponent: float) -> tuple[float, float]:
+    """The means of the density and of its power, to the same last bit for any chunks."""
+    parts = graph.evaluate(*graph.each(_line_sums, graph.from_dask(density), exponent))
+    plain, powered = map(math.fsum, np.concatenate(parts, axis=1))
     if not 0 < powered < math.inf:
-        raise InputError(f"{name} to the power {exponent:g} is out of range; lower the exponent")
-    return plain / mesh.size, powered / mesh.size
+        raise InputError(
+            f"the density to the power {exponent:g} is out of range; lower the exponent"
+        )
+    return plain / density.size, powered / density.size
 
 
-def _line_sums(block: np.ndarray, exponent: float) -> tuple[int, np.ndarray, np.ndarray]:
+def _line_sums(block: np.ndarray, exponent: float) -> tuple[np.ndarray, np.ndarray]:
     # No chunk cuts a z line, so sums along z are the same in every layout.
     values = np.ascontiguousarray(block, np.float64)
-    bad = values.size - np.count_nonzero((values >= 0) & (values < np.inf))
-    with np.errstate(invalid="ignore", over="ignore"):
-        return int(bad), values.sum(axis=2).ravel(), (values**exponent).sum(axis=2).ravel()
+    with np.errstate(over="ignore"):
+        return values.sum(axis=2).ravel(), (values**exponent).sum(axis=2).ravel()
 
 
 def _radial_selection(region: Region, grid: Grid, scale: float) -> np.ndarray:

@@ -20,7 +20,7 @@ from daskrecon.fourier.convolution import rfftn
 from daskrecon.fourier.modes import multiplicity, wavenumbers, wavevectors
 from daskrecon.gridding.strategy import check_scheme
 from daskrecon.results import MeshesLike, as_meshes
-from daskrecon.sky.survey import Survey
+from daskrecon.sky.survey import RealSpace, Survey
 
 # A prior continues a table along its last two rows, so those must not be noisy neighbours.
 _RELATIVE_WIDTH = 0.05
@@ -224,7 +224,7 @@ def tracer(
         return Tracer(delta, scheme, shot_noise)
     # Σ weight² is the number of particles only where each weighs one, and nothing blurs them.
     particles = count if whole_numbers else meshes.attrs.get("particles", math.nan)
-    blurred = "smoothed_by" in meshes.attrs or "real_space" in meshes.attrs
+    blurred = "smoothed_by" in meshes.attrs or RealSpace.of(meshes.attrs) is not None
     blurred |= "coarsened_by" in meshes.attrs and scheme != "ngp"
     if "weight_unit" in meshes.attrs and not blurred:
         # The variance of a sum of weights.

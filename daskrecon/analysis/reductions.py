@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid, Triple, refuse_masked, triple
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Region, as_pencils, layout_of, regions
+from daskrecon.engine.chunks import Region, as_pencils, chunk_regions, layout_of
 
 Kernel = Callable[..., Any]
 # Kernels see so many cells at a time, so that their float64 temporaries stay in the cache.
@@ -120,11 +120,8 @@ def check_mesh(mesh: Any, name: str) -> None:
 def _over_chunks(
     join: np.ufunc, kernel: Kernel, arrays: Sequence[da.Array], args: tuple[Any, ...]
 ) -> graph.Field:
-    fields = [graph.from_dask(array) for array in arrays]
-    return graph.Field(
-        graph.Node(_reduce_chunk, join, kernel, args, region, *blocks, home=blocks[0].home)
-        for region, *blocks in zip(regions(arrays[0].chunks), *fields, strict=True)
-    )
+    places = chunk_regions(arrays[0].chunks)
+    return graph.each(_reduce_chunk, join, kernel, args, places, *map(graph.from_dask, arrays))
 
 
 def _reduce_chunk(

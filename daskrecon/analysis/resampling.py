@@ -80,17 +80,12 @@ def smooth_meshes(meshes: Meshes, radius: float) -> Meshes:
     return Meshes(meshes.grid, arrays, attrs, meshes.source)
 
 
-def check_smoothing(radius: float) -> None:
-    """Raise InputError now, before long work, if no Gaussian has this radius."""
-    convolution.gaussian_kernel(radius)
-
-
 def further_smoothing(meshes: Meshes, radius: float) -> float:
     """The Gaussian that brings a field, which may be smoothed already, to `radius` in all.
 
     Raises InputError for a radius that is unusable, or less than the field's own.
     """
-    check_smoothing(radius)
+    convolution.check_smoothing(radius)
     own = math.hypot(meshes.attrs.get("smoothing", 0), meshes.attrs.get("smoothed_by", 0))
     if radius < own * (1 - 1e-6):
         raise InputError(

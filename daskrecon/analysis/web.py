@@ -15,16 +15,10 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import (
-    Layout,
-    Region,
-    as_pencils,
-    chunk_regions,
-    float_type,
-    layout_of,
-)
+from daskrecon.engine.chunks import Layout, Region, chunk_regions, float_type, layout_of
 from daskrecon.engine.linalg import cellwise, dot
-from daskrecon.fourier.modes import wavevectors
+from daskrecon.fourier.convolution import real_field
+from daskrecon.fourier.modes import potential, slopes, wavevectors
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.results import MeshesLike
 
@@ -101,13 +95,13 @@ def _classes(
 ) -> graph.Field:
     """Each cell's class, as int8. Lazy."""
     dtype, fft = float_type(delta.dtype), PencilFFT(layout)
-    blocks = graph.from_dask(as_pencils(delta, layout).astype(dtype))
+    blocks = real_field(delta, layout)
     squares = graph.total(graph.each(dot, blocks, blocks))
     level = graph.Node(_level, threshold, squares, grid.size, dtype)
     places = chunk_regions(layout.spectral_chunks)
-    potential = graph.each(_potential, fft.forward(blocks), places, grid, radius)
+    modes = graph.each(potential, fft.forward(blocks), places, grid, radius)
     tensor = [
-        fft.inverse(graph.each(_second_derivative, potential, places, grid, i, j))
+        fft.inverse(graph.each(_second_derivative, modes, places, grid, i, j))
         for i, j in combinations_with_replacement(range(3), 2)
     ]
     return graph.each(np.asarray, graph.each(cellwise, _count_above, *tensor, level), np.int8)
@@ -117,18 +111,8 @@ def _level(threshold: float, squares: float, cells: int, dtype: np.dtype) -> flo
     return threshold + _ROUNDINGS * float(np.finfo(dtype).eps) * math.sqrt(squares / cells)
 
 
-def _potential(modes: np.ndarray, region: Region, grid: Grid, radius: float) -> np.ndarray:
-    kx, ky, kz = (k.astype(modes.real.dtype) for k in wavevectors(grid, region))
-    squared = kx**2 + ky**2 + kz**2
-    window = np.exp(-0.5 * radius**2 * squared)
-    return modes * np.divide(window, squared, out=np.zeros_like(window), where=squared > 0)
-
-
 def _second_derivative(modes: np.ndarray, region: Region, grid: Grid, i: int, j: int) -> np.ndarray:
-    k = list(wavevectors(grid, region))
-    if i != j:
-        # The Nyquist wave has its crests on the mesh points, so its slope there is zero.
-        k = [np.where(abs(k[a]) * grid.cell_size[a] < np.pi - 1e-9, k[a], 0) for a in range(3)]
+    k = wavevectors(grid, region) if i == j else slopes(grid, region)
     return modes * (k[i] * k[j]).astype(modes.real.dtype)
 
 

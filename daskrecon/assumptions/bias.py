@@ -31,7 +31,7 @@ from daskrecon.models.bias import (
     TracerBias,
     split_bias,
 )
-from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, require_meshes
 from daskrecon.sky.survey import Survey
 from daskrecon.spectra.covariance import check_power
 from daskrecon.spectra.power import PowerSpectrum
@@ -138,11 +138,7 @@ def measure_bias(counts: MeshesLike, power: PowerLike | CambPower | None = None)
     InputError
         If the volume is too small, or the galaxies are too few, to fix the bias to 20%.
     """
-    meshes = as_meshes(counts)
-    if not isinstance(meshes, Meshes):
-        raise InputError(
-            "measure_bias takes Meshes or a path; give Meshes(grid, {'counts': array})"
-        )
+    meshes = require_meshes(counts, "measure_bias")
     if "smoothed_by" in meshes.attrs:
         raise InputError(
             f"the counts of {meshes.source} are smoothed, which hides their shot noise; measure "

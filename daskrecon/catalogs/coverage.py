@@ -9,7 +9,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon.catalogs.sky_tables import at_one_redshift
+from daskrecon.catalogs.footprints import GivenFootprint
+from daskrecon.catalogs.given import at_one_redshift
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.wording import for_caller
@@ -47,11 +48,10 @@ class Coverage:
 
     cuts: Cuts
     selection: Literal["fit", "randoms", "flat"] | Selection | Callable[[np.ndarray], ArrayLike]
+    given: GivenFootprint
     mask: SkyMap | None
-    mask_is_traced: bool
     # A selection that is to be fitted gives way to a flat one, if the galaxies allow.
     may_be_flat: bool
-    min_latitude: float
     one_cap: bool
 
 
@@ -77,7 +77,7 @@ def fit_caps(
     parts = _split(galaxies, randoms, coverage)
     counted = [_count(galaxies, part, coverage) for part in parts]
     census = join_caps([cap.census for cap in counted])
-    if not coverage.mask_is_traced:
+    if not coverage.given.mask_from_galaxies:
         _check_frame(galaxies, counted, census, coverage)
     checks.check_kept(census, coverage.cuts)
     checks.check_redshifts(census, coverage.cuts)
@@ -96,9 +96,9 @@ def fit_caps(
 def _check_frame(galaxies: Catalog, caps: list[Cap], census: Census, coverage: Coverage) -> None:
     """Warn if the footprint suits the galaxies better in another frame, or leaves many out."""
     sky_map, source = caps[0].footprint.sky_map, galaxies.source
-    footprint = Footprint(frame_of(galaxies.coordinates), sky_map, coverage.min_latitude)
+    footprint = Footprint(caps[0].footprint.frame, sky_map, coverage.given.min_latitude)
     # Caps from randoms have a map each, and none that could be turned as a whole.
-    if (sky_map or coverage.min_latitude) and (sky_map is coverage.mask or len(caps) == 1):
+    if (sky_map or footprint.min_latitude) and (sky_map is coverage.mask or len(caps) == 1):
         sample = census.sample
         if census.losses["outside_footprint"] > _FEW_OUTSIDE * census.total:
             sample = take_census(replace(galaxies, weights=None), coverage.cuts).sample
@@ -194,8 +194,8 @@ def _count(galaxies: Catalog, part: _Part, coverage: Coverage) -> Cap:
             counts = randoms.census.radial
             cuts = replace(cuts, selection=radial.fit_randoms(counts, *counts.extent(*cuts.limits)))
         sky_map = sky_map or map_randoms(*randoms, frame_of(randoms.catalog.coordinates))
-    frame = frame_of(galaxies.coordinates)
-    cuts = replace(cuts, footprint=Footprint(frame, sky_map, coverage.min_latitude, part.region))
+    frame, min_latitude = frame_of(galaxies.coordinates), coverage.given.min_latitude
+    cuts = replace(cuts, footprint=Footprint(frame, sky_map, min_latitude, part.region))
     census = take_census(galaxies, cuts)
     if randoms:
         checks.check_own_randoms(census, randoms.census, galaxies.source)

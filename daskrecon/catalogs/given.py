@@ -1,13 +1,20 @@
-"""The forms in which a caller may give a catalogue, and what its meshes record of it."""
+"""Opening a catalogue, or a survey's galaxies and randoms, and what meshes record of that."""
 
 import logging
 import os
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from daskrecon.core.catalog import Catalog, CatalogSource
 from daskrecon.core.errors import InputError, warn
+from daskrecon.core.wording import for_caller
 from daskrecon.gridding.particles import as_catalog, labels_of
 from daskrecon.io.catalog_files import read_catalog
+from daskrecon.io.tables.catalog import open_tables, read_table_catalog
+from daskrecon.io.tables.columns import ColumnNames
+from daskrecon.io.tables.formulas import shared_terms
 
 CatalogLike = Catalog | CatalogSource
 _log = logging.getLogger(__name__)
@@ -44,3 +51,78 @@ def name_unused_weights(catalog: Catalog, flag: str) -> None:
         warn(f"{catalog.source} has weights that go unused: {names}; {flag} EXPR applies them")
     else:
         _log.info(f"{catalog.source}: not using {names}")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `read_catalog` that a table of the sky takes."""
+
+    columns: ColumnNames | None = None
+    coordinates: str | None = None
+    weights: str | int | None = None
+    where: str | None = None
+
+
+def open_galaxies(given: Catalog | CatalogSource, reading: Reading) -> Catalog:
+    """Lazy. Raises InputError unless it is a catalogue of the sky."""
+    if isinstance(given, Catalog):
+        return _on_the_sky(_already_open(given, reading, ""))
+    return _on_the_sky(read_catalog(given, **vars(reading)))
+
+
+def open_randoms(given: Catalog | CatalogSource, reading: Reading, galaxies: Catalog) -> Catalog:
+    """Lazy. With no weights or cut of their own, they take the galaxies', as far as they can."""
+    own = {name: getattr(reading, name) for name in ("weights", "where")}
+    # Nobody means the second column by a weight of 1.
+    reading = replace(reading, **{k: None for k in own if str(own[k]).lower() in ("none", "1")})
+    if isinstance(given, Catalog):
+        return _on_the_sky(_already_open(given, reading, "randoms_"))
+    if inherited := [name for name in own if own[name] is None and name in galaxies.header]:
+        tables, source = open_tables(given)
+    for name in inherited:
+        terms = shared_terms(tables, galaxies.header[name], f"--{name}")
+        reading = replace(reading, **{name: terms})
+        if terms != galaxies.header[name]:
+            taken = f"only {terms} of" if terms else "none of the columns in"
+            _log.info(for_caller(f"{source}: the randoms have {taken} --{name} (--randoms-{name})"))
+    try:
+        randoms = read_table_catalog(given, **vars(reading), angles_suffice=True)
+    except InputError as error:
+        message = error.args[0]
+        for name in vars(reading):
+            message = message.replace(f"--{name}", f"--randoms-{name}")
+        raise InputError(message) from None
+    return _on_the_sky(randoms)
+
+
+def at_one_redshift(randoms: Catalog, redshift: float) -> Catalog:
+    """Randoms that have directions alone, placed so that they pass the cuts in redshift."""
+    positions = randoms.positions.map_blocks(_placed, redshift, meta=np.empty((0, 3)))
+    return replace(randoms, positions=positions)
+
+
+def _placed(rows: np.ndarray, redshift: float) -> np.ndarray:
+    return np.column_stack([rows[:, :2], np.full(len(rows), redshift)])
+
+
+def _already_open(catalog: Catalog, reading: Reading, prefix: str) -> Catalog:
+    if reading.weights is not None and catalog.column is not None:
+        header = {**catalog.header, "weights": str(reading.weights), "unused_weights": ""}
+        catalog = replace(catalog, weights=catalog.column(header["weights"]), header=header)
+        reading = replace(reading, weights=None)
+    for name, value in vars(reading).items():
+        if value is not None:
+            raise InputError(
+                f"{catalog.source} is already a Catalog, so {prefix}{name}= comes too late; "
+                f"give {name}= to read_catalog, or give the table itself"
+            )
+    return catalog
+
+
+def _on_the_sky(catalog: Catalog) -> Catalog:
+    if catalog.coordinates == "xyz":
+        raise InputError(
+            f"{catalog.source} holds x, y and z, but a survey needs sky positions and redshifts; "
+            "if it has those, name them with --columns and --coordinates"
+        )
+    return as_catalog(catalog)

@@ -9,7 +9,7 @@ from daskrecon.analysis.resampling import smooth
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.flows.linear import linear_flow
-from daskrecon.sky.coordinates import DEFAULT_OMEGA_M, SPEED_OF_LIGHT, rotate, rotation
+from daskrecon.sky.coordinates import DEFAULT_OMEGA_M, SPEED_OF_LIGHT, angles_of, rotate, rotation
 from daskrecon.sky.survey import Cosmology
 
 Columns = dict[str, np.ndarray]
@@ -105,13 +105,13 @@ class _Universe:
         cosmological = self.cosmology.distances.redshift(distance)
         redshift = (1 + cosmological) * (1 + speed / SPEED_OF_LIGHT) - 1
 
-        dec = np.degrees(np.arcsin(towards[:, 2]))
-        latitude = np.degrees(np.arcsin(rotate(towards, rotation("equatorial", "galactic"))[:, 2]))
+        ra, dec = angles_of(towards)
+        _, latitude = angles_of(rotate(towards, rotation("equatorial", "galactic")))
         south, north = tracer.declinations
         seen = (np.abs(latitude) > _LOWEST_LATITUDE) & (south < dec) & (dec < north)
         seen &= (redshift > 0) & (redshift < _LARGEST_REDSHIFT)
         columns = {
-            "RA": np.degrees(np.arctan2(towards[:, 1], towards[:, 0])) % 360,
+            "RA": ra,
             "DEC": dec,
             "Z": redshift,
             "true_delta_4": self.smoothed[at],

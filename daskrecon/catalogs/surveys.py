@@ -14,10 +14,15 @@ from daskrecon.assumptions.bias import BiasLike, as_bias, settled_bias, with_mea
 from daskrecon.assumptions.power import PowerLike
 from daskrecon.catalogs.coverage import Coverage, fit_caps
 from daskrecon.catalogs.footprints import GivenFootprint
-from daskrecon.catalogs.given import name_unused_weights, provenance
+from daskrecon.catalogs.given import (
+    Reading,
+    name_unused_weights,
+    open_galaxies,
+    open_randoms,
+    provenance,
+)
 from daskrecon.catalogs.own_table import checksums
 from daskrecon.catalogs.redshift_errors import allow_for_errors, check_errors, warn_if_photometric
-from daskrecon.catalogs.sky_tables import Reading, open_galaxies, open_randoms
 from daskrecon.catalogs.undoing_flows import (
     check_real_space,
     check_room,
@@ -30,7 +35,7 @@ from daskrecon.core.grid import Grid, refuse_unit
 from daskrecon.core.meshes import Meshes
 from daskrecon.core.wording import for_caller
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Split, regions
+from daskrecon.engine.chunks import Split, chunk_regions
 from daskrecon.flows.linear import large_scale_bias
 from daskrecon.flows.rows import in_fewer_parts
 from daskrecon.gridding.batches import after
@@ -230,15 +235,8 @@ def grid_survey(
     radial: Any = selection
     if not (callable(selection) or selection in _NAMED_SELECTIONS):
         radial = read_selection(selection, distances, *cuts.limits)
-    coverage = Coverage(
-        cuts,
-        radial,
-        footprint.sky_map(catalog, cuts),
-        mask_from_galaxies,
-        may_be_flat,
-        min_latitude or 0,
-        one_cap,
-    )
+    sky_map = footprint.sky_map(catalog, cuts)
+    coverage = Coverage(cuts, radial, footprint, sky_map, may_be_flat, one_cap)
     caps, census = fit_caps(catalog, randoms, coverage)
     _log.info(f"{catalog.source}: {census}")
     if may_be_flat and all(np.ptp(cap.selection.values) == 0 for cap in caps):
@@ -326,11 +324,8 @@ def _completeness(
 ) -> list[da.Array]:
     """The lazy completeness, and ⟨w²⟩/⟨w⟩ in the `unit` of weight."""
     averager = graph.Node(SurveyAverager, grid, tuple(caps), unit)
-    corners = [tuple(span.start for span in region) for region in regions(counts.chunks)]
-    blocks = graph.Field(
-        graph.Node(SurveyAverager.blocks, averager, corner, block, home=block.home)
-        for block, corner in zip(graph.from_dask(counts), corners, strict=True)
-    )
+    places = chunk_regions(counts.chunks)
+    blocks = graph.each(SurveyAverager.blocks, averager, places, graph.from_dask(counts))
     return [graph.to_dask(field, counts.chunks, np.float32) for field in graph.unzip(blocks, 2)]
 
 

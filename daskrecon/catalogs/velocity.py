@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from daskrecon.analysis.arrays import Kind, samples_of
 from daskrecon.analysis.fields import as_density, observed_cells, overdensity
 from daskrecon.analysis.reductions import finite
-from daskrecon.analysis.resampling import check_smoothing
 from daskrecon.catalogs.given import CatalogLike
 from daskrecon.catalogs.places import Places, places_of
 from daskrecon.catalogs.row_velocities import VELOCITY_ERRORS, linear_velocities, radial_flow
@@ -27,10 +26,12 @@ from daskrecon.flows.calibration import Calibration, calibrate
 from daskrecon.flows.errors import flow_errors
 from daskrecon.flows.linear import COMPONENTS, Flow, flow_at_own_epochs, growth_of
 from daskrecon.flows.rows import held, length
+from daskrecon.fourier.convolution import check_smoothing
 from daskrecon.io.catalog_files import read_catalog
 from daskrecon.results import MeshesLike
 from daskrecon.sky.box import DEFAULT_PADDING
 from daskrecon.sky.coordinates import SPEED_OF_LIGHT
+from daskrecon.sky.survey import RealSpace, Survey
 
 # What an earlier fit left, if the field is itself a velocity file.
 _OF_A_FIT = ("scale", "bulk_flow", "beta", "zero_point", "fit_")
@@ -173,9 +174,9 @@ def _given_scale(
 
 def _velocity_file(meshes: Meshes, flow: Flow, delta: da.Array, own: dict[str, Any]) -> Meshes:
     # Counts tell a readout the galaxies' spacing, if it has to find their groups.
-    kinds = (Kind.INPUT, Kind.COUNTS) if "real_space" in meshes.attrs else ()
+    kinds = (Kind.INPUT, Kind.COUNTS) if RealSpace.of(meshes.attrs) else ()
     carried = {n: a for n, a in meshes.arrays.items() if n == "completeness" or Kind.of(n) in kinds}
-    if "redshift_error" in meshes.attrs:
+    if (survey := Survey.of(meshes.attrs)) and survey.redshift_error is not None:
         # These tell a readout where on its line of sight each galaxy lies.
         carried |= {name: meshes[name] for name in ("s_mean", "s_std") if name in meshes}
     arrays = {**dict(zip(COMPONENTS, flow, strict=True)), "delta": delta, **carried}
@@ -302,8 +303,8 @@ def _unabsorbed(
 
 def _large_scale_bias(meshes: Meshes) -> float | None:
     """The bias that was taken out of the galaxies to make this density, if the file says."""
-    attrs = meshes.attrs
-    bias = attrs.get("bias_large_scale", attrs.get("real_space_bias"))
+    moved = RealSpace.of(meshes.attrs)
+    bias = meshes.attrs.get("bias_large_scale", moved and moved.bias)
     # Several tracers have a β each.
     return float(bias) if isinstance(bias, Real) else None
 

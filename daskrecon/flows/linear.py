@@ -11,18 +11,13 @@ import numpy as np
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import (
-    Region,
-    as_pencils,
-    chunk_regions,
-    float_type,
-    layout_of,
-)
-from daskrecon.fourier.modes import wavevectors
+from daskrecon.engine.chunks import Region, chunk_regions, float_type, layout_of
+from daskrecon.fourier.convolution import real_field
+from daskrecon.fourier.modes import potential, slopes
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.models.bias import Bias, LinearBias, PowerLawBias, TracerBias, split_bias
 from daskrecon.sky.shells import Shells, scaled_by_distance
-from daskrecon.sky.survey import Cosmology, Survey, stored_number
+from daskrecon.sky.survey import Cosmology, RealSpace, stored_number
 
 # The x, y and z components of a vector field.
 Flow = tuple[da.Array, ...]
@@ -74,9 +69,8 @@ def large_scale_bias(bias: Bias) -> float:
 
 def warn_of_other_bias(attrs: Mapping[str, Any], bias: Bias) -> None:
     """Warn if counts with these attributes were moved to real space under another bias."""
-    survey = Survey.of(attrs)
-    used = survey.real_space.bias if survey and survey.real_space else None
-    if used and abs(large_scale_bias(bias) / used - 1) > _BIAS_SLACK:
+    moved = RealSpace.of(attrs)
+    if moved and (used := moved.bias) and abs(large_scale_bias(bias) / used - 1) > _BIAS_SLACK:
         warn(
             f"these counts were moved to real space for a bias of {used:.3g}, but the filter's is "
             f"{large_scale_bias(bias):.3g}; give the same --bias to `grid` (grid_survey)"
@@ -90,10 +84,10 @@ def linear_flow(delta: da.Array, grid: Grid, scale: float, smoothing: float) -> 
     """
     layout, dtype = layout_of(delta), float_type(delta.dtype)
     fft = PencilFFT(layout)
-    spectrum = fft.forward(graph.from_dask(as_pencils(delta, layout).astype(dtype)))
+    spectrum = fft.forward(real_field(delta, layout))
     places = chunk_regions(layout.spectral_chunks)
-    potential = graph.each(_potential, spectrum, places, grid, scale, smoothing)
-    gradients = (graph.each(_derivative, potential, places, grid, axis) for axis in range(3))
+    modes = graph.each(potential, spectrum, places, grid, smoothing, scale)
+    gradients = (graph.each(_derivative, modes, places, grid, axis) for axis in range(3))
     return tuple(graph.to_dask(fft.inverse(part), layout.chunks, dtype) for part in gradients)
 
 
@@ -115,17 +109,5 @@ def flow_at_own_epochs(
     return tuple(scaled_by_distance(part, grid, distances, growth * rates) for part in flow)
 
 
-def _potential(
-    modes: np.ndarray, region: Region, grid: Grid, scale: float, smoothing: float
-) -> np.ndarray:
-    kx, ky, kz = (k.astype(modes.real.dtype) for k in wavevectors(grid, region))
-    squared = kx**2 + ky**2 + kz**2
-    factor = float(scale) * np.exp(-0.5 * float(smoothing) ** 2 * squared)
-    return modes * np.divide(factor, squared, out=np.zeros_like(factor), where=squared > 0)
-
-
 def _derivative(modes: np.ndarray, region: Region, grid: Grid, axis: int) -> np.ndarray:
-    k = wavevectors(grid, region)[axis]
-    # The Nyquist wave has its crests on the mesh points, so its slope there is zero.
-    k = np.where(np.abs(k) * grid.cell_size[axis] < np.pi * (1 - 1e-9), k, 0)
-    return modes * (1j * k).astype(modes.dtype)
+    return modes * (1j * slopes(grid, region)[axis]).astype(modes.dtype)

@@ -48,7 +48,7 @@ def convolve(mesh: Mesh, grid: Grid, kernel: Kernel) -> da.Array:
         raise InputError(f"the kernel must be a function of |k|, got a {type(kernel).__name__}")
     layout, dtype = layout_of(mesh), float_type(mesh.dtype)
     factors = kernel_field(kernel, grid, layout, dtype)
-    result = PencilFFT(layout).convolve(_real_field(mesh, layout), multiply_modes, factors)
+    result = PencilFFT(layout).convolve(real_field(mesh, layout), multiply_modes, factors)
     return graph.to_dask(result, layout.chunks, dtype)
 
 
@@ -58,18 +58,23 @@ def smooth(mesh: Mesh, grid: Grid, radius: float) -> da.Array:
 
 
 def gaussian_kernel(radius: float) -> Kernel:
-    """exp(−k²·radius²/2). Raises InputError for a radius that is negative or not finite."""
+    """exp(−k²·radius²/2). Raises InputError for an unusable radius."""
+    check_smoothing(radius)
+    return lambda k: np.exp(-0.5 * (k * radius) ** 2)
+
+
+def check_smoothing(radius: float) -> None:
+    """Raise InputError if no Gaussian has this radius."""
     if not (isinstance(radius, Real) and 0 <= float(radius) < np.inf):
         raise InputError(f"a smoothing radius must be finite and not negative, got {radius!r}")
     if radius > _WIDEST:
         raise InputError(f"a smoothing radius of {radius:g} Mpc/h is wider than the universe")
-    return lambda k: np.exp(-0.5 * (k * radius) ** 2)
 
 
 def rfftn(mesh: Any, layout: Layout | None = None) -> da.Array:
     """`numpy.fft.rfftn` of a 3-D mesh, in the layout's spectral chunks. Lazy."""
     layout = layout or layout_of(mesh)
-    spectrum = PencilFFT(layout).forward(_real_field(mesh, layout))
+    spectrum = PencilFFT(layout).forward(real_field(mesh, layout))
     return graph.to_dask(spectrum, layout.spectral_chunks, complex_type(float_type(mesh.dtype)))
 
 
@@ -83,7 +88,8 @@ def multiply_modes(modes: np.ndarray, factors: np.ndarray) -> None:
     modes *= factors
 
 
-def _real_field(mesh: Any, layout: Layout) -> graph.Field:
+def real_field(mesh: Any, layout: Layout) -> graph.Field:
+    """The chunks of a mesh in `layout`, in the type in which to transform them. Lazy."""
     return graph.from_dask(as_pencils(mesh, layout).astype(float_type(mesh.dtype)))
 
 

@@ -35,3 +35,22 @@ def multiplicity(grid: Grid, region: Region) -> np.ndarray:
     nz = grid.shape[2]
     planes = np.arange(nz // 2 + 1)[region[2]]
     return np.where((planes == 0) | (2 * planes == nz), 1.0, 2.0)
+
+
+def potential(
+    modes: np.ndarray, region: Region, grid: Grid, smoothing: float, scale: float = 1.0
+) -> np.ndarray:
+    """`scale`·modes/k², smoothed by a Gaussian of σ = `smoothing` (Mpc/h), and with no mean."""
+    kx, ky, kz = (k.astype(modes.real.dtype) for k in wavevectors(grid, region))
+    squared = kx**2 + ky**2 + kz**2
+    factor = float(scale) * np.exp(-0.5 * float(smoothing) ** 2 * squared)
+    return modes * np.divide(factor, squared, out=np.zeros_like(factor), where=squared > 0)
+
+
+def slopes(grid: Grid, region: Region) -> list[np.ndarray]:
+    """The `wavevectors` of a first derivative.
+
+    The Nyquist wave has its crests on the mesh points, so its slope there is zero.
+    """
+    axes = zip(wavevectors(grid, region), grid.cell_size, strict=True)
+    return [np.where(np.abs(k) * cell < np.pi * (1 - 1e-9), k, 0) for k, cell in axes]

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from daskrecon.analysis import fields as analysis
+from daskrecon.analysis.extent import observed_extent
 from daskrecon.analysis.power import Tracer, power_of, through_window, tracer
 from daskrecon.analysis.reductions import distance_edges, shell_sums
 from daskrecon.analysis.scores import compare_by_distance
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.plots import figures
-from daskrecon.plots.survey_views import add_redshift_axis
-from daskrecon.sky.extent import observed_extent
+from daskrecon.sky.survey import Survey
 from daskrecon.spectra.power import PowerSpectrum
 
 _PANEL = (4.4, 3.2)
@@ -46,7 +47,12 @@ def selection(fields: Mapping[str, Meshes]) -> Figure:
         axes.plot(distance, found, "o", color=line.get_color(), markersize=2.5)
     axes.set(xlabel=_DISTANCE_LABEL, ylabel="completeness (lines), N / n̄ (points)")
     axes.set_ylim(bottom=0)
-    add_redshift_axis(axes, meshes)
+    if (survey := Survey.of(meshes.attrs)) and survey.cosmology:
+        distances = survey.cosmology.distances
+        top = axes.secondary_xaxis("top", functions=(distances.redshift, distances))
+        top.set_xlabel("redshift")
+        top.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
+        top.tick_params(labelsize=9)
     figures.add_legend(axes)
     return figure
 
@@ -67,7 +73,7 @@ def scores_by_distance(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
     return figure
 
 
-def spectra(fields: Mapping[str, Meshes | PowerSpectrum], truth: Meshes | None) -> Figure:
+def spectra(fields: Mapping[str, Meshes | PowerSpectrum], truth: Meshes | None = None) -> Figure:
     """P(k) of meshes and tables and, given a truth, each mesh's correlation with it. Computes.
 
     Meshes are shown as gridded, less their shot noise, so that equal fields give equal curves.

@@ -1,13 +1,14 @@
 """Histograms of the density, and fields against the truth cell by cell."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import dask.array as da
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from daskrecon.analysis import histograms as analysis
 from daskrecon.analysis.fields import observed_cells, overdensity, overdensity_on
@@ -24,7 +25,7 @@ _LOWEST_LOGARITHM = -7
 
 
 def histograms(
-    fields: Mapping[str, Meshes], truth: Meshes | None, radii: Sequence[float]
+    fields: Mapping[str, Meshes], truth: Meshes | None = None, smoothing: ArrayLike = 0.0
 ) -> Figure:
     """The distribution of ln(1+δ), with Poisson bars: a panel for each smoothing radius."""
     shown: list[tuple[str, da.Array, Meshes, str | None]] = [
@@ -33,6 +34,7 @@ def histograms(
     if truth is not None:
         like = next(iter(fields.values()))
         shown.insert(0, ("truth", overdensity_on(truth, like), like, "black"))
+    radii = np.ravel(smoothing).tolist() or [0.0]
     surveyed = any(observed_cells(meshes) is not None for meshes in fields.values())
     figure, panels = figures.new_figure(1, len(radii), panel=(4.2, 3.6), margin=(0.3, 0.1))
     for axes, radius in zip(panels, radii, strict=True):
@@ -95,7 +97,8 @@ def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
     found = [analysis.cell_to_cell(*pair, bins=edges) for pair in pairs.values()]
     norm = LogNorm(1, max(10, *(each.counts.max() for each in found)))
 
-    figure, panels = figures.new_panels(len(pairs), panel=(3.3, 3.4), margin=(1.3, 0.4))
+    labels = "true 1 + δ", "recovered 1 + δ"
+    figure, panels = figures.new_panels(len(pairs), *labels, panel=(3.3, 3.4), margin=(1.3, 0.4))
     for axes, (label, pair), each in zip(panels, pairs.items(), found, strict=True):
         counts = np.ma.masked_equal(each.counts.T, 0)
         drawn = axes.pcolormesh(edges, edges, counts, norm=norm, cmap="viridis", rasterized=True)
@@ -113,7 +116,6 @@ def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
         for axis in (axes.xaxis, axes.yaxis):
             figures.plain_log_ticks(axis)
         figures.set_title(axes, label)
-    figures.label_outer(panels, "true 1 + δ", "recovered 1 + δ")
     figures.add_legend(panels[0], loc="lower right")
     figures.add_colour_bar(figure, drawn, panels, "cells")
     return figure

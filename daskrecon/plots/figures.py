@@ -92,26 +92,23 @@ def new_figure(
 
 
 def new_panels(
-    count: int, *, panel: tuple[float, float], margin: tuple[float, float]
+    count: int, xlabel: str, ylabel: str, *, panel: tuple[float, float], margin: tuple[float, float]
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` like panels of fixed proportions, at most four to a row."""
-    if given_axes():
-        return new_figure(1, count)
+    """A figure of `count` like panels, at most four to a row, labelled at the bottom and left."""
     rows = math.ceil(count / 4)
-    figure, panels = new_figure(rows, math.ceil(count / rows), panel=panel, margin=margin)
-    figure.set_layout_engine("compressed")
-    for spare in panels[count:]:
-        spare.remove()
-    return figure, panels[:count]
-
-
-def label_outer(panels: list[Axes], xlabel: str, ylabel: str) -> None:
-    """Label the axes along the bottom and the left of `new_panels`."""
-    columns = math.ceil(len(panels) / math.ceil(len(panels) / 4))
+    columns = math.ceil(count / rows)
+    if given_axes():
+        figure, panels = new_figure(1, count)
+    else:
+        figure, panels = new_figure(rows, columns, panel=panel, margin=margin)
+        figure.set_layout_engine("compressed")
+    while len(panels) > count:
+        panels.pop().remove()
     for axes in panels[-columns:]:
         axes.set_xlabel(xlabel)
     for axes in panels[::columns]:
         axes.set_ylabel(ylabel)
+    return figure, panels
 
 
 def style(axes: Axes) -> None:
@@ -142,11 +139,11 @@ def add_legend(axes: Axes, **options: Any) -> None:
 
 
 def add_colour_bar(
-    figure: Figure, drawn: ScalarMappable, panels: list[Axes], label: str
+    figure: Figure, drawn: ScalarMappable, panels: list[Axes], label: str, shrink: float = 1
 ) -> Colorbar:
-    """One colour bar beside `panels`."""
-    rows = {axes.get_position().y0 for axes in panels}
-    bar = figure.colorbar(drawn, ax=panels, label=label, pad=0.015, aspect=20 * len(rows))
+    """One colour bar beside `panels`, of `shrink` times their height."""
+    aspect = 20 * len({axes.get_position().y0 for axes in panels})
+    bar = figure.colorbar(drawn, ax=panels, label=label, pad=0.015, aspect=aspect, shrink=shrink)
     style(bar.ax)
     if isinstance(drawn.norm, LogNorm):
         plain_log_ticks(bar.ax.yaxis)

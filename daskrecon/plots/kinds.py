@@ -1,24 +1,33 @@
 """The one way in to every kind of figure."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import Split
-from daskrecon.io.stores.mesh_files import is_mesh_file, read_meshes
+from daskrecon.io.inputs.power_reading import read_power
+from daskrecon.io.stores.mesh_files import is_mesh_file
 from daskrecon.plots import KINDS, curves, distributions, figures, slices, survey_views
-from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, as_meshes, require_meshes
 from daskrecon.sky.survey import Survey
 from daskrecon.spectra.power import PowerSpectrum
 
 Drawable = MeshesLike | PowerSpectrum
+# Each takes the fields by label, and the options of its kind.
+_GRAPHS: dict[str, Callable[..., Figure]] = {
+    "cell-to-cell": distributions.cell_to_cell,
+    "histograms": distributions.histograms,
+    "spectra": curves.spectra,
+    "scores": curves.scores_by_distance,
+    "selection": curves.selection,
+    "convergence": curves.convergence,
+}
 
 
 def plot(
@@ -78,12 +87,14 @@ def plot(
     named = labelled(fields, tables=kind == "spectra")
     _check_request(kind, list(given), len(named))
     if truth is not None:
-        given["truth"] = _as_field(truth, tables=False)
+        given["truth"] = require_meshes(truth, "plot")
     with figures.drawing_in(ax):
         if kind == "overview" and truth is None:
             kind = _best_overview(next(iter(named.values())), is_slab=bool(given))
             _check_request(kind, list(given), len(named))
-        return _draw(kind, named, given)
+        if kind in _GRAPHS:
+            return _GRAPHS[kind](named, **given)
+        return _map(kind, named, given)
 
 
 def _best_overview(meshes: Meshes, is_slab: bool) -> str:
@@ -100,43 +111,29 @@ def _in_one_panel() -> bool:
     return len(figures.given_axes() or ()) == 1
 
 
-def _draw(kind: str, named: dict[str, Any], given: dict[str, Any]) -> Figure:
-    first, shown = next(iter(named.values())), list(named.items())
-    truth: Any = given.get("truth")
-    match kind:
-        case "cell-to-cell":
-            return distributions.cell_to_cell(named, truth)
-        case "histograms":
-            radii = np.ravel(given.get("smoothing", 0.0)).tolist()
-            return distributions.histograms(named, truth, radii or [0.0])
-        case "spectra":
-            return curves.spectra(named, truth)
-        case "scores":
-            return curves.scores_by_distance(named, truth)
-        case "selection":
-            return curves.selection(named)
-        case "convergence":
-            return curves.convergence(named)
-        case "sky-slice":
-            figure = survey_views.sky_slice(first, **given)
-        case "wedge":
-            figure = survey_views.wedge(first, **given)
-        case "overview" if Survey.of(first.attrs) and not given:
-            figure = survey_views.survey_overview(first)
-        case _:
-            view = given.get("axis") or "z", given.get("position"), given.get("thickness")
-            slab = slices.Slab.through(first, *view)
-            if kind == "velocity":
-                figure = slices.arrows(first, slab)
-            elif kind == "web":
-                figure = slices.web_classes(first, slab, probability=not _in_one_panel())
-            elif kind == "overview":
-                figure = slices.overview(first, truth, slab)
-            elif kind == "uncertainty":
-                figure = slices.uncertainty(first, slab)
-            else:
-                shown = shown if truth is None else [("truth", truth), *shown]
-                figure = slices.slices(shown, slab)
+def _map(kind: str, named: dict[str, Meshes], given: dict[str, Any]) -> Figure:
+    """A picture of the fields in space."""
+    first, shown, truth = next(iter(named.values())), list(named.items()), given.get("truth")
+    if kind == "sky-slice":
+        figure = survey_views.sky_slice(first, **given)
+    elif kind == "wedge":
+        figure = survey_views.wedge(first, **given)
+    elif kind == "overview" and Survey.of(first.attrs) and not given:
+        figure = survey_views.survey_overview(first)
+    else:
+        view = given.get("axis") or "z", given.get("position"), given.get("thickness")
+        slab = slices.Slab.through(first, *view)
+        if kind == "velocity":
+            figure = slices.arrows(first, slab)
+        elif kind == "web":
+            figure = slices.web_classes(first, slab, probability=not _in_one_panel())
+        elif kind == "overview":
+            figure = slices.overview(first, truth, slab)
+        elif kind == "uncertainty":
+            figure = slices.uncertainty(first, slab)
+        else:
+            shown = shown if truth is None else [("truth", truth), *shown]
+            figure = slices.slices(shown, slab)
     for label, meshes in shown:
         figures.mark_if_partial(figure, meshes.attrs, label if len(shown) > 1 else None)
     return figure
@@ -161,19 +158,11 @@ def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, An
 
 
 def _as_field(field: Any, tables: bool, chunks: Split = None) -> Any:
-    if isinstance(field, str | os.PathLike):
-        if tables and not is_mesh_file(field):
-            from daskrecon.io.inputs.power_reading import read_power
-
-            return read_power(field)
-        return read_meshes(field, chunks=chunks)
-    field = as_meshes(field)
-    if isinstance(field, Meshes) or (tables and isinstance(field, PowerSpectrum)):
+    if tables and isinstance(field, str | os.PathLike) and not is_mesh_file(field):
+        return read_power(field)
+    if tables and isinstance(field, PowerSpectrum):
         return field
-    raise InputError(
-        f"cannot plot a {type(field).__name__}; give a mesh file's path, a result, "
-        "or an array as Meshes(grid, {'delta': array})"
-    )
+    return require_meshes(as_meshes(field, chunks), "plot")
 
 
 def _check_request(kind: str, given: list[str], count: int) -> None:

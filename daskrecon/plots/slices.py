@@ -234,9 +234,8 @@ def slab_figure(count: int, grid: Grid, slab: Slab, bars: int = 1) -> tuple[Figu
     across, up = slab.plane
     aspect = float(np.clip(grid.box[up] / grid.box[across], 0.3, 1.6))
     panel = (figures.PANEL_INCHES, figures.PANEL_INCHES * aspect + 0.2)
-    figure, panels = figures.new_panels(count, panel=panel, margin=(0.7 + 0.8 * bars, 0.4))
-    figures.label_outer(panels, *(f"{_AXES[axis]} {figures.LENGTH_UNIT}" for axis in (across, up)))
-    return figure, panels
+    xlabel, ylabel = (f"{_AXES[axis]} {figures.LENGTH_UNIT}" for axis in (across, up))
+    return figures.new_panels(count, xlabel, ylabel, panel=panel, margin=(0.7 + 0.8 * bars, 0.4))
 
 
 def draw_densities(

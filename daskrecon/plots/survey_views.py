@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from daskrecon.analysis.extent import Extent, observed_extent
 from daskrecon.analysis.fields import field_name
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.plots import figures
-from daskrecon.sky.coordinates import Distances, rotation, unit_vectors
-from daskrecon.sky.extent import Extent, observed_extent
+from daskrecon.sky.coordinates import rotation, unit_vectors
 from daskrecon.sky.lookup import read_inside
 from daskrecon.sky.survey import Survey
 
@@ -63,21 +63,6 @@ def survey_overview(meshes: Meshes) -> Figure:
     _, second = _draw_wedge(view, right, None, None)
     view.add_colour_bar(figure, right, first, second)
     return figure
-
-
-def distances_of(meshes: Meshes) -> Distances | None:
-    """What turns a survey's redshifts into distances; None for a box."""
-    survey = Survey.of(meshes.attrs)
-    return survey.cosmology.distances if survey and survey.cosmology else None
-
-
-def add_redshift_axis(axes: Axes, meshes: Meshes) -> None:
-    """Redshifts along the top of a survey's plot against distance."""
-    if distances := distances_of(meshes):
-        top = axes.secondary_xaxis("top", functions=(distances.redshift, distances))
-        top.set_xlabel("redshift")
-        top.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
-        top.tick_params(labelsize=9)
 
 
 def _add_redshift_rings(axes: Axes, survey: Survey, turns: tuple[float, float]) -> None:
@@ -165,11 +150,8 @@ class _View:
                 image.set_array(np.ma.maximum(array, low))
             image.set_norm(norm)
             image.set_cmap(colours.with_extremes(bad=figures.UNOBSERVED))
-        bar = figure.colorbar(images[0], ax=axes, shrink=0.7, pad=0.02)
-        bar.set_label(figures.DENSITY_LABEL if self.is_density else self.name, parse_math=False)
-        if self.is_density:
-            figures.plain_log_ticks(bar.ax.yaxis)
-        figures.style(bar.ax)
+        label = figures.DENSITY_LABEL if self.is_density else self.name
+        figures.add_colour_bar(figure, images[0], [axes], label, shrink=0.7)
 
 
 def _draw_slice(
@@ -208,8 +190,8 @@ def _draw_slice(
     image = axes.pcolormesh(x, y, np.ma.masked_invalid(values), rasterized=True)
     axes.set(xlabel=view.angles[0], ylabel=view.angles[1])
     title = f"{radii.mean():.0f} ± {figures.length(thickness / 2)} Mpc/h from the observer"
-    if distances := distances_of(view.meshes):
-        title += f", z = {distances.redshift(radii.mean()):.3g}"
+    if cosmology := view.survey.cosmology:
+        title += f", z = {cosmology.distances.redshift(radii.mean()):.3g}"
     figures.set_title(axes, title)
     return axes, image
 

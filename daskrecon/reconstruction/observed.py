@@ -15,7 +15,7 @@ from daskrecon.core.meshes import Mesh, Meshes, stored_nbar
 from daskrecon.engine.chunks import Split
 from daskrecon.io.locations.paths import locate
 from daskrecon.reconstruction.joining import embedded, joint_attrs, union_grid
-from daskrecon.results import MeshesLike, Result, as_meshes
+from daskrecon.results import CHAIN_DIAGNOSTICS, MeshesLike, Result, as_meshes
 from daskrecon.sky.scatter import ScatteredRows
 
 _WITH_A_GRID = (Meshes, Result, str, os.PathLike)
@@ -42,14 +42,7 @@ _OF_A_RESULT = {
     "warmup",
     "chains",
     "keep_every",
-    "mixed",
-    "acceptance",
-    "divergences",
-    "step_size",
-    "effective_samples",
-    "least_effective_samples",
-    "r_hat",
-    "warmup_convolutions",
+    *CHAIN_DIAGNOSTICS,
     "tile_convolutions",
     "bias_confined",
     "nbar_estimated",

@@ -9,11 +9,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon.analysis.resampling import check_smoothing
 from daskrecon.core.errors import InputError, NotConvergedError, positive, warn
 from daskrecon.engine import buffers, graph
 from daskrecon.engine.graph import Field
-from daskrecon.fourier.convolution import gaussian_kernel
+from daskrecon.fourier.convolution import check_smoothing, gaussian_kernel
 from daskrecon.io.stores.checkpoints import Checkpoint
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.priors import GaussianPrior

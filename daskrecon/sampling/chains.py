@@ -17,7 +17,7 @@ from daskrecon.reconstruction.model import Problem
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.updates import alternate
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.sampling.diagnostics import Monitor
+from daskrecon.sampling.diagnostics import record
 from daskrecon.sampling.state import State, Tally
 from daskrecon.solvers.hmc import Dynamics, Proposal
 
@@ -88,7 +88,6 @@ class Chains:
     def __init__(self, problem: Problem, space: Workspace, schedule: Schedule) -> None:
         self._problem, self._space, self._schedule = problem, space, schedule
         self._likelihood = problem.likelihood
-        self._monitor = Monitor(space, problem.prior.link, schedule.seed)
 
     def run(self, progress: Callable[[Advance], None] | None) -> State:
         """Go on from the checkpoint, or start at the optimum, to the last round. Computes."""
@@ -175,8 +174,8 @@ class Chains:
         schedule, tally, link = self._schedule, state.tally, self._problem.prior.link
         x: Field = state.positions[chain]
         state.add_to_moments(x, link)
-        [record] = evaluate(self._monitor.record(x), keep=state.moments.values())
-        tally.records.append([tally.energies[chain], *record.tolist()])
+        [row] = evaluate(record(x, self._space, link, schedule.seed), keep=state.moments.values())
+        tally.records.append([tally.energies[chain], *row.tolist()])
         tally.acceptance += proposal.acceptance
         tally.divergences += proposal.divergent
         if schedule.keep_every and (tally.rounds + 1 - schedule.warmup) % schedule.keep_every == 0:

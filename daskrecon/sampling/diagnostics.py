@@ -33,18 +33,14 @@ _CELLS = 48
 _STREAM = int.from_bytes(b"cell")
 
 
-class Monitor:
-    """Watches cells drawn at random from the whole box, observed or not."""
+def record(x: Field, space: Workspace, link: Link, seed: int) -> Node:
+    """A draw's record, less the likelihood. Lazy.
 
-    def __init__(self, space: Workspace, link: Link, seed: int) -> None:
-        self._space, self._link = space, link
-        draws = random_draws.uniform(0, 3 * _CELLS, seed, _STREAM).reshape(-1, 3)
-        self._cells = (draws * space.grid.shape).astype(np.int64)
-
-    def record(self, x: Field) -> Node:
-        """A draw's record, less the likelihood. Lazy."""
-        places = chunk_regions(self._space.layout.chunks)
-        return total(each(_share, x, places, self._cells, self._link, self._space.grid.size))
+    The `seed` draws the watched cells from the whole box, observed or not.
+    """
+    draws = random_draws.uniform(0, 3 * _CELLS, seed, _STREAM).reshape(-1, 3)
+    cells = (draws * space.grid.shape).astype(np.int64)
+    return total(each(_share, x, chunk_regions(space.layout.chunks), cells, link, space.grid.size))
 
 
 def _quantity_name(index: int) -> str:

@@ -22,25 +22,13 @@ from daskrecon.reconstruction.model import Model, pose
 from daskrecon.reconstruction.notices import warn_of_lifted_density
 from daskrecon.reconstruction.observed import observed_counts, refuse_redshift_errors
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.results import MeshesLike, Result
+from daskrecon.results import CHAIN_DIAGNOSTICS, MeshesLike, Result
 from daskrecon.sampling.chains import Advance, Chains, Schedule
 from daskrecon.sampling.diagnostics import verdict
 
 FILTERS = ("lognormal", "wiener", "gaussian")
 _MESHES = ("delta_mean", "delta_std", "s_mean", "s_std")
-_NUMBERS = (
-    "filter",
-    "nbar",
-    "mixed",
-    "acceptance",
-    "divergences",
-    "step_size",
-    "effective_samples",
-    "least_effective_samples",
-    "r_hat",
-    "convolutions",
-    "warmup_convolutions",
-)
+_NUMBERS = ("filter", "nbar", "convolutions", *CHAIN_DIAGNOSTICS)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,11 +1,11 @@
 """All that a run of the chains needs to go on: positions, running moments and numbers."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from daskrecon.analysis.arrays import sample_std, welford
 from daskrecon.engine.graph import Field, each, evaluate, unzip
 from daskrecon.engine.linalg import cellwise
 from daskrecon.io.stores.checkpoints import Checkpoint
@@ -18,7 +18,7 @@ class Tally:
     """The numbers. In a round each chain makes one trajectory.
 
     `energies` holds each chain's L, less that of the start, and `shift` is the mass's. `records`
-    has a row from `Monitor` for each draw after the warm-up; `acceptance` is a sum over those.
+    has a row from `record` for each draw after the warm-up; `acceptance` is a sum over those.
     `estimates` has the levels of n̄, which stay fixed while the chains run.
     """
 
@@ -45,10 +45,13 @@ class State:
     def add_to_moments(self, x: Field, link: Link) -> None:
         """Count the draw `x` in the moments of δ, and of s if there is one. Lazy."""
         count = len(self.tally.records) + 1
-        for name, value in _quantities(link).items():
+        draws = {"delta": each(cellwise, link.delta, x)}
+        if link.exponential:
+            draws["s"] = each(cellwise, np.add, x, link.mean)
+        for name, draw in draws.items():
             names = (f"{name}_mean", f"{name}_variance")
             before = (self.moments.get(key, 0.0) for key in names)
-            after = unzip(each(cellwise, _welford, x, value, link, *before, count), 2)
+            after = unzip(each(cellwise, welford, draw, *before, count), 2)
             self.moments.update(zip(names, after, strict=True))
 
     def summaries(self) -> dict[str, Field]:
@@ -56,8 +59,9 @@ class State:
         result, count = {}, len(self.tally.records)
         for name, mesh in self.moments.items():
             if name.endswith("_variance"):
-                name, mesh = name.replace("_variance", "_std"), each(cellwise, _std, mesh, count)
-            result[name] = mesh
+                result[name.replace("_variance", "_std")] = each(cellwise, sample_std, mesh, count)
+            else:
+                result[name] = mesh
         return result
 
     def keep(self, delta: Field, checkpoint: Checkpoint | None) -> None:
@@ -95,20 +99,3 @@ class State:
 
 def _draw_name(number: int) -> str:
     return f"sample-{number:06d}"
-
-
-def _quantities(link: Link) -> dict[str, Callable[[Link, np.ndarray], np.ndarray]]:
-    return {"delta": Link.delta} | ({"s": _log_density} if link.exponential else {})
-
-
-def _log_density(link: Link, x: np.ndarray) -> np.ndarray:
-    return x + link.mean
-
-
-def _welford(x: Any, value: Any, link: Link, mean: Any, variance: Any, count: int) -> Any:
-    miss = value(link, x) - mean
-    return mean + miss / count, (variance + miss * miss / count) * (1 - 1 / count)
-
-
-def _std(variance: Any, count: int) -> Any:
-    return np.sqrt(variance * (count / (count - 1)))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskrecon.core.grid import Grid
+from daskrecon.engine.chunks import Region
 from daskrecon.sky.caps import Cap
 from daskrecon.sky.footprint import Footprint, FootprintBounds
 from daskrecon.sky.radial import Selection
@@ -42,12 +43,9 @@ class CellAverager:
         self.reach = math.hypot(*grid.cell_size) / 2
         self.bounds = FootprintBounds(footprint, self.reach / selection.far)
 
-    def average(self, corner: tuple[int, ...], occupied: np.ndarray) -> np.ndarray:
-        """The float32 block that starts at cell `corner`; positive wherever `occupied` is set."""
-        x, y, z = (
-            self.grid.centres(axis)[start : start + size]
-            for axis, (start, size) in enumerate(zip(corner, occupied.shape, strict=True))
-        )
+    def average(self, region: Region, occupied: np.ndarray) -> np.ndarray:
+        """The float32 block of this `region`; positive wherever `occupied` is set."""
+        x, y, z = (self.grid.centres(axis)[span] for axis, span in enumerate(region))
         block = np.zeros(occupied.shape, np.float32)
         near, far = self.selection.near - self.reach, self.selection.far + self.reach
         planes = max(_CELLS // (y.size * z.size), 1)
@@ -122,15 +120,15 @@ class SurveyAverager:
             for cap in caps
         ]
 
-    def blocks(self, corner: tuple[int, ...], counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def blocks(self, region: Region, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The completeness of the block with these counts, and its ⟨w²⟩/⟨w⟩ in the `unit`."""
         total, scaled = np.zeros((2, *counts.shape), np.float32)
         for averager, amplitude, scale in self.caps:
-            block = amplitude * averager.average(corner, counts > 0)
+            block = amplitude * averager.average(region, counts > 0)
             total += block
             if scale is not None:
-                cells = np.argwhere(block)
-                centres = self.grid.origin + (cells + corner + 0.5) * self.grid.cell_size
+                cells = np.argwhere(block) + [span.start for span in region]
+                centres = self.grid.origin + (cells + 0.5) * self.grid.cell_size
                 scaled[block > 0] += block[block > 0] * (self.unit / scale(centres))
         return total.copy(), np.divide(total, scaled, out=np.ones_like(total), where=scaled > 0)
 

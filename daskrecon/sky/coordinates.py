@@ -34,13 +34,6 @@ class Distances:
         return r / np.interp(r, self.redshifts * self.per_redshift, self.per_redshift)
 
 
-def tabulate_distances(model: Any) -> Distances:
-    """Those of one of astropy's cosmologies."""
-    redshifts = np.expm1(np.linspace(1e-6, np.log1p(LARGEST_REDSHIFT), 4096))
-    distances = model.comoving_distance(redshifts).to_value("Mpc") * model.h
-    return Distances(redshifts, distances / redshifts)
-
-
 def frame_of(coordinates: str) -> str:
     """The frame of a sky catalogue's `coordinates`."""
     return "galactic" if coordinates.startswith("galactic") else "equatorial"
@@ -70,9 +63,9 @@ def unit_vectors(longitude: ArrayLike, latitude: ArrayLike) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def angles_of(vector: np.ndarray) -> tuple[float, float]:
-    """The longitude, from 0 to 360, and the latitude of one vector, in degrees."""
-    x, y, z = vector
+def angles_of(vectors: np.ndarray) -> tuple[Any, Any]:
+    """The longitude, from 0 to 360, and the latitude, in degrees, of one vector or of (n, 3)."""
+    x, y, z = vectors.T
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 

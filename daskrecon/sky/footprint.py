@@ -22,13 +22,13 @@ class Footprint:
         self,
         frame: str,
         sky_map: SkyMap | None = None,
-        min_latitude: float = 0,
+        min_latitude: float | None = None,
         region: SkyMap | None = None,
     ) -> None:
         self.frame = frame
         self.sky_map, self.region = sky_map, region
         self.maps = [(one, rotation(frame, one.frame)) for one in (sky_map, region) if one]
-        self.min_latitude = math.radians(min_latitude)
+        self.min_latitude = math.radians(min_latitude or 0)
         self.pole = rotation("galactic", frame)[2] if min_latitude else np.zeros(3)
 
     def __call__(self, directions: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import InputError
-from daskrecon.sky.coordinates import DEFAULT_OMEGA_M, FRAMES, Distances, tabulate_distances
+from daskrecon.sky.coordinates import DEFAULT_OMEGA_M, FRAMES, LARGEST_REDSHIFT, Distances
 
 _GROWTH_INDEX = 0.55
 
@@ -118,7 +118,10 @@ class Cosmology:
 
 @functools.lru_cache(maxsize=8)
 def _distances(cosmology: Cosmology) -> Distances:
-    return tabulate_distances(cosmology._model)
+    model = cosmology._model
+    redshifts = np.expm1(np.linspace(1e-6, np.log1p(LARGEST_REDSHIFT), 4096))
+    distances = model.comoving_distance(redshifts).to_value("Mpc") * model.h
+    return Distances(redshifts, distances / redshifts)
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,14 @@ class RealSpace:
     groups: str
     bias: float | None
     beta: float | None
+
+    @classmethod
+    def of(cls, attrs: Mapping[str, Any]) -> "RealSpace | None":
+        """None for meshes whose galaxies were not moved."""
+        if not attrs.get("real_space"):
+            return None
+        groups = attrs.get("real_space_groups", "none")
+        return cls(groups, attrs.get("real_space_bias"), attrs.get("real_space_beta"))
 
 
 @dataclass(frozen=True)
@@ -153,11 +164,6 @@ class Survey:
         frame = attrs.get("frame")
         if not isinstance(frame, str) or frame not in FRAMES:
             return None
-        real_space = RealSpace(
-            groups=attrs.get("real_space_groups", "none"),
-            bias=attrs.get("real_space_bias"),
-            beta=attrs.get("real_space_beta"),
-        )
         return cls(
             frame=frame,
             cosmology=Cosmology.of(attrs) if "omega_m" in attrs else None,
@@ -165,7 +171,7 @@ class Survey:
             distance_range=attrs.get("distance_range", (0, math.inf)),
             min_latitude=attrs.get("min_latitude", 0),
             to_cmb="to_cmb" in attrs,
-            real_space=real_space if attrs.get("real_space") else None,
+            real_space=RealSpace.of(attrs),
             redshift_error=attrs.get("redshift_error"),
         )
 

@@ -8,7 +8,6 @@ alone, so not on chunks, nor on the order of the file that it came from.
 
 import functools
 import math
-import uuid
 from collections.abc import Callable, Collection
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, nullcontext
@@ -52,10 +51,11 @@ class Fold:
         return self.search, self.number
 
 
-def deal(counts: Any, completeness: Any, folds: int, seed: int) -> list[Fold]:
-    """All the folds of a survey, to be fitted on the whole scheduler."""
-    search = uuid.uuid4().hex
-    return [Fold(counts, completeness, n, folds, seed, False, search) for n in range(folds)]
+def deal(
+    counts: Any, completeness: Any, folds: int, seed: int, search: str, in_task: bool = False
+) -> list[Fold]:
+    """All the folds of a survey. `search` is a name that no other search has."""
+    return [Fold(counts, completeness, n, folds, seed, in_task, search) for n in range(folds)]
 
 
 class FoldEstimator(DensityEstimator):
@@ -109,7 +109,7 @@ def cross_validate(
     first, numbers = survey[0], np.arange(len(survey))
     if in_task:
         whole = (first.counts, first.completeness, first.folds, first.seed, first.search)
-        survey = dask.delayed(_deal_in_task)(*whole)
+        survey = dask.delayed(deal)(*whole, in_task=True)
     search = GridSearchCV(
         estimator,
         [{name: [value] for name, value in candidate.items()} for candidate in candidates],
@@ -131,10 +131,6 @@ def cross_validate(
         name: np.transpose([results[f"split{n}_test_{name}"] for n in range(rounds)])
         for name in _MEASURES
     }
-
-
-def _deal_in_task(counts: Any, completeness: Any, folds: int, seed: int, search: str) -> list[Fold]:
-    return [Fold(counts, completeness, n, folds, seed, True, search) for n in range(folds)]
 
 
 def _get(graph: Any, keys: list[Any], *, in_task: bool, progress: Progress | None, **_: Any) -> Any:

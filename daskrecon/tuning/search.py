@@ -2,11 +2,12 @@
 
 import logging
 import math
+import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import product
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import dask.array as da
@@ -29,6 +30,7 @@ from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import each, total
+from daskrecon.fourier.convolution import check_smoothing
 from daskrecon.models.bias import Bias, PowerLawBias, TracerBias
 from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import reconstruct
@@ -37,6 +39,7 @@ from daskrecon.reconstruction.observed import Observed, observed_counts, refuse_
 from daskrecon.reconstruction.solving import check_options
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.results import MeshesLike
+from daskrecon.sky.survey import RealSpace
 from daskrecon.spectra.covariance import Power, check_power
 from daskrecon.tuning.folds import Fold, FoldEstimator, Progress, cross_validate, deal
 from daskrecon.tuning.result import Candidate, Tuning
@@ -113,7 +116,7 @@ def tune(
     refuse_redshift_errors(observed, "`tune`")
     if observed.several:
         raise InputError("`daskrecon tune` takes one tracer at a time")
-    if observed.attrs.get("real_space"):
+    if RealSpace.of(observed.attrs):
         raise InputError(
             "a real-space map shares each galaxy among cells, so they cannot be dealt into folds; "
             "tune without --real-space"
@@ -136,7 +139,8 @@ def tune(
         candidate["estimate"] = estimate if candidate["filter"] == "lognormal" else "mode"
     if nbar is not None:
         estimator.set_params(nbar=nbar, galaxies=galaxies)
-    survey, in_task = deal(counts, completeness, folds, seed), _fits_a_task(grid, dtype)
+    survey = deal(counts, completeness, folds, seed, search=uuid.uuid4().hex)
+    in_task = _fits_a_task(grid, dtype)
     where = "one to a thread" if in_task else "one after another, as no worker has room for its own"
     _log.info("%d candidates × %d rounds of fits, %s", len(candidates), rounds, where)
     with _quiet():
@@ -157,8 +161,7 @@ def _candidates(filters: Any, amplitudes: Any, smoothings: Any) -> list[dict[str
     for name, amplitude, radius in product(*lists.values()):
         if name not in FILTERS:
             raise InputError(f"filters must be among {', '.join(FILTERS)}, got {name!r}")
-        if not (isinstance(radius, Real) and 0 <= float(radius) < math.inf):
-            raise InputError(f"a smoothing radius must be finite and not negative, got {radius!r}")
+        check_smoothing(radius)
         amplitude = positive(amplitude, "an amplitude")
         values = (str(name), 1.0 if name == _NO_PRIOR else amplitude, float(radius))
         candidates[values] = dict(zip(("filter", "amplitude", "smoothing"), values, strict=True))

@@ -131,7 +131,9 @@ def test_cell_averages_match_brute_force():
     footprint = Footprint("galactic", from_healpix(ring_map(32, patchy), "galactic", "map"), 10)
     selection = radial.tabulate(lambda r: np.exp(-r / 20) * np.where(r < 30, 1, 0.5), 6, 48)
     grid, fine = Grid((13, 25, 24), (52, 100, 96), (-3, -49, -47)), 8
-    found = CellAverager(grid, footprint, selection).average((0, 0, 0), np.zeros(grid.shape, bool))
+    found = CellAverager(grid, footprint, selection).average(
+        np.s_[:, :, :], np.zeros(grid.shape, bool)
+    )
 
     steps = Grid(np.multiply(grid.shape, fine), grid.box, grid.origin)
     points = np.stack(np.meshgrid(*map(steps.centres, range(3)), indexing="ij"), -1).reshape(-1, 3)
@@ -153,8 +155,8 @@ def test_a_galaxy_in_a_sliver_has_some_completeness():
     occupied = np.zeros(grid.shape, bool)
     occupied[tuple(((line - grid.origin) // 10).astype(int).T)] = True
     averager = CellAverager(grid, footprint, selection)
-    assert not averager.average((0, 0, 0), np.zeros_like(occupied))[occupied].all()
-    floored = averager.average((0, 0, 0), occupied)[occupied]
+    assert not averager.average(np.s_[:, :, :], np.zeros_like(occupied))[occupied].all()
+    floored = averager.average(np.s_[:, :, :], occupied)[occupied]
     assert np.all((floored > 1e-3) & (floored < 0.02))
 
 

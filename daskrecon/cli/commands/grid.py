@@ -47,8 +47,9 @@ def command(
     --real-space needs the bias. --bias-exponent auto measures it against the P(k), and stores it
     for `reconstruct --bias-exponent auto` to reuse.
     """
-    from daskrecon.analysis.resampling import check_smoothing, coarsen_meshes, smooth_meshes
+    from daskrecon.analysis.resampling import coarsen_meshes, smooth_meshes
     from daskrecon.assumptions.bias import AUTO, measure_bias, with_measurement
+    from daskrecon.fourier.convolution import check_smoothing
     from daskrecon.gridding.coarsen import check_factor
     from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
 

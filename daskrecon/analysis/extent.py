@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 
+from daskrecon.analysis.reductions import sum_over
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
-from daskrecon.engine import graph
-from daskrecon.engine.chunks import Region, as_pencils, regions
+from daskrecon.engine.chunks import Region
 
 _BINS = 720
 # Cells beside the observer cover all directions, so the outline ignores this share of the volume.
@@ -35,13 +35,10 @@ class Extent:
 
 def observed_extent(completeness: da.Array, grid: Grid) -> Extent:
     """Computes, chunk by chunk. Raises InputError if nothing is observed."""
-    origin, completeness = np.array(grid.origin), as_pencils(completeness)
+    origin = np.array(grid.origin)
     reach = float(np.linalg.norm(np.maximum(np.abs(origin), np.abs(origin + grid.box))))
-    blocks = zip(graph.from_dask(completeness), regions(completeness.chunks), strict=True)
-    counted = graph.Field(graph.Node(_histograms, *pair, grid, reach) for pair in blocks)
-    by_longitude, by_latitude, by_distance, weighted_latitude, weighted_distance = graph.evaluate(
-        graph.total(counted)
-    )[0]
+    sums = sum_over(_histograms, [completeness], grid, reach)
+    by_longitude, by_latitude, by_distance, weighted_latitude, weighted_distance = sums
     if not by_distance.any():
         raise InputError("the completeness is 0 everywhere, so there is nothing to show")
     shells = np.flatnonzero(by_distance) * reach / _BINS
@@ -57,20 +54,16 @@ def observed_extent(completeness: da.Array, grid: Grid) -> Extent:
     )
 
 
-def _histograms(block: np.ndarray, region: Region, grid: Grid, reach: float) -> np.ndarray:
+def _histograms(region: Region, completeness: np.ndarray, grid: Grid, reach: float) -> list:
     """Observed cells by longitude, latitude and distance; then the last two weighted."""
-    sums = np.zeros((5, _BINS))
-    xs, ys, zs = (grid.centres(axis)[span] for axis, span in enumerate(region))
-    for x, plane in zip(xs, block, strict=True):
-        j, k = np.nonzero(plane > 0)
-        y, z, weights = ys[j], zs[k], plane[j, k]
-        longitude = np.arctan2(y, x) / (2 * np.pi) % 1
-        latitude = np.arctan2(z, np.hypot(x, y)) / np.pi + 0.5
-        distance = np.sqrt(x**2 + y**2 + z**2) / reach
-        for row, share in enumerate((longitude, latitude, distance, latitude, distance)):
-            bins = np.minimum(share * _BINS, _BINS - 1).astype(np.intp)
-            sums[row] += np.bincount(bins, weights if row > 2 else None, _BINS)
-    return sums
+    cells = np.nonzero(completeness > 0)
+    x, y, z = (grid.centres(axis)[span][cells[axis]] for axis, span in enumerate(region))
+    longitude = np.arctan2(y, x) / (2 * np.pi) % 1
+    latitude = np.arctan2(z, np.hypot(x, y)) / np.pi + 0.5
+    distance = np.sqrt(x**2 + y**2 + z**2) / reach
+    bins = np.minimum(np.array([longitude, latitude, distance]) * _BINS, _BINS - 1).astype(np.intp)
+    counted = [np.bincount(row, None, _BINS) for row in bins]
+    return counted + [np.bincount(row, completeness[cells], _BINS) for row in bins[1:]]
 
 
 def _quantiles(histogram: np.ndarray, *shares: float) -> np.ndarray:
