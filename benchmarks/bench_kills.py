@@ -194,17 +194,9 @@ def _write_inputs(root: Path) -> None:
 
 
 def _trial(
-    folder: Path,
-    command: str,
-    kill: Kill | float,
-    controls: list[Path],
-    random: np.random.Generator,
+    folder: Path, command: str, kill: Kill | float, expected: Path, random: np.random.Generator
 ) -> float | None:
-    """The gap to the nearest of the unharmed `controls`. None if the job ended before its kill."""
-
-    def gap_now() -> float:
-        return min(_gap(folder, control) for control in controls)
-
+    """The gap to the unharmed run in `expected`. None if the job ended before its kill."""
     on_workers = isinstance(kill, Kill)
     first, second = (_CHUNKS[i] for i in random.choice(len(_CHUNKS), 2, replace=False))
     if on_workers:
@@ -214,10 +206,10 @@ def _trial(
     if not (folder / "struck").exists() and done:
         return None
     # What a killed job has left of its result must be absent or right.
-    left = gap_now() if (folder / "field.zarr").exists() else 0.0
+    left = _gap(folder, expected) if (folder / "field.zarr").exists() else 0.0
     if not on_workers or kill.whole_job:
         done = _run(folder, _words(command, folder, second), on_workers=False)
-    gap = max(left, gap_now()) if done else np.inf
+    gap = max(left, _gap(folder, expected)) if done else np.inf
     if list(folder.rglob(".partial-*")):
         gap = np.inf
     if not gap < _TOL:
@@ -246,15 +238,13 @@ def kills(quick: bool = False) -> Iterator[Row]:
                 length = _run(spared, _words(command, spared, _CHUNKS[1]), on_workers)
                 if length is None:
                     raise RuntimeError((spared / "log").read_text())
-                # Workers may choose sweeps, which end elsewhere within the solver's tolerance.
-                controls = [expected, spared] if on_workers else [expected]
                 wanted = len(own) + (1 if quick else count)
                 while len(own) < wanted:
                     folder, kill = Path(tempfile.mkdtemp(dir=root)), random.uniform(0, length)
                     if on_workers:
                         whole_job = bool((len(gaps) + len(own)) % 2)
                         kill = Kill(int(kill), random.uniform(0, 0.01), whole_job)
-                    if (gap := _trial(folder, command, kill, controls, random)) is not None:
+                    if (gap := _trial(folder, command, kill, expected, random)) is not None:
                         own.append(gap)
                         resumed += "resuming from" in (folder / "log").read_text()
             yield Row(f"largest relative difference after a kill, {title}", max(own), at_most=_TOL)
