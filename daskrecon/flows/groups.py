@@ -1,23 +1,20 @@
 """Groups of galaxies in redshift space, and their centres.
 
 Friends of friends runs in radial shells, each with a copy of the galaxies just behind it. Only the
-rows that two shells share meet in one task, so no task holds the catalogue. Pairs within a rich
-cluster are never listed, so the cost is linear in its members.
+rows that two shells share meet in one task, so no task holds the catalogue.
 """
 
 import dask.array as da
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import graph
+from daskrecon.flows.friends import ALONG, link_friends
 from daskrecon.flows.rows import as_column, length
 from daskrecon.sky.radial import SHELL_EDGES, count_shells
 
-# Linking lengths, as shares of the local mean spacing.
-ACROSS, ALONG = 0.11, 1.3
 # Mpc/h. The links then reach a rich cluster's radius and its 1,300 km/s. In a sparser survey,
 # longer ones would join galaxies that no halo holds together.
 WIDEST_SPACING = 10.0
@@ -25,10 +22,6 @@ WIDEST_SPACING = 10.0
 FEWEST_FRIENDS = 4
 
 _SHELL_ROWS = 2**18
-_QUERY_ROWS = 2**14
-_LEAF_ROWS = 24
-# One galaxy stands in for the others where this many lie within half a linking length.
-_CROWD = 8
 # Mpc/h across the line of sight: several times the largest cluster.
 _WIDEST_GROUP = 20.0
 # A row's id is its partition's number, shifted by this, plus its place there, counted from 1.
@@ -142,90 +135,13 @@ def _link(pieces: list[list[np.ndarray]], near: float, far: float) -> tuple[np.n
     """(id, least id of its group) for a shell's linked rows, and for those that others hold too."""
     ids, positions, spacing = _joined(pieces)
     distance = length(positions.astype(np.float64))
-    groups = _Friends(positions, distance, spacing).groups() if ids.size else ids
-    # Ids ascend, so a group's first row has its least.
-    _, first, groups, sizes = np.unique(
-        groups, return_index=True, return_inverse=True, return_counts=True
-    )
-    linked = sizes[groups] > 1
+    groups = link_friends(positions, distance, spacing)[0] if ids.size else ids
+    least = np.full_like(ids, ids.max(initial=0))
+    np.minimum.at(least, groups, ids)
+    linked = np.bincount(groups)[groups] > 1
     shared = (distance >= far) | (distance - ALONG * spacing < near)
-    links = np.stack([ids, ids[first][groups]])
+    links = np.stack([ids, least[groups]])
     return links[:, linked], links[:, linked & shared]
-
-
-class _Friends:
-    """Friends of friends among the galaxies of one shell."""
-
-    def __init__(self, positions: np.ndarray, distance: np.ndarray, spacing: np.ndarray) -> None:
-        self._directions = positions / distance[:, None]
-        self._distance, self._spacing = distance, spacing
-        self._groups = np.arange(len(distance))
-
-    def groups(self) -> np.ndarray:
-        """A number for each row's group."""
-        rows = np.arange(len(self._distance))
-        leaders = self._leaders()
-        self._groups = leaders
-        leading = rows[leaders == rows]
-        self._link(leading, leading)
-        # What is left are the friends that a crowd's other members have outside their own group.
-        crowded = np.isin(self._groups, self._groups[leaders != rows])
-        self._link(rows[crowded], rows[~crowded])
-        self._link_between_groups(rows[crowded])
-        return self._groups
-
-    def _scaled(self, rows: np.ndarray, radius: float) -> np.ndarray:
-        """Coordinates in which the long, thin linking cylinder is, at `radius`, as wide as long."""
-        across = self._directions[rows] * (radius / ACROSS)
-        return np.column_stack([across, self._distance[rows] / ALONG])
-
-    def _are_friends(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        directions, distance = self._directions, self._distance
-        limit = np.minimum(self._spacing[i], self._spacing[j])
-        across = length(directions[i] - directions[j]) * (distance[i] + distance[j]) / 2
-        return (np.abs(distance[i] - distance[j]) < ALONG * limit) & (across < ACROSS * limit)
-
-    def _leaders(self) -> np.ndarray:
-        """For each row of a crowd, a friend that stands in for it. For any other, the row."""
-        rows = np.arange(len(self._distance))
-        cells = self._scaled(rows, self._distance.max()) // (self._spacing.min() / 2)
-        # Cells that share a key by chance do no harm, as their rows are no friends.
-        keys = (cells.astype(np.int64) << np.array([0, 16, 32, 48])).sum(axis=1)
-        _, first, cell, sizes = np.unique(
-            keys, return_index=True, return_inverse=True, return_counts=True
-        )
-        follows = (sizes[cell] >= _CROWD) & self._are_friends(rows, first[cell])
-        return np.where(follows, first[cell], rows)
-
-    def _link(self, these: np.ndarray, those: np.ndarray) -> None:
-        """Join the groups of all friends, of which one is among `these` and one among `those`."""
-        if not (these.size and those.size):
-            return
-        nearest = self._distance.min()
-        tree = KDTree(self._scaled(those, nearest), _LEAF_ROWS, balanced_tree=False)
-        if these is those:
-            these = those[tree.indices]
-        for start in range(0, these.size, _QUERY_ROWS):
-            batch = these[start : start + _QUERY_ROWS]
-            near = KDTree(self._scaled(batch, nearest), _LEAF_ROWS, balanced_tree=False)
-            reach = 2**0.5 * self._spacing[batch].max()
-            pairs = near.sparse_distance_matrix(tree, reach, output_type="ndarray")
-            i, j = batch[pairs["i"]], those[pairs["j"]]
-            apart = self._groups[i] != self._groups[j]
-            i, j = i[apart], j[apart]
-            friends = self._are_friends(i, j)
-            if friends.any():
-                one, other = self._groups[i[friends]], self._groups[j[friends]]
-                self._groups = _components(one, other, self._groups.size)[self._groups]
-
-    def _link_between_groups(self, rows: np.ndarray) -> None:
-        """`_link` for the pairs of `rows` that are in different groups, by halving the groups."""
-        groups = np.unique(self._groups[rows])
-        if groups.size > 1:
-            first = self._groups[rows] < groups[groups.size // 2]
-            self._link(rows[first], rows[~first])
-            self._link_between_groups(rows[first])
-            self._link_between_groups(rows[~first])
 
 
 def _components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:

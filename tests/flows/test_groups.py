@@ -6,7 +6,8 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import daskrecon as dr
-from daskrecon.flows.groups import ACROSS, ALONG, _Friends, collapse, find_groups
+from daskrecon.flows.friends import ACROSS, ALONG, link_friends
+from daskrecon.flows.groups import collapse, find_groups
 
 
 def fingers(seed):
@@ -29,8 +30,7 @@ def crowds(seed):
     ("make", "chunks", "shell_rows"),
     [(fingers, 900, 10**6), (fingers, (1, 500, 0, 399), 40), (crowds, 400, 300)],
 )
-def test_groups_are_those_of_all_pairs(make, chunks, shell_rows, scheduler, monkeypatch):
-    monkeypatch.setattr("daskrecon.flows.groups._QUERY_ROWS", 50)
+def test_groups_are_those_of_all_pairs(make, chunks, shell_rows, scheduler):
     points, spacing = make(int(shell_rows == 40))
     points[7], spacing[11] = np.nan, np.nan
     r = np.linalg.norm(points, axis=1)
@@ -47,20 +47,15 @@ def test_groups_are_those_of_all_pairs(make, chunks, shell_rows, scheduler, monk
     np.testing.assert_array_equal(np.equal.outer(found, found), np.equal.outer(expected, expected))
 
 
-def test_the_pairs_of_a_rich_cluster_are_not_listed(monkeypatch):
-    tried, are_friends = [], _Friends._are_friends
-
-    def counting(self, i, j):
-        tried[-1] += len(i)
-        return are_friends(self, i, j)
-
-    monkeypatch.setattr(_Friends, "_are_friends", counting)
-    for members in (4000, 40_000):
-        tried.append(0)
+@pytest.mark.parametrize("widest", [6.0, 10.0])
+def test_the_pairs_of_a_rich_cluster_are_not_tried(widest):
+    tried = {}
+    for members in (20_000, 200_000):
         points = np.random.default_rng(0).normal([0, 0, 75], [0.5, 0.5, 9], (members, 3))
-        labels = find_groups(da.from_array(points), da.full(members, 6.0)).compute()
-        assert np.bincount(labels)[1:].max() > 0.99 * members
-    assert tried[1] < 10 * tried[0]
+        spacing = np.r_[widest, np.full(members - 1, 6.0)]
+        groups, tried[members] = link_friends(points, np.linalg.norm(points, axis=1), spacing)
+        assert np.bincount(groups).max() > 0.99 * members
+    assert tried[200_000] < 12 * tried[20_000]
 
 
 def test_members_go_to_their_mean_distance_whatever_partition_they_are_in():
