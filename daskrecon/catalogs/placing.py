@@ -126,25 +126,27 @@ def _means(per_cell: float, windows: list[Window], anchors: np.ndarray) -> tuple
     """The mean distance, its standard deviation and the mean outflow, from δ and a displacement."""
     radius = length(anchors)
     towards = anchors / radius[:, None]
-    (delta,) = _profiles(windows[:1], anchors, towards, per_cell)
-    outflow = np.einsum("aij,ia->ij", _profiles(windows[1:], anchors, towards, per_cell), towards)
-    weight = np.exp(-0.5 * ((_OFFSETS + outflow) / DISPERSION) ** 2)
-    weight *= np.maximum(1 + delta, _EMPTIEST) * (radius[:, None] + _OFFSETS > 0)
-    with np.errstate(invalid="ignore"):
-        weight /= weight.sum(axis=1, keepdims=True)
-    offset = np.einsum("ij,j", weight, _OFFSETS)
-    variance = np.einsum("ij,j", weight, _OFFSETS**2) - offset**2
-    return radius + offset, np.sqrt(np.abs(variance)), np.einsum("ij,ij->i", weight, outflow)
+    nodes, spread = _nodes(per_cell / min(windows[0].grid.cell_size))
+    delta = spread @ windows[0].on_lines(anchors, towards, nodes)
+    nodes, spread = _nodes(per_cell / min(windows[1].grid.cell_size))
+    parts = zip(windows[1:], towards.T, strict=True)
+    outflow = spread @ sum(part.on_lines(anchors, towards, nodes) * unit for part, unit in parts)
+
+    offsets = _OFFSETS.astype(np.float32)
+    misfit = ((offsets[:, None] + outflow) / DISPERSION) ** 2
+    misfit[offsets[:, None] <= -radius] = np.inf
+    # From the best fit, so that no row's weights all round to 0.
+    weight = np.exp(0.5 * (misfit.min(axis=0) - misfit)) * np.maximum(1 + delta, _EMPTIEST)
+    weight /= weight.sum(axis=0)
+    offset = offsets @ weight
+    variance = offsets**2 @ weight - offset**2
+    return radius + offset, np.sqrt(np.abs(variance)), np.einsum("ij,ij->j", weight, outflow)
 
 
-def _profiles(
-    windows: list[Window], anchors: np.ndarray, towards: np.ndarray, per_cell: float
-) -> np.ndarray:
-    """Meshes of one grid at `_OFFSETS` along each line of sight: (meshes, rows, offsets)."""
-    needed = per_cell * np.ptp(_OFFSETS) / min(windows[0].grid.cell_size)
-    nodes = np.linspace(_OFFSETS[0], _OFFSETS[-1], math.ceil(min(needed + 1, _OFFSETS.size)))
-    places = anchors[:, None] + np.einsum("j,ik->ijk", nodes, towards)
-    values = np.array([window.read(places) for window in windows])
-    if nodes.size == _OFFSETS.size:
-        return values
-    return values @ np.array([np.interp(_OFFSETS, nodes, unit) for unit in np.eye(nodes.size)])
+@cache
+def _nodes(per_length: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where to read a line so often per Mpc/h, and the matrix that interpolates to `_OFFSETS`."""
+    count = math.ceil(min(per_length * np.ptp(_OFFSETS) + 1, _OFFSETS.size))
+    nodes = np.linspace(_OFFSETS[0], _OFFSETS[-1], count)
+    spread = np.column_stack([np.interp(_OFFSETS, nodes, unit) for unit in np.eye(count)])
+    return nodes, spread.astype(np.float32)

@@ -15,6 +15,8 @@ import numpy as np
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region
+from daskrecon.engine.compiling import jit
+from daskrecon.engine.linalg import flat
 from daskrecon.gridding.kernels import Stencil
 
 _TILE_CELLS = 2**22
@@ -34,11 +36,22 @@ class Window:
         """The values at (..., 3) places. Past the outermost cell centres they stay the same."""
         half = np.divide(self.grid.cell_size, 2)
         low, high = self.grid.origin + half, np.add(self.grid.origin, self.grid.box) - half
-        flat = np.ascontiguousarray(places).reshape(-1, 3)
-        if flat.size and (flat.min() < low.max() or flat.max() > high.min()):
-            flat = np.clip(flat, low, high)
-        values = Stencil(self.grid, scheme).gather(self.values, self.region, flat)
+        rows = np.ascontiguousarray(places).reshape(-1, 3)
+        if rows.size and (rows.min() < low.max() or rows.max() > high.min()):
+            rows = np.clip(rows, low, high)
+        values = Stencil(self.grid, scheme).gather(self.values, self.region, rows)
         return values.reshape(places.shape[:-1])
+
+    def on_lines(self, starts: np.ndarray, towards: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """`read` by CIC at each of `steps` Mpc/h from (n, 3) `starts`, as float32 (steps, n).
+
+        `towards` holds the unit vectors of the lines.
+        """
+        cell = np.array(self.grid.cell_size)
+        first = self.grid.origin + cell * [span.start + 0.5 for span in self.region]
+        # On a cluster some arrays come read-only, and each mix would be compiled anew.
+        values = flat(self.values)[0].reshape(self.values.shape)
+        return _on_lines(values, (starts - first) / cell, towards / cell, steps)
 
 
 def about_rows(
@@ -119,3 +132,31 @@ def _in_order(
     for rows, found in parts:
         whole[:, rows] = found
     return [column.copy() for column in whole]
+
+
+@jit(fastmath={"contract"})
+def _on_lines(
+    values: np.ndarray, starts: np.ndarray, towards: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Places are in cells, counted from the first cell's centre."""
+    found = np.empty((len(steps), len(starts)), np.float32)
+    for row in range(len(starts)):
+        for n, step in enumerate(steps):
+            i0, i1, x = _between(starts[row, 0] + step * towards[row, 0], values.shape[0])
+            j0, j1, y = _between(starts[row, 1] + step * towards[row, 1], values.shape[1])
+            k0, k1, z = _between(starts[row, 2] + step * towards[row, 2], values.shape[2])
+            total = 0.0
+            for i, share in ((i0, 1 - x), (i1, x)):
+                low = (1 - z) * values[i, j0, k0] + z * values[i, j0, k1]
+                high = (1 - z) * values[i, j1, k0] + z * values[i, j1, k1]
+                total += share * ((1 - y) * low + y * high)
+            found[n, row] = total
+    return found
+
+
+@jit()
+def _between(place: float, cells: int) -> tuple[np.uint64, np.uint64, float]:
+    """The cells on either side of a place along one axis, and the share of the second."""
+    place = min(max(place, 0.0), cells - 1.0)
+    below = int(place)
+    return np.uint64(below), np.uint64(min(below + 1, cells - 1)), place - below

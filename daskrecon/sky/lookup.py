@@ -59,9 +59,15 @@ def _positions(
 
 def is_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
     """Whether each of (n, 3) positions is on the grid."""
-    offsets = positions - grid.origin
-    return np.all((offsets >= 0) & (offsets < grid.box), axis=1)
+    # NumPy is several times slower over rows of three than over columns.
+    inside = np.ones(len(positions), bool)
+    for column, low, side in zip(positions.T, grid.origin, grid.box, strict=True):
+        offsets = column - np.float64(low)
+        inside &= (offsets >= 0) & (offsets < side)
+    return inside
 
 
 def _moved_inside(positions: np.ndarray, grid: Grid) -> np.ndarray:
-    return np.where(is_inside(positions, grid)[:, None], positions, grid.origin)
+    moved = positions.astype(np.float64)
+    moved[~is_inside(positions, grid)] = grid.origin
+    return moved
