@@ -1,6 +1,7 @@
 """The errors and the warning that daskrecon raises."""
 
 import math
+import pickle
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,15 @@ class _Worded(Exception):
 
     def __str__(self) -> str:
         return for_caller(super().__str__())
+
+    def __reduce__(self) -> Any:
+        # A worker sends an error with its causes. If one of them does not survive that, as some of
+        # zarr's do not, dask sends a bare Exception in place of ours.
+        try:
+            pickle.loads(pickle.dumps((self.__cause__, self.__context__)))
+        except Exception:
+            self.__cause__ = self.__context__ = None
+        return super().__reduce__()
 
 
 class InputError(_Worded, ValueError):
