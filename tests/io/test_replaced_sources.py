@@ -1,6 +1,8 @@
 """A lazy array notices that its file is no longer the one that was opened."""
 
+import pickle
 import shutil
+import threading
 
 import numpy as np
 import pytest
@@ -69,3 +71,29 @@ def test_a_workers_own_earlier_copy_is_no_change(tmp_path):
     stamp.taken += 60
     with stamp.unchanged():
         assert path.read_text() == "1"
+
+
+@pytest.mark.parametrize("suffix", ["h5", "zarr", "fits"])
+def test_arrays_that_are_saved_back_to_their_file_can_still_be_read(tmp_path, suffix, scheduler):
+    path, grid = tmp_path / f"a.{suffix}", dr.Grid((4, 5, 3), 10)
+    cells = np.arange(60.0).reshape(grid.shape)
+    dr.write_meshes(path, grid, {"counts": cells, "delta": cells})
+    old = dr.read_meshes(path, chunks=(2, 2))
+    for note in ("once", "twice"):
+        arrays = {"counts": cells.copy(), "delta": cells + (cells == 59), "more": 2 * old["counts"]}
+        dr.write_meshes(path, grid, arrays, {"note": note}, overwrite=True)
+        np.testing.assert_array_equal(old["counts"], cells)
+        with pytest.raises(dr.InputError, match=CHANGED):
+            old["delta"].compute()
+    dr.write_meshes(path, grid, {"delta": cells}, overwrite=True)
+    with pytest.raises(dr.InputError, match=f"{CHANGED}|is missing|damaged"):
+        old["counts"].compute()
+
+
+def test_an_error_leaves_a_worker_as_ours_whatever_caused_it():
+    from distributed.core import error_message
+
+    error = dr.InputError("a.zarr is damaged")
+    error.__cause__ = ValueError(threading.Lock())
+    arrived = pickle.loads(error_message(error)["exception"].data)
+    assert isinstance(arrived, dr.InputError) and str(arrived) == "a.zarr is damaged"

@@ -1,8 +1,8 @@
 """Mesh files: named 3-D arrays on one grid, with attributes, in HDF5, Zarr, FITS and others."""
 
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -16,7 +16,7 @@ from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes, for_netcdf
 from daskrecon.core.version import __version__
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Layout, Region, Split, as_pencils, plan_layout, regions
+from daskrecon.engine.chunks import Layout, Split, as_pencils, plan_layout, regions
 from daskrecon.engine.graph import Field
 from daskrecon.io.locations.atomic import (
     atomic_output,
@@ -40,6 +40,7 @@ from daskrecon.io.stores import (
     vtk_store,
     zarr_store,
 )
+from daskrecon.io.stores.lazy_chunks import LazyChunk, note_cells
 from daskrecon.io.stores.stored_arrays import (
     AXES,
     INPUT_NAMES,
@@ -57,7 +58,6 @@ _KNOWN_ATTRIBUTES = ("box_size", "origin", "nbar")
 # LZ4 cannot do better, even on a mesh of zeros.
 _BEST_COMPRESSION = 255
 _Item = TypeVar("_Item")
-_Reader = Callable[[Location, str, Region], tuple[np.ndarray, object]]
 
 
 def is_mesh_file(path: PathLike) -> bool:
@@ -172,8 +172,11 @@ def read_field(path: Location, array: StoredArray, layout: Layout, same: bool = 
     # FITS has one sum for a whole array, so every chunk waits for a pass over it.
     after = [graph.Node(_check_fits, path, array.name)] if store is fits_store else []
     stamp = None if same else Stamp(path / array.name if store is zarr_store else path)
-    places = regions(layout.chunks)
-    return graph.generate(_read_block, places, store.read_region, path, array, stamp, *after)
+    chunks = [
+        LazyChunk(region, store.read_region, path, array, stamp)
+        for region in regions(layout.chunks)
+    ]
+    return graph.generate(LazyChunk.read_block, chunks, *after)
 
 
 def check_mesh_output(path: PathLike, overwrite: bool) -> Location:
@@ -243,7 +246,8 @@ def write_meshes(
     attrs : mapping, optional
         Numbers, text and lists of those. A value of None is left out.
     overwrite : bool
-        Replace an existing mesh file.
+        Replace an existing mesh file. Its lazy arrays in this process still work if the new file
+        has the same cells under the same name.
 
     Raises
     ------
@@ -263,6 +267,8 @@ def write_meshes(
     check_mesh_room(path, sum(array.nbytes for array in pencils.values()))
     if suffix in (".h5", ".hdf5", ".zarr"):
         stored = attribute_sums.with_sums(stored, grid.shape, text_only=suffix != ".zarr")
+    if overwrite:
+        note_cells(path, pencils, grid.shape)
     if suffix == ".zarr":
         with staged_output(path, overwrite) as staged:
             zarr_store.write(staged, pencils, stored, centres=coordinates(pencils, stored))
@@ -370,25 +376,6 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, StoredArray], path: Loca
 def _check_fits(path: Location, name: str) -> None:
     with reading(path, f"the array {name!r}"):
         fits_store.check_array(path, name)
-
-
-def _read_block(
-    region: Region,
-    read: _Reader,
-    path: Location,
-    array: StoredArray,
-    stamp: Stamp | None,
-    *_after: None,
-) -> np.ndarray:
-    with stamp.unchanged() if stamp else nullcontext(), reading(path, f"the array {array.name!r}"):
-        stored, write_id = read(path, array.name, array.in_file(region))
-    if stamp is None and write_id != array.write_id:
-        raise InputError(
-            f"{path} is of another run now, so the cells that were stored there are lost; save a "
-            "result before you remove or reuse its checkpoint"
-        )
-    with naming(path):
-        return array.decoded(stored)
 
 
 def _public(value: object) -> object:
