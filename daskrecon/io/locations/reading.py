@@ -5,12 +5,15 @@ import errno
 import gzip
 import io
 import lzma
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
@@ -80,28 +83,53 @@ class _Bounded(io.RawIOBase):
         return len(data)
 
 
-def read_values(path: Location, dtype: np.dtype, offset: int, count: int) -> np.ndarray:
-    """`count` values from a byte offset on. Raises OSError if the file ends before them."""
-    values = np.empty(count, dtype)
-    with path.open("rb") as file:
-        file.seek(offset)
-        if file.readinto(values.view(np.uint8).data) != values.nbytes:
+@dataclass(frozen=True)
+class RawRows:
+    """An uncompressed array of this `shape`, whose slices of rows are read in native byte order.
+
+    It starts at byte `offset` of files of these `sizes`, which follow each other as one. `stride`
+    is the number of bytes from one row to the next, if other values lie between them.
+    """
+
+    sizes: Mapping[Location, int]
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    offset: int = 0
+    stride: int | None = None
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        """Raises OSError if a file ends before these rows do."""
+        count, width = rows.stop - rows.start, math.prod(self.shape[1:])
+        length = width * self.dtype.itemsize
+        stride = self.stride or length
+        data = self._bytes(self.offset + rows.start * stride, (count - 1) * stride + length)
+        values = np.ndarray((count, width), self.dtype, data, strides=(stride, self.dtype.itemsize))
+        native = np.ascontiguousarray(values, self.dtype.newbyteorder("="))
+        return native.reshape(count, *self.shape[1:])
+
+    def _bytes(self, start: int, count: int) -> np.ndarray:
+        data = rest = np.empty(count, np.uint8)
+        for path, size in self.sizes.items():
+            if rest.size and start < size:
+                with path.open("rb") as file:
+                    file.seek(start)
+                    rest = rest[file.readinto(rest[: size - start].data) :]
+                    if rest.size and file.tell() < size:
+                        break
+            start = max(start - size, 0)
+        if rest.size:
             raise OSError("it has been truncated since it was opened")
-    return values
+        return data
 
 
-def read_joined(
-    sizes: Mapping[Location, int], dtype: np.dtype, offset: int, count: int
-) -> np.ndarray:
-    """`read_values`, from files of these sizes that follow each other as one."""
-    runs, stop = [], offset + count * dtype.itemsize
-    for path, size in sizes.items():
-        if (length := min(stop, size) - max(offset, 0)) > 0:
-            runs.append(read_values(path, np.dtype(np.uint8), max(offset, 0), length))
-        offset, stop = offset - size, stop - size
-    if len(runs) == 1:
-        return runs[0].view(dtype)
-    return np.concatenate([np.empty(0, np.uint8), *runs]).view(dtype)
+def open_npy(path: Location) -> tuple[RawRows, bool]:
+    """A .npy file's array as it is stored, and whether that is its transpose, as in Fortran."""
+    with path.open("rb") as file:
+        is_first = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        shape, transposed, dtype = read_header(file)
+        stored = shape[::-1] if transposed else shape
+        return RawRows({path: path.stat().st_size}, dtype, stored, file.tell()), transposed
 
 
 def is_compressed(path: Location) -> bool:

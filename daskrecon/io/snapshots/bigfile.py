@@ -7,7 +7,6 @@ The `attr-v2` of the block `Header` has one attribute a line, with its bytes in 
 
 import math
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,14 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.core.units import MPC_H, unit_from_cm
 from daskrecon.io.locations.paths import Location, StorageError
-from daskrecon.io.locations.reading import read_joined
+from daskrecon.io.locations.reading import RawRows
 from daskrecon.io.snapshots.piece import (
     HaloPiece,
     Piece,
     Population,
     box_of,
     finite,
+    mass_table,
     positive,
     redshift_at,
 )
@@ -31,36 +31,6 @@ _GROUPS = Population("haloes", "MassCenterPosition")
 _BLOCK = re.compile(r"DTYPE:\s*([<>=]?[fiu][1248])\s+NMEMB:\s*(\d+)\s+NFILE:\s*(\d+)\s")
 _FILE = re.compile(r"^([0-9A-F]{6}):\s*(\d+)\s*:", re.MULTILINE)
 _NUMBERS = re.compile(r"^(\S+) ([<>=]?[fiu][48]) \d+ ([0-9A-F]+) ", re.MULTILINE)
-
-
-@dataclass(frozen=True)
-class _Block:
-    """One column, of `shape` (n,) or (n, m), in files of these `sizes`. Slices of it are read."""
-
-    sizes: dict[Location, int]
-    dtype: np.dtype
-    shape: tuple[int, ...]
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        width = math.prod(self.shape[1:])
-        offset, count = rows.start * width * self.dtype.itemsize, (rows.stop - rows.start) * width
-        values = read_joined(self.sizes, self.dtype, offset, count)
-        return values.astype(self.dtype.newbyteorder("="), copy=False).reshape(-1, *self.shape[1:])
-
-
-@dataclass(frozen=True, kw_only=True)
-class _BigfilePiece(Piece):
-    positions: dict[int, _Block]
-    mass_blocks: dict[int, _Block]
-
-    def read_positions(self, kind: int, rows: slice) -> np.ndarray:
-        return self.positions[kind][rows]
-
-    def has_masses(self, kind: int) -> bool:
-        return kind in self.mass_blocks
-
-    def read_masses(self, kind: int, rows: slice) -> np.ndarray:
-        return self.mass_blocks[kind][rows]
 
 
 def recognises(path: Location) -> bool:
@@ -89,18 +59,17 @@ def read_piece(path: Location) -> Piece:
     own = _attributes(path)
     attrs = own or _attributes(path.parent)
     table = attrs.get("MassTable", ()) if own or path.name.isdigit() else ()
-    return _BigfilePiece(
+    return Piece(
         path=path,
         format="bigfile",
         counts=counts,
         totals=counts,
-        masses=tuple(positive(mass) or 0.0 for mass in [*table, *[0] * len(_TYPES)][: len(_TYPES)]),
+        masses=mass_table(table, len(_TYPES)),
         files=1,
-        dtype=np.result_type(np.float32, *(block.dtype for block in positions.values())),
         **_stated_facts(attrs),
         faults=faults,
         positions=positions,
-        mass_blocks=masses,
+        own_masses=masses,
     )
 
 
@@ -119,7 +88,7 @@ def read_groups(folder: Location) -> HaloPiece:
     )
 
 
-def open_blocks(folder: Location) -> dict[str, _Block]:
+def open_blocks(folder: Location) -> dict[str, RawRows]:
     """Every block in a folder, by name."""
     found: list[Location] = sorted(folder.iterdir(), key=str)
     return {one.name: _open_block(one) for one in found if (one / "header").is_file()}
@@ -135,7 +104,7 @@ def _folders(path: Location) -> dict[int, Location]:
     }
 
 
-def _open_block(folder: Location) -> _Block:
+def _open_block(folder: Location) -> RawRows:
     text = (folder / "header").read_text("latin-1")
     start, files = _BLOCK.match(text), _FILE.findall(text)
     numbers = [int(name, 16) for name, _ in files]
@@ -153,10 +122,10 @@ def _open_block(folder: Location) -> _Block:
             )
         sizes[file] = size
     length = sum(int(rows) for _, rows in files)
-    return _Block(sizes, dtype, (length,) if width == 1 else (length, width))
+    return RawRows(sizes, dtype, (length,) if width == 1 else (length, width))
 
 
-def _open_floats(folder: Location, *row_shape: int) -> _Block:
+def _open_floats(folder: Location, *row_shape: int) -> RawRows:
     block = _open_block(folder)
     if block.dtype.kind != "f" or block.shape[1:] != row_shape:
         raise InputError(

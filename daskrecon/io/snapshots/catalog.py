@@ -141,7 +141,7 @@ def _mass_ratio(parts: list[Part]) -> float:
 
 def _check_masses(parts: list[Part]) -> None:
     for piece, kind, _ in parts:
-        if not piece.masses[kind] and not piece.has_masses(kind):
+        if not piece.masses[kind] and kind not in piece.own_masses:
             raise InputError(
                 f"{piece.path} has no masses for type {kind}, in its mass table or for each "
                 "particle; leave out --weights"
@@ -167,7 +167,7 @@ def _column(
 
 def _positions(piece: Piece, kind: int, rows: slice, dtype: np.dtype) -> np.ndarray:
     with piece.stamp.unchanged(), reading(piece.path):
-        positions = piece.read_positions(kind, rows)
+        positions = piece.positions[kind][rows]
     check_finite(positions, f"{piece.path}, type {kind}", rows.start)
     return positions.astype(dtype, copy=False)
 
@@ -179,7 +179,7 @@ def _masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
 
 
 def _stored_masses(piece: Piece, kind: int, rows: slice) -> np.ndarray:
-    if not piece.has_masses(kind):
+    if kind not in piece.own_masses:
         return np.full(rows.stop - rows.start, piece.masses[kind])
     with piece.stamp.unchanged(), reading(piece.path), np.errstate(invalid="ignore"):
-        return piece.read_masses(kind, rows).astype(np.float64)
+        return piece.own_masses[kind][rows].astype(np.float64)

@@ -1,7 +1,8 @@
 """Gadget's binary formats 1 and 2, with the headers of Gadget-2, L-Gadget and Gadget-4."""
 
+import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.locations.reading import read_values
-from daskrecon.io.snapshots.piece import Piece, box_of, finite, positive
+from daskrecon.io.locations.reading import RawRows
+from daskrecon.io.snapshots.piece import Piece, box_of, finite, mass_table, positive
 
 _LABEL_BYTES, _CLASSIC_HEADER_BYTES = 8, 256
 # Gadget-4's header grows with its number of particle types.
@@ -23,32 +24,6 @@ _FORMAT_1_BLOCKS = ("POS", "VEL", "ID", "MASS")
 class _Block:
     offset: int
     size: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class _BinaryPiece(Piece):
-    order: str
-    blocks: dict[str, _Block]
-
-    def read_positions(self, kind: int, rows: slice) -> np.ndarray:
-        before = sum(self.counts[:kind])
-        first, last = 3 * (before + rows.start), 3 * (before + rows.stop)
-        return self._read("POS", self.dtype.itemsize, first, last).reshape(-1, 3)
-
-    def has_masses(self, kind: int) -> bool:
-        listed = _with_own_mass(self.counts, self.masses)
-        whole = "MASS" in self.blocks and self.blocks["MASS"].size in (4 * listed, 8 * listed)
-        return whole and not self.masses[kind]
-
-    def read_masses(self, kind: int, rows: slice) -> np.ndarray:
-        width = self.blocks["MASS"].size // _with_own_mass(self.counts, self.masses)
-        before = _with_own_mass(self.counts[:kind], self.masses)
-        return self._read("MASS", width, before + rows.start, before + rows.stop)
-
-    def _read(self, name: str, width: int, first: int, last: int) -> np.ndarray:
-        offset = self.blocks[name].offset + first * width
-        values = read_values(self.path, np.dtype(f"{self.order}f{width}"), offset, last - first)
-        return values.astype(f"f{width}", copy=False)
 
 
 def byte_order(start: bytes) -> str | None:
@@ -84,22 +59,22 @@ def read_piece(path: Location) -> Piece | None:
         if labelled:
             records.label()
         header = _parse_header(records.payload(records.take("header")), order)
-        blocks = dict(_walk(records, labelled, header["counts"], header["masses"]))
-    count = sum(header["counts"])
-    width = blocks["POS"].size / (3 * count) if count and "POS" in blocks else 0
-    if count and width not in (4, 8):
+        counts = header["counts"]
+        listed = [0 if mass else n for n, mass in zip(counts, header["masses"], strict=True)]
+        blocks = dict(_walk(records, labelled, sum(counts), sum(listed)))
+    positions = records.by_type(blocks.get("POS"), counts, 3)
+    if any(counts) and not positions:
         held = f"a POS block of {blocks['POS'].size:,} bytes" if "POS" in blocks else "no POS block"
         raise InputError(
-            f"{path} is truncated or damaged: its header claims {count:,} particles, "
+            f"{path} is truncated or damaged: its header claims {sum(counts):,} particles, "
             f"but it has {held}; copy it again"
         )
     endian = ", big-endian" if order == ">" else ""
-    return _BinaryPiece(
+    return Piece(
         path=path,
         format=f"Gadget binary (format {2 if labelled else 1}{endian})",
-        dtype=np.dtype(f"f{int(width) or 4}"),
-        order=order,
-        blocks=blocks,
+        positions=positions,
+        own_masses=records.by_type(blocks.get("MASS"), listed),
         **header,
     )
 
@@ -140,17 +115,25 @@ class _Records:
         )
         raise InputError(f"{self.path} {fault}; copy it again")
 
+    def by_type(self, block: _Block | None, counts: Sequence[int], *row: int) -> dict[int, RawRows]:
+        """The rows of each type, of shape `row`; none unless the block has them all as floats."""
+        values = sum(counts) * math.prod(row)
+        if block is None or not values or block.size not in (4 * values, 8 * values):
+            return {}
+        dtype, found, offset = np.dtype(f"{self.order}f{block.size // values}"), {}, block.offset
+        for kind, count in enumerate(counts):
+            if count:
+                found[kind] = RawRows({self.path: self.end}, dtype, (count, *row), offset)
+            offset += count * math.prod(row) * dtype.itemsize
+        return found
+
 
 def _walk(
-    records: _Records, labelled: bool, counts: tuple[int, ...], masses: tuple[float, ...]
+    records: _Records, labelled: bool, count: int, masses: int
 ) -> Iterator[tuple[str, _Block]]:
-    count, unlabelled = sum(counts), iter(_FORMAT_1_BLOCKS)
-    values = {
-        "POS": 3 * count,
-        "VEL": 3 * count,
-        "ID": count,
-        "MASS": _with_own_mass(counts, masses),
-    }
+    """The known blocks of a file that has `count` particles, and lists so many `masses`."""
+    unlabelled = iter(_FORMAT_1_BLOCKS)
+    values = {"POS": 3 * count, "VEL": 3 * count, "ID": count, "MASS": masses}
     while records.position < records.end:
         name = records.label() if labelled else next(unlabelled, "last")
         size = values.get(name)
@@ -159,10 +142,6 @@ def _walk(
             return  # Padding with zeros would read as empty records to the end.
         if name in values:
             yield name, block
-
-
-def _with_own_mass(counts: tuple[int, ...], masses: tuple[float, ...]) -> int:
-    return sum(count for count, mass in zip(counts, masses, strict=False) if mass == 0)
 
 
 def _parse_header(header: bytes, order: str) -> dict[str, Any]:
@@ -183,7 +162,7 @@ def _parse_header(header: bytes, order: str) -> dict[str, Any]:
     return {
         "counts": counts,
         "totals": totals,
-        "masses": tuple(positive(mass) or 0.0 for mass in masses),
+        "masses": mass_table(masses, len(masses)),
         "files": max(files, 0),
         "box": box_of(box),
         "time": finite(time),

@@ -1,6 +1,5 @@
 """The HDF5 snapshots of Gadget-2, 3 and 4, AREPO, TNG, EAGLE, GIZMO, Quijote and SWIFT."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import h5py
@@ -10,29 +9,25 @@ from daskrecon.core.errors import InputError
 from daskrecon.io.locations.hdf5_files import check_whole, is_hdf5, open_hdf5
 from daskrecon.io.locations.paths import Location, StorageError
 from daskrecon.io.snapshots.hdf5_header import is_swift, number, stated_facts
-from daskrecon.io.snapshots.piece import Piece, positive
+from daskrecon.io.snapshots.piece import Piece, mass_table, per_type
 
+_POSITIONS = "PartType{}/Coordinates"
 # EAGLE has the second, and SWIFT's black holes the third.
 _MASSES = ("Masses", "Mass", "DynamicalMasses")
 _HALO_GROUPS = ("InputHalos", "Subhalo", "Group", "FOF")
 
 
-@dataclass(frozen=True, kw_only=True)
-class _HDF5Piece(Piece):
-    mass_datasets: Mapping[int, str]
+@dataclass(frozen=True)
+class _Dataset:
+    """A dataset by its name, since an open one cannot be sent to workers."""
 
-    def read_positions(self, kind: int, rows: slice) -> np.ndarray:
-        return self._read(f"PartType{kind}/Coordinates", rows)
+    path: Location
+    name: str
+    dtype: np.dtype
 
-    def has_masses(self, kind: int) -> bool:
-        return kind in self.mass_datasets
-
-    def read_masses(self, kind: int, rows: slice) -> np.ndarray:
-        return self._read(self.mass_datasets[kind], rows)
-
-    def _read(self, name: str, rows: slice) -> np.ndarray:
+    def __getitem__(self, rows: slice) -> np.ndarray:
         with open_hdf5(self.path) as file:
-            return file[name][rows]
+            return file[self.name][rows]
 
 
 def read_piece(path: Location) -> Piece | None:
@@ -50,30 +45,31 @@ def read_piece(path: Location) -> Piece | None:
         is_virtual = bool(number(file, "Virtual"))
         is_index = is_virtual and _leads_to_pieces(file, path)
         present = {kind: count for kind, count in enumerate(counts) if count and not is_index}
-        datasets, faults = [], {}
+        datasets, faults = {}, {}
         for kind, count in present.items():
             try:
-                datasets.append(_coordinates(file, kind, count, path))
+                datasets[kind] = _coordinates(file, kind, count, path)
             except StorageError:
                 raise
             except InputError as error:
                 faults[kind] = error.args[0]
-        return _HDF5Piece(
+        return Piece(
             path=path,
-            **stated_facts(file, next(iter(datasets), None)),
+            **stated_facts(file, next(iter(datasets.values()), None)),
             format="SWIFT HDF5" if is_swift(file) else "Gadget HDF5",
             counts=counts,
-            totals=tuple(map(int, _per_type(attrs.get("NumPart_Total", 0), len(counts)))),
-            masses=tuple(
-                positive(mass) or 0.0 for mass in _per_type(attrs.get("MassTable", 0), len(counts))
-            ),
+            totals=tuple(map(int, per_type(attrs.get("NumPart_Total", 0), len(counts)))),
+            masses=mass_table(attrs.get("MassTable", 0), len(counts)),
             files=1 if is_virtual else max(int(number(file, "NumFilesPerSnapshot") or 0), 0),
             is_index=is_index,
-            dtype=np.result_type(np.float32, *(dataset.dtype for dataset in datasets)),
             faults=faults,
-            row_step=max((dataset.chunks[0] for dataset in datasets if dataset.chunks), default=1),
-            mass_datasets={
-                kind: name
+            row_step=max((one.chunks[0] for one in datasets.values() if one.chunks), default=1),
+            positions={
+                kind: _Dataset(path, _POSITIONS.format(kind), dataset.dtype)
+                for kind, dataset in datasets.items()
+            },
+            own_masses={
+                kind: _Dataset(path, name, file[name].dtype)
                 for kind, count in present.items()
                 for name in (f"PartType{kind}/{name}" for name in reversed(_MASSES))
                 if getattr(file.get(name), "shape", None) == (count,)
@@ -92,7 +88,7 @@ def _leads_to_pieces(file: h5py.File, path: Location) -> bool:
 
 
 def _coordinates(file: h5py.File, kind: int, count: int, path: Location) -> h5py.Dataset:
-    name = f"PartType{kind}/Coordinates"
+    name = _POSITIONS.format(kind)
     dataset = file.get(name)
     claim = f"its header claims {count:,} particles of type {kind}"
     if dataset is None:
@@ -110,7 +106,3 @@ def _coordinates(file: h5py.File, kind: int, count: int, path: Location) -> h5py
         )
     check_whole(dataset, path)
     return dataset
-
-
-def _per_type(values: np.ndarray | int, types: int) -> list[float]:
-    return [*np.ravel(values).tolist(), *[0] * types][:types]

@@ -1,12 +1,12 @@
 """What every format of snapshots or haloes tells of one file."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from daskrecon.core.grid import Triple
 from daskrecon.core.units import LengthUnit
@@ -50,11 +50,21 @@ class Header:
         return f"particles of type {kind}"
 
 
-@dataclass(frozen=True, kw_only=True)
-class Piece(Header, ABC):
-    """One file of a snapshot."""
+class Rows(Protocol):
+    """An array in a file, of which a slice of rows is read at a time."""
 
-    dtype: np.dtype
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Piece(Header):
+    """One file of a snapshot: by type, its (n, 3) positions, and the (n,) masses that it lists."""
+
+    positions: Mapping[int, Rows]
+    own_masses: Mapping[int, Rows]
     # Why the positions of a type cannot be read. It matters only if that type is asked for.
     faults: Mapping[int, str] = field(default_factory=dict)
     # Whether positions run from -1/2 to 1/2 in units of the box.
@@ -66,17 +76,10 @@ class Piece(Header, ABC):
     def __post_init__(self) -> None:
         object.__setattr__(self, "stamp", Stamp(self.path))
 
-    @abstractmethod
-    def read_positions(self, kind: int, rows: slice) -> np.ndarray:
-        """(m, 3) positions of particles of one type."""
-
-    @abstractmethod
-    def has_masses(self, kind: int) -> bool:
-        """Whether the file holds a mass for each particle of this type."""
-
-    @abstractmethod
-    def read_masses(self, kind: int, rows: slice) -> np.ndarray:
-        """(m,) masses of particles of one type."""
+    @property
+    def dtype(self) -> np.dtype:
+        """The type that holds all its positions."""
+        return np.result_type(np.float32, *(rows.dtype for rows in self.positions.values()))
 
 
 class Population(NamedTuple):
@@ -111,6 +114,16 @@ def positive(value: float | None) -> float | None:
 def finite(value: float | None) -> float | None:
     """A header's number, or None where it is not finite."""
     return float(value) if value is not None and math.isfinite(value) else None
+
+
+def per_type(values: ArrayLike, types: int) -> list[float]:
+    """A header's list, cut or filled with zeros to a number for each type."""
+    return [*np.ravel(values).tolist(), *[0] * types][:types]
+
+
+def mass_table(values: ArrayLike, types: int) -> tuple[float, ...]:
+    """A header's masses as `Header.masses`."""
+    return tuple(positive(mass) or 0.0 for mass in per_type(values, types))
 
 
 def box_of(sides: object) -> Triple | None:

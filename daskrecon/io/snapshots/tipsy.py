@@ -6,40 +6,18 @@ each count in the padding, and may cut the file into parts `NAME.0`, `NAME.1` an
 """
 
 import struct
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, read_range
-from daskrecon.io.locations.reading import read_joined
+from daskrecon.io.locations.reading import RawRows
 from daskrecon.io.snapshots.piece import Piece, finite, redshift_at
 
 _HEADER_BYTES = 28
 # The floats after the velocity, by Gadget's numbers for gas, dark matter and stars.
 _OTHER_FLOATS = {0: 5, 1: 2, 4: 4}
-
-
-@dataclass(frozen=True, kw_only=True)
-class _TipsyPiece(Piece):
-    parts: dict[Location, int]
-    start: int
-    records: dict[int, np.dtype]
-
-    def read_positions(self, kind: int, rows: slice) -> np.ndarray:
-        return self._read(kind, rows)["position"].astype(self.dtype)
-
-    def has_masses(self, kind: int) -> bool:
-        return True
-
-    def read_masses(self, kind: int, rows: slice) -> np.ndarray:
-        return self._read(kind, rows)["mass"]
-
-    def _read(self, kind: int, rows: slice) -> np.ndarray:
-        before = sum(self.counts[k] * one.itemsize for k, one in self.records.items() if k < kind)
-        offset = self.start + before + rows.start * self.records[kind].itemsize
-        return read_joined(self.parts, self.records[kind], offset, rows.stop - rows.start)
 
 
 def read_piece(path: Location) -> Piece | None:
@@ -55,25 +33,29 @@ def read_piece(path: Location) -> Piece | None:
     if order == "<" and any(header[_HEADER_BYTES:]):
         starts.append(_HEADER_BYTES)
     sizes = []
-    for counts, start, widths in product(readings[::-1], starts, ((4, 4), (8, 4), (8, 8))):
-        records = {kind: _record(order, *widths, more) for kind, more in _OTHER_FLOATS.items()}
-        sizes.append(start + sum(counts[kind] * one.itemsize for kind, one in records.items()))
-        if sizes[-1] == size:
-            return _TipsyPiece(
+    for counts, start, (width, speed) in product(readings[::-1], starts, ((4, 4), (8, 4), (8, 8))):
+        mass, coordinate = np.dtype(f"{order}f4"), np.dtype(f"{order}f{width}")
+        positions, masses, offset = {}, {}, start
+        for kind, others in _OTHER_FLOATS.items():
+            count, stride = counts[kind], 4 + 3 * width + 3 * speed + 4 * others
+            masses[kind] = RawRows(parts, mass, (count,), offset, stride)
+            positions[kind] = RawRows(parts, coordinate, (count, 3), offset + 4, stride)
+            offset += count * stride
+        sizes.append(offset)
+        if offset == size:
+            return Piece(
                 path=path,
                 format="TIPSY (big-endian)" if order == ">" else "TIPSY",
                 counts=counts,
                 totals=counts,
                 masses=(0.0,) * len(counts),
                 files=1,
-                dtype=np.dtype(f"f{widths[0]}"),
                 time=finite(time),
                 # A periodic run keeps its scale factor there, and ends at about 1.
                 redshift=redshift_at(time) if time < 1.01 else None,
                 in_box_units=True,
-                parts=parts,
-                start=start,
-                records=records,
+                positions=positions,
+                own_masses=masses,
             )
     fault = "is truncated" if size < sizes[0] else "is truncated, or has records of another layout"
     raise InputError(
@@ -86,7 +68,7 @@ def read_first_part(path: Location) -> Piece | None:
     """The snapshot of which `path` is a later part, with no header of its own."""
     first = path.with_name(f"{path.stem}.0")
     piece = read_piece(first) if path.suffix[1:].isdigit() and first.is_file() else None
-    return piece if isinstance(piece, _TipsyPiece) and path in piece.parts else None
+    return piece if piece and path in _parts(first) else None
 
 
 def byte_order(start: bytes) -> str | None:
@@ -117,13 +99,3 @@ def _parts(path: Location) -> dict[Location, int]:
             break
         sizes[part] = part.stat().st_size
     return sizes
-
-
-def _record(order: str, position: int, velocity: int, others: int) -> np.dtype:
-    return np.dtype(
-        [
-            ("mass", f"{order}f4"),
-            ("position", f"{order}f{position}", 3),
-            ("rest", f"V{3 * velocity + 4 * others}"),
-        ]
-    )

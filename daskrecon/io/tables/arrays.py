@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from daskrecon.core.errors import InputError, warn
 from daskrecon.io.locations.hdf5_files import check_whole, open_hdf5
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.locations.reading import read_values, reading
+from daskrecon.io.locations.reading import RawRows, open_npy, reading
 from daskrecon.io.snapshots import bigfile
 from daskrecon.io.snapshots.hdf5_header import unit_attribute
 from daskrecon.io.tables.metadata import Stated, annotated, from_astropy_yaml
@@ -85,35 +86,29 @@ class NpyTable(ArrayTable):
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        by_ranges = _NpyRanges(self.path)
-        yield np.load(self.path, mmap_mode="r") if isinstance(self.path, Path) else by_ranges
-
-
-class _NpyRanges:
-    """A .npy file's header, and its rows by ranges of bytes, as a URL needs them."""
-
-    def __init__(self, path: Location) -> None:
-        npy = np.lib.format
-        with path.open("rb") as file:
-            old = npy.read_magic(file) == (1, 0)
-            header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-            self.path, self.offset = path, file.tell()
-        self.shape, self.by_column, self.dtype = header
-        if self.dtype.hasobject:
+        array, transposed = open_npy(self.path)
+        if array.dtype.hasobject:
             raise InputError(
-                f"{path} holds pickled Python objects, which are not safe to load; "
+                f"{self.path} holds pickled Python objects, which are not safe to load; "
                 "save an array of numbers"
             )
+        if isinstance(self.path, Path):
+            yield np.load(self.path, mmap_mode="r")
+        else:
+            yield _Transposed(array) if transposed else array
+
+
+class _Transposed:
+    """The rows of an array that is stored column by column."""
+
+    def __init__(self, stored: RawRows) -> None:
+        self.shape, self.dtype = stored.shape[::-1], stored.dtype
+        self.items = replace(stored, shape=(math.prod(self.shape),))
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        width, count = math.prod(self.shape[1:]), rows.stop - rows.start
-        if not self.by_column:
-            return self._items(rows.start * width, count * width).reshape(count, *self.shape[1:])
-        runs = [self._items(i * self.shape[0] + rows.start, count) for i in range(width)]
-        return np.concatenate(runs).reshape(count, *self.shape[1:], order="F")
-
-    def _items(self, first: int, count: int) -> np.ndarray:
-        return read_values(self.path, self.dtype, self.offset + first * self.dtype.itemsize, count)
+        firsts = range(0, self.items.shape[0], self.shape[0])
+        runs = [self.items[first + rows.start : first + rows.stop] for first in firsts]
+        return np.concatenate(runs).reshape(-1, *self.shape[1:], order="F")
 
 
 class Hdf5Table(ArrayTable):

@@ -64,7 +64,7 @@ def test_tipsy_counts_of_forty_bits_and_junk_in_their_place(tmp_path):
         file.seek(32 + 48 * gas + 36 * (dark - 1))  # The rest is a hole, which takes no room.
         file.write(struct.pack("<9f", 1, 0.25, 0.125, -0.25, *[0] * 5))
     [piece] = snapshot_catalog.find_snapshot([path])
-    last = piece.read_positions(1, slice(dark - 1, dark))
+    last = piece.positions[1][dark - 1 : dark]
     path.unlink()
     assert piece.counts[:2] == (gas, dark)
     assert last.tolist() == [[0.25, 0.125, -0.25]]
