@@ -10,7 +10,8 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.options import FlagGroup, flag, grouped, stack
+from daskrecon.cli.headings import Heading, under
+from daskrecon.cli.options import FlagGroup, flag, grouped
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, locate
 
@@ -94,7 +95,8 @@ class Cluster(FlagGroup):
 
 
 # The cluster flags, passed as `cluster` and `chunks`. Nothing is started.
-cluster_flags = stack(
+cluster_flags = under(
+    Heading.CLUSTER,
     grouped("cluster", Cluster),
     click.option(
         "--chunks",

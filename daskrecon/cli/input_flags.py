@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import daskrecon as dr
 from daskrecon.cli.cube_flags import as_flag
 from daskrecon.cli.headings import Heading, under
 from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, flag, grouped, stack
@@ -16,8 +17,6 @@ from daskrecon.cli.sky_flags import SKY_COORDINATES, Sky
 from daskrecon.core.errors import InputError, NotConvergedError
 
 if TYPE_CHECKING:
-    from daskrecon.core.catalog import Catalog
-    from daskrecon.core.meshes import Meshes
     from daskrecon.engine.chunks import Split
 
 _UNSETTLED = "daskrecon.unsettled"
@@ -124,7 +123,7 @@ def load_meshes(
     chunks: "Split",
     check: Callable[[Sequence[int]], None] | None = None,
     **for_real_space: Any,
-) -> "Meshes":
+) -> "dr.Meshes":
     """A mesh file as it is, or the counts (and a survey's completeness) of a catalogue.
 
     A periodic box is painted here and now if its mesh fits in memory, and is lazy otherwise.
@@ -146,7 +145,7 @@ def load_meshes(
     return _grid_sky(catalog, inputs, chunks, **more)
 
 
-def load_tracers(inputs: Inputs, chunks: "Split") -> "list[Meshes]":
+def load_tracers(inputs: Inputs, chunks: "Split") -> "list[dr.Meshes]":
     """The inputs, if they are several mesh files, and otherwise nothing."""
     from daskrecon.io.stores.mesh_files import is_mesh_file
 
@@ -157,14 +156,14 @@ def load_tracers(inputs: Inputs, chunks: "Split") -> "list[Meshes]":
     return [_open_mesh_file(path, replace(inputs, paths=(path,)), chunks) for path in inputs.paths]
 
 
-def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
-    from daskrecon.io.stores.mesh_files import is_bare_cube, read_meshes
+def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "dr.Meshes":
+    from daskrecon.io.stores.mesh_files import is_bare_cube
 
     if len(inputs.paths) > 1:
         raise InputError(f"{path} is a mesh file, which must be the only input")
     cube: dict[str, Any] = {"as_": inputs.as_, "box": inputs.box, "origin": inputs.origin}
     is_cube = inputs.as_ or is_bare_cube(path)
-    meshes = read_meshes(path, chunks=chunks, **cube if is_cube else {})
+    meshes = dr.read_meshes(path, chunks=chunks, **cube if is_cube else {})
     # Flags that only repeat what the file says do no harm.
     facts = {"--mesh": (inputs.mesh, meshes.grid.shape), "--box": (inputs.box, meshes.grid.box)}
     repeated = [flag for flag, (said, fact) in facts.items() if said and fact in (said, said * 3)]
@@ -177,23 +176,18 @@ def _open_mesh_file(path: Path, inputs: Inputs, chunks: "Split") -> "Meshes":
     return meshes
 
 
-def _open_catalog(inputs: Inputs) -> "Catalog":
-    from daskrecon.catalogs.subsample import subsample
-    from daskrecon.io.catalog_files import read_catalog
-
+def _open_catalog(inputs: Inputs) -> "dr.Catalog":
     if inputs.subsample is None and inputs.subsample_seed is not None:
         raise InputError("--subsample-seed needs --subsample FRACTION")
     others = {*_NOT_FOR_READING, *inputs.sky.used}
     reading = {name: value for name, value in inputs.used.items() if name not in others}
-    catalog = read_catalog(inputs.paths, **reading)
+    catalog = dr.read_catalog(inputs.paths, **reading)
     if inputs.subsample is None:
         return catalog
-    return subsample(catalog, inputs.subsample, seed=inputs.subsample_seed or 0)
+    return dr.subsample(catalog, inputs.subsample, seed=inputs.subsample_seed or 0)
 
 
-def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split", **more: Any) -> "Meshes":
-    from daskrecon.catalogs.surveys import grid_survey
-
+def _grid_sky(catalog: "dr.Catalog", inputs: Inputs, chunks: "Split", **more: Any) -> "dr.Meshes":
     if inputs.scheme not in (None, "ngp"):
         raise InputError(f"{catalog.source} is a sky catalogue, which is gridded by NGP alone")
     mesh = inputs.mesh[0] if inputs.mesh and len(inputs.mesh) == 1 else inputs.mesh
@@ -201,19 +195,17 @@ def _grid_sky(catalog: "Catalog", inputs: Inputs, chunks: "Split", **more: Any) 
         more["overwrite"] = click.get_current_context().params.get("overwrite", False)
     with stage("fitting the survey", follow_tasks=False):
         try:
-            return grid_survey(catalog, mesh=mesh, chunks=chunks, **inputs.sky.used, **more)
+            return dr.grid_survey(catalog, mesh=mesh, chunks=chunks, **inputs.sky.used, **more)
         except NotConvergedError as error:
             click.get_current_context().meta[_UNSETTLED] = error
             return error.result
 
 
-def _paint_box(catalog: "Catalog", inputs: Inputs, chunks: "Split") -> "Meshes":
-    from daskrecon.catalogs.boxes import grid_box
-
+def _paint_box(catalog: "dr.Catalog", inputs: Inputs, chunks: "Split") -> "dr.Meshes":
     if inputs.sky.given:
         raise InputError(
             f"{catalog.source} was read as x, y and z in a periodic box; leave out "
             f"{', '.join(inputs.sky.given)}, or give --coordinates if it is a sky catalogue"
         )
     with stage("painting"):
-        return grid_box(catalog, mesh=inputs.mesh, scheme=inputs.scheme or "ngp", chunks=chunks)
+        return dr.grid_box(catalog, mesh=inputs.mesh, scheme=inputs.scheme or "ngp", chunks=chunks)

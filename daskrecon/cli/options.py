@@ -10,7 +10,6 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.outputs import check_apart
 from daskrecon.io.locations.paths import locate
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -110,21 +109,22 @@ def stack(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def output_options(what: str, *, required: bool = True) -> Decorator:
-    """`-o` and `--overwrite`, passed as `output` and `overwrite`."""
+def choice_option(name: str, choices: list[str], help: str | None = None) -> Decorator:
+    """A flag that takes one of `choices`, and by default the first."""
+    kind = click.Choice(choices)
+    return click.option(name, type=kind, default=choices[0], show_default=True, help=help)
 
-    def guard(func: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(func)
-        def guarded(**arguments: Any) -> Any:
-            check_apart(click.get_current_context())
-            return func(**arguments)
 
-        return guarded
+def count_option(name: str, least: int, default: int | None, help: str) -> Decorator:
+    """A flag that takes a whole number."""
+    kind = click.IntRange(least)
+    return click.option(name, type=kind, default=default, show_default=True, metavar="N", help=help)
 
-    return stack(
-        click.option("-o", "--output", type=PathOrUrl(), required=required, help=what),
-        click.option("--overwrite", is_flag=True, help="Replace an existing output."),
-        guard,
+
+def smoothing_option(help: str, **settings: Any) -> Decorator:
+    """`--smoothing`, with any further `settings` of click.option."""
+    return click.option(
+        "--smoothing", type=float, show_default=True, metavar="R", help=help, **settings
     )
 
 

@@ -1,17 +1,58 @@
-"""What a command's outputs must not harm, and the room that they need."""
+"""The flags of a command's outputs, what those must not harm, and the room that they need."""
 
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import click
 
+from daskrecon.cli.cluster_flags import cluster_options
+from daskrecon.cli.options import Decorator, PathOrUrl, stack
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, lies_in, locate
 
 _OUTPUTS = ("output", "plot", "save_mask")
 
 
-def check_apart(context: click.Context) -> None:
+def output_options(what: str, *, required: bool = True) -> Decorator:
+    """`-o` and `--overwrite`, passed as `output` and `overwrite`."""
+    return stack(
+        click.option("-o", "--output", type=PathOrUrl(), required=required, help=what),
+        click.option("--overwrite", is_flag=True, help="Replace an existing output."),
+        _after(_check_apart),
+    )
+
+
+def mesh_output_options(what: str = "The mesh file", *, required: bool = True) -> Decorator:
+    """Those of a mesh file, and `cluster_options`: it is checked once its workers can look too."""
+    return stack(
+        output_options(f"{what}: .h5, .zarr, .fits, .nc or .vti.", required=required),
+        cluster_options,
+        _after(_check_mesh_output),
+    )
+
+
+def _after(check: Callable[[click.Context], None]) -> Decorator:
+    def guard(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def guarded(**arguments: Any) -> Any:
+            check(click.get_current_context())
+            return command(**arguments)
+
+        return guarded
+
+    return guard
+
+
+def _check_mesh_output(context: click.Context) -> None:
+    from daskrecon.io.stores.mesh_files import check_mesh_output
+
+    if output := context.params["output"]:
+        check_mesh_output(output, context.params["overwrite"])
+
+
+def _check_apart(context: click.Context) -> None:
     """Raise InputError if an output would replace another file that the command names.
 
     An argument may be rewritten in place. The writers see to it that its kind stays the same.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import daskrecon as dr
 from daskrecon.cli.options import FlagGroup, PathOrUrl, flag, grouped, switch
 from daskrecon.core.errors import InputError
 
 if TYPE_CHECKING:
     from daskrecon.assumptions.power import CambPower
-    from daskrecon.spectra.power import PowerSpectrum
 
 _PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "sigma8", "m_nu")
 
@@ -44,10 +44,9 @@ class SpectrumFlags(FlagGroup):
         ["takahashi", "smith", "mead", "linear"],
     )
 
-    def read(self, required: bool = True) -> "PowerSpectrum | CambPower | None":
+    def read(self, required: bool = True) -> "dr.PowerSpectrum | CambPower | None":
         """The `power` argument, checked. It is None if no flag names one and none is `required`."""
         from daskrecon.assumptions.power import CambPower
-        from daskrecon.io.inputs.power_reading import read_power
 
         if self.power is not None and self.cosmology is not None:
             raise InputError("--power and --cosmology each give the P(k); keep one of them")
@@ -56,7 +55,7 @@ class SpectrumFlags(FlagGroup):
                 owner = "--power" if self.power is None else "--cosmology, not with a table"
                 raise InputError(f"{name} applies only with {owner}; leave {name} out")
         if self.power is not None:
-            return read_power(
+            return dr.read_power(
                 self.power,
                 column=self.power_column,
                 units=self.power_units,

@@ -20,7 +20,8 @@ def stage(title: str, *, follow_tasks: bool = True) -> Iterator[Report]:
     """Show a bar for one stage of the work; where stderr is no terminal, a line at its end.
 
     The bar follows the tasks of the graph that is running on threads. A stage of many graphs passes
-    `follow_tasks=False`, and calls the yielded `report(fraction done, note)` itself.
+    `follow_tasks=False`, and calls the yielded `report(fraction done, note)` itself. Its note is
+    also printed at times, for a batch job's log.
     """
     from dask.callbacks import Callback
     from rich.console import Console
@@ -42,32 +43,20 @@ def stage(title: str, *, follow_tasks: bool = True) -> Iterator[Report]:
         disable=not console.is_terminal,
     )
     bar = bars.add_task(title, total=None, note="")
+    started = last_line = time.perf_counter()
 
     def report(fraction: float, note: str = "") -> None:
+        nonlocal last_line
         bars.update(bar, total=1.0, completed=min(fraction, 0.999), note=note)
+        if note and time.perf_counter() - last_line > _SECONDS_BETWEEN_LINES:
+            last_line = time.perf_counter()
+            say(f"{title}: {note}")
 
     def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
         done = len(state["finished"])
         report(done / (done + sum(len(state[part]) for part in ("ready", "waiting", "running"))))
 
-    started = time.perf_counter()
     shown = bars if console.is_terminal else nullcontext()
     with shown, Callback(posttask=after_task) if follow_tasks else nullcontext():
         yield report
     say(f"{title}: {time.perf_counter() - started:.1f} s")
-
-
-@contextmanager
-def long_stage(title: str) -> Iterator[Report]:
-    """A stage of many graphs, which also prints its note at times, for a batch job's log."""
-    with stage(title, follow_tasks=False) as move_bar:
-        last_line = time.monotonic()
-
-        def report(fraction: float, note: str) -> None:
-            nonlocal last_line
-            move_bar(fraction, note)
-            if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-                last_line = time.monotonic()
-                say(f"{title}: {note}")
-
-        yield report

@@ -4,24 +4,32 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import daskrecon as dr
 from daskrecon.cli.headings import Heading, under
 from daskrecon.cli.input_flags import Inputs, load_meshes, load_tracers
-from daskrecon.cli.options import Decorator, FlagGroup, PathOrUrl, flag, grouped, stack
+from daskrecon.cli.options import (
+    Decorator,
+    FlagGroup,
+    PathOrUrl,
+    choice_option,
+    flag,
+    grouped,
+    stack,
+)
 from daskrecon.cli.outputs import check_output_room
-from daskrecon.cli.power_flags import power_options
-from daskrecon.cli.progress import long_stage, stage
+from daskrecon.cli.power_flags import SpectrumFlags, power_options
+from daskrecon.cli.progress import stage
 from daskrecon.core.errors import InputError, NotConvergedError, positive
 from daskrecon.engine.methods import Method
 from daskrecon.io.locations.paths import locate
 
 if TYPE_CHECKING:
-    from daskrecon.reconstruction.result import Reconstruction
     from daskrecon.solvers.newton import Step
 
 
@@ -55,7 +63,6 @@ def _parts(word: str) -> list[str]:
 
 def _exponent(word: str) -> Any:
     from daskrecon.assumptions.bias import as_bias
-    from daskrecon.models.bias import PowerLawBias
 
     if not word.strip():
         raise InputError("--bias-exponent has an empty entry; give auto, a number or a table")
@@ -63,7 +70,7 @@ def _exponent(word: str) -> Any:
         number = float(word)
     except ValueError:
         return as_bias("auto" if word.strip().lower() == "auto" else word.strip())
-    return PowerLawBias(number)
+    return dr.PowerLawBias(number)
 
 
 @dataclass(frozen=True)
@@ -74,16 +81,16 @@ class AnyBiasFlags(BiasFlags):
     tracer_power: str | None = flag("The tracers' P(k), for b(k) = √(P_g/P).", metavar="FILE")
 
     def read(self) -> Any:
-        from daskrecon.assumptions.bias import ScaleDependentBias, TracerPower
+        from daskrecon.assumptions.bias import TracerPower
         from daskrecon.io.inputs.bias import read_bias
-        from daskrecon.io.inputs.power_reading import PowerOptionError, read_power
+        from daskrecon.io.inputs.power_reading import PowerOptionError
 
         local = super().read()
         if self.bias_table is not None:
             source = str(locate(self.bias_table))
-            return ScaleDependentBias(*read_bias(self.bias_table), source=source)
+            return dr.ScaleDependentBias(*read_bias(self.bias_table), source=source)
         try:
-            return TracerPower(read_power(self.tracer_power)) if self.tracer_power else local
+            return TracerPower(dr.read_power(self.tracer_power)) if self.tracer_power else local
         except PowerOptionError as error:
             raise InputError(
                 f"{error}. But the --power-… flags do not reach --tracer-power, so save its table "
@@ -91,19 +98,11 @@ class AnyBiasFlags(BiasFlags):
             ) from None
 
 
-dtype_option = click.option(
-    "--dtype",
-    type=click.Choice(["float32", "float64"]),
-    default="float32",
-    show_default=True,
-    help="The precision of the meshes.",
-)
-tiles_option = click.option(
+dtype_option = choice_option("--dtype", ["float32", "float64"], "The precision of the meshes.")
+tiles_option = choice_option(
     "--tiles",
-    type=click.Choice(["auto", "on", "off"]),
-    default="auto",
-    show_default=True,
-    help="Solve chunk by chunk first, which spares a cluster nearly all global transforms.",
+    ["auto", "on", "off"],
+    "Solve chunk by chunk first, which spares a cluster nearly all global transforms.",
 )
 tol_option = click.option(
     "--tol",
@@ -112,12 +111,10 @@ tol_option = click.option(
     show_default=True,
     help="Stop a solve when the gradient is this share of the first.",
 )
-estimate_option = click.option(
+estimate_option = choice_option(
     "--estimate",
-    type=click.Choice(["mode", "mean"]),
-    default="mode",
-    show_default=True,
-    help="The most probable field, or the posterior mean with each cell's errors.",
+    ["mode", "mean"],
+    "The most probable field, or the posterior mean with each cell's errors.",
 )
 light_cone_option = click.option(
     "--light-cone", is_flag=True, help="A deep survey: let growth and flows change with distance."
@@ -131,12 +128,12 @@ checkpoint_option = click.option(
 
 
 def model_options(bias_flags: type[BiasFlags] = BiasFlags) -> Decorator:
-    """The flags of the model, passed as `spectrum`, `bias`, `nbar`, `cell_average` and `dtype`."""
+    """The model's flags, after `input_options`: `problem`, `nbar`, `cell_average` and `dtype`."""
     return stack(
         under(Heading.POWER, power_options),
         under(
             Heading.MODEL,
-            grouped("bias", bias_flags),
+            grouped("bias_flags", bias_flags),
             click.option(
                 "--nbar",
                 type=float,
@@ -151,51 +148,62 @@ def model_options(bias_flags: type[BiasFlags] = BiasFlags) -> Decorator:
             ),
         ),
         under(Heading.SOLVER, dtype_option),
+        Problem.gathered("problem"),
     )
 
 
-def load_problem(
-    inputs: Inputs,
-    power: Any,
-    bias: Any,
-    options: dict[str, Any],
-    method: Method | None,
-) -> tuple[Any, dict[str, Any]]:
-    """The data, and the arguments `power` and `bias` for them.
+@dataclass(frozen=True)
+class Problem(FlagGroup):
+    """The flags that name the data, their P(k) and their bias."""
 
-    Several mesh files come as a list. A catalogue whose mesh is too large to solve by `method` is
-    refused before it is painted.
-    """
-    from daskrecon.assumptions.bias import TracerPower, settled_bias
-    from daskrecon.assumptions.power import CambPower
-    from daskrecon.engine.planning import check_cells
+    inputs: Inputs
+    spectrum: SpectrumFlags
+    bias_flags: BiasFlags
 
-    chunks = options["chunks"]
-    if tracers := load_tracers(inputs, chunks):
-        check_output_room(sum(one.grid.size for one in tracers))
-        return tracers, {"power": power, "bias": bias}
-    if isinstance(bias, list):
-        raise InputError(
-            f"--bias-exponent has {len(bias)} values, but there is one tracer; give it once, with "
-            "one value. Several tracers are several mesh files, each from `daskrecon grid`"
-        )
-    for_flows = {name: options[name] for name in ("checkpoint", "light_cone") if name in options}
-    sizes = {"dtype": options["dtype"], "split": chunks, "tiles": options.get("tiles", "off")}
-    check = None if method is None else partial(check_cells, method=method, **sizes)
-    meshes = load_meshes(inputs, chunks, check, bias=bias, power=power, **for_flows)
-    check_output_room(meshes.grid.size)
-    if isinstance(power, CambPower):
-        with stage("running CAMB"):
-            power = power.for_data(meshes.attrs)
-    if isinstance(bias, TracerPower):
-        bias = settled_bias(bias, meshes, power)
-    return meshes, {"power": power, "bias": bias}
+    @cached_property
+    def bias(self) -> Any:
+        """The bias as it was given, with any table read."""
+        return self.bias_flags.read()
+
+    def load(
+        self, options: dict[str, Any], method: Method | None, has_prior: bool = True
+    ) -> tuple[Any, dict[str, Any]]:
+        """The data, and the arguments `power` and `bias` for them.
+
+        Several mesh files come as a list. A catalogue whose mesh is too large to solve by `method`
+        is refused before it is painted.
+        """
+        from daskrecon.assumptions.bias import AUTO, TracerPower, settled_bias
+        from daskrecon.assumptions.power import CambPower
+        from daskrecon.engine.planning import check_cells
+
+        bias, chunks = self.bias, options["chunks"]
+        power = self.spectrum.read(required=has_prior or bias == AUTO)
+        if tracers := load_tracers(self.inputs, chunks):
+            check_output_room(sum(one.grid.size for one in tracers))
+            return tracers, {"power": power, "bias": bias}
+        if isinstance(bias, list):
+            raise InputError(
+                f"--bias-exponent has {len(bias)} values, but there is one tracer; give it one "
+                "value. Several tracers are several mesh files, each from `daskrecon grid`"
+            )
+        flows = {name: options[name] for name in ("checkpoint", "light_cone") if name in options}
+        sizes = {"dtype": options["dtype"], "split": chunks, "tiles": options.get("tiles", "off")}
+        check = None if method is None else partial(check_cells, method=method, **sizes)
+        meshes = load_meshes(self.inputs, chunks, check, bias=bias, power=power, **flows)
+        check_output_room(meshes.grid.size)
+        if isinstance(power, CambPower):
+            with stage("running CAMB"):
+                power = power.for_data(meshes.attrs)
+        if isinstance(bias, TracerPower):
+            bias = settled_bias(bias, meshes, power)
+        return meshes, {"power": power, "bias": bias}
 
 
 @contextmanager
 def solve_progress(title: str, tol: float = 1e-4) -> Iterator[Callable[["Step"], None]]:
     """Yield a `progress` callback that moves a bar, and in a long solve prints a line at times."""
-    with long_stage(title) as report:
+    with stage(title, follow_tasks=False) as report:
 
         def progress(step: "Step") -> None:
             note = f"{step.convolutions} convolutions, gradient {step.gradient:.1e}"
@@ -205,8 +213,11 @@ def solve_progress(title: str, tol: float = 1e-4) -> Iterator[Callable[["Step"],
 
 
 def solve_and_save(
-    solve: Callable[..., "Reconstruction"], options: dict[str, Any], output: Path, overwrite: bool
-) -> "Reconstruction":
+    solve: Callable[..., "dr.Reconstruction"],
+    options: dict[str, Any],
+    output: Path,
+    overwrite: bool,
+) -> "dr.Reconstruction":
     """Save and return `solve(**options)`. A partial result is saved too, and its error raised."""
     failure = None
     with solve_progress("reconstructing", options["tol"]) as progress:

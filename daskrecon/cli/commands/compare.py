@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+import daskrecon as dr
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
 from daskrecon.cli.options import PathOrUrl, for_json
@@ -44,17 +45,16 @@ def command(
     r is the correlation of the two overdensities, and D_Euc their rms difference. A file stands
     for its `delta`, its `delta_mean`, or counts/mean − 1.
     """
-    from daskrecon.analysis.scores import compare, compare_by_distance
     from daskrecon.core.meshes import warn_if_partial
 
     ours, theirs = open_fields([result, truth], cube, chunks)
     warn_if_partial(ours)
     with stage("comparing"):
         with naming(f"cannot compare {result} with {truth}"):
-            scores = compare(ours, theirs)
+            scores = dr.compare(ours, theirs)
         rows = []
         if shells:
-            by = compare_by_distance(ours, theirs, bins=shells)
+            by = dr.compare_by_distance(ours, theirs, bins=shells)
             columns = (by.edges[:-1], by.edges[1:], by.cells, by.r, by.d_euc)
             rows = list(zip(*(column.tolist() for column in columns), strict=True))
 

@@ -4,9 +4,11 @@ from pathlib import Path
 
 import click
 
+import daskrecon as dr
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.progress import say, stage
+from daskrecon.cli.solving import solve_progress
 
 # The paper's density of galaxies, a million in a 500 Mpc/h box, in the demo's 250 Mpc/h.
 _GALAXIES = 125_971
@@ -46,14 +48,12 @@ def _write_survey(output: Path, overwrite: bool, chunks: tuple[int, int] | None)
     import pandas as pd
 
     from daskrecon.catalogs.mock_survey import TABLES, mock_survey
-    from daskrecon.io.inputs.demo import demo_data
     from daskrecon.io.locations.atomic import atomic_output, check_output
-    from daskrecon.io.stores.mesh_files import read_meshes
 
     for name in ("pk.txt", *TABLES):
         check_output(output / name, overwrite)
-    data = demo_data()
-    for name, columns in mock_survey(read_meshes(data.field, chunks=chunks)).items():
+    data = dr.demo_data()
+    for name, columns in mock_survey(dr.read_meshes(data.field, chunks=chunks)).items():
         table = pd.DataFrame(columns)
         with atomic_output(output / name, overwrite) as path:
             table.to_csv(path, index=False)
@@ -64,32 +64,25 @@ def _write_survey(output: Path, overwrite: bool, chunks: tuple[int, int] | None)
 
 
 def _recover_box(output: Path, overwrite: bool, chunks: tuple[int, int] | None) -> None:
-    from daskrecon.analysis.mocks import mock
-    from daskrecon.analysis.scores import compare
-    from daskrecon.cli.solving import solve_progress
-    from daskrecon.io.inputs.demo import demo_data
-    from daskrecon.io.inputs.power_reading import read_power
-    from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes
+    from daskrecon.io.stores.mesh_files import check_mesh_output
     from daskrecon.plots.figures import check_figure_output, save_figure
-    from daskrecon.plots.kinds import plot
-    from daskrecon.reconstruction.counts import reconstruct
 
     field_path = check_mesh_output(output / "field.h5", overwrite)
     picture_path = check_figure_output(output / "demo.png", overwrite)
 
-    data = demo_data()
-    truth, power = read_meshes(data.field, chunks=chunks), read_power(data.power)
+    data = dr.demo_data()
+    truth, power = dr.read_meshes(data.field, chunks=chunks), dr.read_power(data.power)
     grid = truth.grid
     say(f"About {_GALAXIES:,} galaxies, on {grid.shape[0]}³ cells in a {grid.box[0]:g} Mpc/h box")
-    galaxies = mock(truth["counts"], grid, _GALAXIES, seed=_SEED)
+    galaxies = dr.mock(truth["counts"], grid, _GALAXIES, seed=_SEED)
     with solve_progress("Reconstructing") as progress:
         options = {"nbar": galaxies.attrs["nbar"], "chunks": chunks, "progress": progress}
-        result = reconstruct(galaxies["counts"], grid, power, **options)
+        result = dr.reconstruct(galaxies["counts"], grid, power, **options)
     with stage("scoring and drawing"):
         result.save(field_path, overwrite=overwrite)
-        field = read_meshes(field_path, chunks=chunks)
-        scores, raw = compare(field, truth), compare(galaxies, truth)
-        save_figure(plot(field, truth=truth), picture_path, overwrite)
+        field = dr.read_meshes(field_path, chunks=chunks)
+        scores, raw = dr.compare(field, truth), dr.compare(galaxies, truth)
+        save_figure(dr.plot(field, truth=truth), picture_path, overwrite)
     click.echo(f"lognormal filter:  r = {scores.r:.3f}  D_Euc = {scores.d_euc:.2f}")
     click.echo(f"galaxies alone:    r = {raw.r:.3f}  D_Euc = {raw.d_euc:.2f}")
     click.echo(f"wrote {field_path} and {picture_path}")

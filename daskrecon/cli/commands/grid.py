@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.headings import HeadedCommand, Heading, under
 from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
-from daskrecon.cli.options import grouped, output_options
+from daskrecon.cli.options import grouped, smoothing_option
+from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.power_flags import SpectrumFlags, power_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import BiasFlags, light_cone_option
@@ -20,14 +20,8 @@ from daskrecon.core.errors import InputError
 @under(Heading.MODEL, grouped("bias", BiasFlags), light_cone_option)
 @under(Heading.POWER, power_options)
 @click.option("--coarsen", type=click.IntRange(1), metavar="F", help="Merge F³ cells into one.")
-@click.option(
-    "--smoothing",
-    type=float,
-    metavar="R",
-    help="Smooth with a Gaussian of this standard deviation, in Mpc/h.",
-)
-@output_options("The mesh file to write: .h5, .zarr, .fits, .nc or .vti.")
-@under(Heading.CLUSTER, cluster_options)
+@smoothing_option("Smooth with a Gaussian of this standard deviation, in Mpc/h.")
+@mesh_output_options()
 def command(
     inputs: Inputs,
     bias: BiasFlags,
@@ -51,9 +45,7 @@ def command(
     from daskrecon.assumptions.bias import AUTO, measure_bias, with_measurement
     from daskrecon.fourier.convolution import check_smoothing
     from daskrecon.gridding.coarsen import check_factor
-    from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
 
-    check_mesh_output(output, overwrite)
     if coarsen and inputs.mesh:
         check_factor(inputs.mesh * (3 if len(inputs.mesh) == 1 else 1), coarsen)
     if smoothing is not None:
@@ -82,7 +74,7 @@ def command(
     if coarsen:
         meshes = coarsen_meshes(meshes, coarsen)
     with stage("writing"):
-        write_meshes(output, meshes, overwrite=overwrite)
+        meshes.save(output, overwrite=overwrite)
     shape, box = (" × ".join(f"{x:.8g}" for x in xs) for xs in (meshes.grid.shape, meshes.grid.box))
     count = meshes.attrs.get("particles")
     particles = f", {count:,} particles" if isinstance(count, int) else ""

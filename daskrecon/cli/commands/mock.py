@@ -5,9 +5,10 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster_flags import cluster_options
+import daskrecon as dr
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
-from daskrecon.cli.options import PathOrUrl, output_options
+from daskrecon.cli.options import PathOrUrl
+from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
 from daskrecon.core.errors import naming, warn
 
@@ -36,8 +37,7 @@ from daskrecon.core.errors import naming, warn
 )
 @click.option("--seed", type=int, required=True, help="The same seed gives the same galaxies.")
 @cube_options
-@output_options("The mesh file of galaxy counts: .h5, .hdf5, .zarr or .fits.")
-@cluster_options
+@mesh_output_options("The mesh file of galaxy counts")
 def command(
     mesh: Path,
     cube: Cube,
@@ -52,21 +52,18 @@ def command(
     keeps the redshift of MESH.
     """
     from daskrecon.analysis.fields import density
-    from daskrecon.analysis.mocks import mock
     from daskrecon.analysis.reductions import total
     from daskrecon.assumptions.power import data_redshift
-    from daskrecon.io.stores.mesh_files import check_mesh_output, read_meshes, write_meshes
 
-    check_mesh_output(output, overwrite)
     [source] = open_fields([mesh], cube, chunks)
     matter = density(source)
     with stage("drawing galaxies"):
         with naming(f"cannot draw from {mesh}"):
-            drawn = mock(matter, source.grid, **options)
+            drawn = dr.mock(matter, source.grid, **options)
         epoch = {"redshift": data_redshift(source.attrs), "omega_m": source.attrs.get("omega_m")}
         attrs = {**drawn.attrs, **epoch, "source": str(mesh)}
-        write_meshes(output, drawn, attrs=attrs, overwrite=overwrite)
-        count = total(read_meshes(output, chunks=chunks)["counts"])
+        drawn.save(output, attrs=attrs, overwrite=overwrite)
+        count = total(dr.read_meshes(output, chunks=chunks)["counts"])
     if not count:
         warn("the mock holds no galaxies; raise --galaxies or --radial-scale")
     click.echo(f"{output}: {count:,.0f} galaxies, nbar = {attrs['nbar']:.6g} a cell")

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import click
 
+import daskrecon as dr
 from daskrecon.cli.cluster_flags import Cluster, cluster_flags
-from daskrecon.cli.options import Numbers
+from daskrecon.cli.options import Numbers, choice_option
 from daskrecon.cli.solving import dtype_option, tiles_option
 from daskrecon.core.errors import InputError
 from daskrecon.engine.methods import Method, Tiles
@@ -32,12 +33,10 @@ _METHODS = {
     help="Cells along each side: one number or three.",
 )
 @dtype_option
-@click.option(
+@choice_option(
     "--job",
-    type=click.Choice(list(_METHODS)),
-    default="mode",
-    show_default=True,
-    help="`reconstruct` with this --estimate or with a b(k), or `sample` with its defaults.",
+    list(_METHODS),
+    "`reconstruct` with this --estimate or with a b(k), or `sample` with its defaults.",
 )
 @tiles_option
 @click.option("--threads", type=click.IntRange(1), help="Threads of each of the --workers.")
@@ -59,15 +58,13 @@ def command(
     --workers and --memory-limit describe a cluster, here or elsewhere, without starting it.
     --scheduler asks a running one. The exit status is 2 if the solve cannot fit.
     """
-    from daskrecon.core.grid import Grid
     from daskrecon.engine import planning, runtime
-    from daskrecon.io.stores.mesh_files import read_meshes
 
     if (file is None) == (not mesh) or (mesh and len(mesh) not in (1, 3)):
         raise InputError("name the mesh in one way: a mesh file, --mesh N or --mesh NX NY NZ")
     if threads and not cluster.workers:
         raise InputError("--threads describes each of the --workers; give that too")
-    shape = Grid(mesh, 1.0).shape if mesh else read_meshes(str(file)).grid.shape
+    shape = dr.Grid(mesh, 1.0).shape if mesh else dr.read_meshes(str(file)).grid.shape
     with nullcontext() if cluster.workers else cluster.running():
         resources, room = runtime.resources(), planning.spill_room()
     if cluster.workers:

@@ -7,7 +7,8 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
-from daskrecon.cli.options import PathOrUrl, output_options
+from daskrecon.cli.options import PathOrUrl, smoothing_option
+from daskrecon.cli.outputs import output_options
 from daskrecon.cli.progress import stage
 from daskrecon.core.errors import InputError, naming
 from daskrecon.plots import KINDS
@@ -28,13 +29,7 @@ _KINDS_HELP = "\b\nKinds:\n" + "\n".join(f"  {name:14}{kind.shows}" for name, ki
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="Look along this axis, not z.")
 @click.option("--position", type=float, help="The middle of the slab along that axis, in Mpc/h.")
 @click.option("--thickness", type=float, help="Of the slab, shell or fan, in Mpc/h.")
-@click.option(
-    "--smoothing",
-    type=float,
-    multiple=True,
-    metavar="R",
-    help="Smooth histograms on R Mpc/h. Repeat it for more panels.",
-)
+@smoothing_option("Smooth histograms on R Mpc/h. Repeat it for more panels.", multiple=True)
 @click.option("--distance", type=float, help="Of a sky slice from the observer, in Mpc/h.")
 @click.option("--latitude", type=float, help="Of a wedge, in degrees.")
 @cube_options

@@ -7,7 +7,8 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
-from daskrecon.cli.options import PathOrUrl, output_options
+from daskrecon.cli.options import PathOrUrl
+from daskrecon.cli.outputs import output_options
 from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import InputError, naming, warn
 

@@ -7,7 +7,8 @@ import click
 
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.input_flags import TableFlags
-from daskrecon.cli.options import Numbers, PathOrUrl, grouped, output_options, stack
+from daskrecon.cli.options import Numbers, PathOrUrl, grouped, stack
+from daskrecon.cli.outputs import output_options
 from daskrecon.cli.progress import say, stage
 from daskrecon.core.errors import ColumnTakenError, InputError, warn
 

@@ -7,19 +7,18 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster_flags import cluster_options
+import daskrecon as dr
 from daskrecon.cli.headings import HeadedCommand, Heading, under
-from daskrecon.cli.input_flags import Inputs, input_options
-from daskrecon.cli.options import PathOrUrl, output_options
-from daskrecon.cli.power_flags import SpectrumFlags
+from daskrecon.cli.input_flags import input_options
+from daskrecon.cli.options import PathOrUrl, choice_option, count_option, smoothing_option
+from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import (
     AnyBiasFlags,
-    BiasFlags,
+    Problem,
     checkpoint_option,
     estimate_option,
     light_cone_option,
-    load_problem,
     model_options,
     solve_and_save,
     tiles_option,
@@ -37,12 +36,10 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
     short_help="Recover the matter density from counts or a catalogue.",
 )
 @input_options
-@click.option(
+@choice_option(
     "--filter",
-    type=click.Choice(_FOR_COUNTS + _FOR_FIELDS),
-    default="lognormal",
-    show_default=True,
-    help="The first four are for counts, the rest for a mesh file's measured field `data`.",
+    _FOR_COUNTS + _FOR_FIELDS,
+    "The first four are for counts, the rest for a mesh file's measured field `data`.",
 )
 @estimate_option
 @click.option(
@@ -64,26 +61,17 @@ _FOR_FIELDS = ["lognormal-additive", "log-wiener", "flat"]
     Heading.SOLVER,
     checkpoint_option,
     tol_option,
-    click.option(
-        "--max-convolutions",
-        type=click.IntRange(1),
-        default=5000,
-        show_default=True,
-        help="Give up after this many.",
-    ),
+    count_option("--max-convolutions", 1, 5000, "Give up after this many."),
     tiles_option,
 )
-@click.option("--smoothing", type=float, metavar="R", help="Smooth the result, with σ in Mpc/h.")
+@smoothing_option("Smooth the result, with σ in Mpc/h.")
 @click.option("--plot", type=PathOrUrl(), metavar="PNG", help="Draw the result too.")
-@output_options("The result: a mesh file (.h5 or .zarr).")
-@under(Heading.CLUSTER, cluster_options)
+@mesh_output_options("The result")
 def command(
-    inputs: Inputs,
-    spectrum: SpectrumFlags,
+    problem: Problem,
     estimate: str,
     draws: int | None,
     seed: int | None,
-    bias: BiasFlags,
     nbar: float | None,
     noise: float | None,
     beam: float | None,
@@ -97,36 +85,34 @@ def command(
     Several mesh files of one cell size are tracers of one field, and are mapped together.
     """
     from daskrecon.engine.methods import method_for
-    from daskrecon.io.stores.mesh_files import check_mesh_output
-    from daskrecon.reconstruction.counts import reconstruct
     from daskrecon.reconstruction.draws import check_draws
-    from daskrecon.reconstruction.fields import reconstruct_field
     from daskrecon.reconstruction.model import Model
+    from daskrecon.reconstruction.solving import check_options
 
-    check_mesh_output(output, overwrite)
     if plot is not None:
         from daskrecon.plots.figures import check_figure_output
 
         check_figure_output(plot, overwrite)
     name = options["filter"]
+    # The filter would refuse these only after a catalogue has been painted.
     check_draws(draws, seed, estimate)
-    _check_flags(inputs, nbar, noise, beam, options)
-    given_bias, has_prior = bias.read(), name not in ("inverse-weighting", "flat")
-    power = spectrum.read(required=has_prior or given_bias == "auto")
-    method = method_for(coupled=bool(bias.given_among("bias_table", "tracer_power")))
+    if nbar is not None:
+        positive(nbar, "nbar")
+    check_options(options["tol"], options["max_convolutions"], options["smoothing"])
     if name in _FOR_COUNTS:
-        method = Model(None, name, given_bias, True, estimate, options["light_cone"]).method
+        if noise is not None or beam is not None:
+            raise InputError(f"--noise and --beam are for the filters {', '.join(_FOR_FIELDS)}")
+        method = Model(None, name, problem.bias, True, estimate, options["light_cone"]).method
+        solve = partial(dr.reconstruct, nbar=nbar, estimate=estimate, draws=draws, seed=seed)
     else:
-        _check_for_fields(inputs, estimate, given_bias, options.pop("light_cone"), name)
-    meshes, model = load_problem(inputs, power, given_bias, options, method if has_prior else None)
-    if name in _FOR_COUNTS:
-        solve = partial(
-            reconstruct, meshes, nbar=nbar, estimate=estimate, draws=draws, seed=seed, **model
-        )
-    else:
-        solve = partial(reconstruct_field, meshes, noise=noise, beam=beam, **model)
+        _check_for_fields(problem, name, nbar, estimate, options.pop("light_cone"))
+        coupled = problem.bias_flags.given_among("bias_table", "tracer_power")
+        method = method_for(coupled=bool(coupled))
+        solve = partial(dr.reconstruct_field, noise=noise, beam=beam)
+    has_prior = name not in ("inverse-weighting", "flat")
+    meshes, model = problem.load(options, method if has_prior else None, has_prior)
     try:
-        result = solve_and_save(solve, options, output, overwrite)
+        result = solve_and_save(partial(solve, meshes), options | model, output, overwrite)
     except NotConvergedError:
         if plot is not None:
             # A field that cannot be drawn must not hide why the solve ended.
@@ -141,36 +127,20 @@ def command(
         _draw(output, plot, overwrite)
 
 
-def _check_flags(
-    inputs: Inputs,
-    nbar: float | None,
-    noise: float | None,
-    beam: float | None,
-    options: dict[str, Any],
+def _check_for_fields(
+    problem: Problem, name: str, nbar: float | None, estimate: str, light_cone: bool
 ) -> None:
-    """What the filter would refuse only after a catalogue has been painted."""
+    """Refuse what only counts can have."""
     from daskrecon.io.stores.mesh_files import is_mesh_file
-    from daskrecon.reconstruction.solving import check_options
 
-    name, first = options["filter"], inputs.paths[0]
-    if name in _FOR_COUNTS and (noise is not None or beam is not None):
-        raise InputError(f"--noise and --beam are for the filters {', '.join(_FOR_FIELDS)}")
-    if name in _FOR_FIELDS and nbar is not None:
+    inputs, bias, first = problem.inputs, problem.bias, problem.inputs.paths[0]
+    if nbar is not None:
         raise InputError(f"--nbar is for counts, and the filter {name} takes a measured field")
-    if name in _FOR_FIELDS and first.exists() and not (inputs.as_ or is_mesh_file(first)):
+    if first.exists() and not (inputs.as_ or is_mesh_file(first)):
         raise InputError(
             f"the filter {name} takes a mesh file with a measured field 'data', which {first} is "
             f"not; a catalogue needs one of {', '.join(_FOR_COUNTS)}"
         )
-    if nbar is not None:
-        positive(nbar, "nbar")
-    check_options(options["tol"], options["max_convolutions"], options["smoothing"])
-
-
-def _check_for_fields(
-    inputs: Inputs, estimate: str, bias: Any, light_cone: bool, name: str
-) -> None:
-    """Refuse what only counts can have."""
     for_counts = {
         "--estimate=mean and `daskrecon sample` are for counts": estimate == "mean",
         "--light-cone is for the lognormal filter": light_cone,
@@ -184,10 +154,8 @@ def _check_for_fields(
 
 
 def _draw(result: Path, picture: Path, overwrite: bool) -> None:
-    from daskrecon.io.stores.mesh_files import read_meshes
     from daskrecon.plots.figures import save_figure
-    from daskrecon.plots.kinds import plot as draw
 
     with stage("drawing"):
-        save_figure(draw(read_meshes(result)), picture, overwrite)
+        save_figure(dr.plot(dr.read_meshes(result)), picture, overwrite)
     click.echo(f"{picture}: its picture")

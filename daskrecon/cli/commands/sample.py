@@ -6,62 +6,41 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster_flags import cluster_options
+import daskrecon as dr
 from daskrecon.cli.headings import HeadedCommand, Heading, under
-from daskrecon.cli.input_flags import Inputs, input_options
-from daskrecon.cli.options import output_options
-from daskrecon.cli.power_flags import SpectrumFlags
-from daskrecon.cli.progress import Report, long_stage, stage
-from daskrecon.cli.solving import BiasFlags, checkpoint_option, load_problem, model_options
-
-
-def _count(flag: str, least: int, default: int | None, text: str) -> Any:
-    kind = click.IntRange(least)
-    return click.option(flag, type=kind, default=default, show_default=True, metavar="N", help=text)
+from daskrecon.cli.input_flags import input_options
+from daskrecon.cli.options import choice_option, count_option
+from daskrecon.cli.outputs import mesh_output_options
+from daskrecon.cli.progress import Report, stage
+from daskrecon.cli.solving import Problem, checkpoint_option, model_options
+from daskrecon.engine.methods import Method
 
 
 @click.command(
     "sample", cls=HeadedCommand, short_help="Give every cell a posterior mean and an error bar."
 )
 @input_options
-@click.option(
-    "--filter",
-    type=click.Choice(["lognormal", "wiener", "gaussian"]),
-    default="lognormal",
-    show_default=True,
-)
+@choice_option("--filter", ["lognormal", "wiener", "gaussian"])
 @model_options()
 @under(Heading.SOLVER, checkpoint_option)
 @click.option("--seed", type=int, required=True, metavar="S", help="Fixes the random draws.")
-@_count("--samples", 4, 200, "Trajectories that count, in each chain.")
-@_count("--warmup", 1, 50, "Trajectories before those, which set the step size.")
-@_count("--chains", 1, 2, "Chains, whose agreement R-hat measures.")
-@_count("--keep-every", 1, None, "Also save every Nth sample of each chain whole.")
-@output_options("The result: a mesh file (.h5 or .zarr).")
-@under(Heading.CLUSTER, cluster_options)
-def command(
-    inputs: Inputs,
-    spectrum: SpectrumFlags,
-    bias: BiasFlags,
-    output: Path,
-    overwrite: bool,
-    **options: Any,
-) -> None:
+@count_option("--samples", 4, 200, "Trajectories that count, in each chain.")
+@count_option("--warmup", 1, 50, "Trajectories before those, which set the step size.")
+@count_option("--chains", 1, 2, "Chains, whose agreement R-hat measures.")
+@count_option("--keep-every", 1, None, "Also save every Nth sample of each chain whole.")
+@mesh_output_options("The result")
+def command(problem: Problem, output: Path, overwrite: bool, **options: Any) -> None:
     """Sample the matter overdensity behind INPUT: a mesh file, a catalogue or a snapshot.
 
     The result holds delta_mean and delta_std. It takes 50 to 100 times as long as `reconstruct`.
     With --checkpoint, the same command with more --samples extends a finished run.
     """
-    from daskrecon.engine.methods import Method
     from daskrecon.engine.random_draws import check_seed
-    from daskrecon.io.stores.mesh_files import check_mesh_output
-    from daskrecon.sampling.sample import sample
 
-    check_mesh_output(output, overwrite)
     check_seed(options["seed"])
-    meshes, model = load_problem(inputs, spectrum.read(), bias.read(), options, Method.SAMPLE)
-    with long_stage("sampling") as report:
-        result = sample(meshes, progress=partial(_show, report), **model, **options)
+    meshes, model = problem.load(options, Method.SAMPLE)
+    with stage("sampling", follow_tasks=False) as report:
+        result = dr.sample(meshes, progress=partial(_show, report), **model, **options)
     with stage("saving"):
         result.save(output, overwrite=overwrite)
     click.echo(

@@ -8,16 +8,15 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.headings import HeadedCommand, Heading, under
-from daskrecon.cli.input_flags import Inputs, input_options
-from daskrecon.cli.options import output_options
-from daskrecon.cli.power_flags import SpectrumFlags
+import daskrecon as dr
+from daskrecon.cli.headings import HeadedCommand
+from daskrecon.cli.input_flags import input_options
+from daskrecon.cli.options import count_option
+from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import (
-    BiasFlags,
+    Problem,
     estimate_option,
-    load_problem,
     model_options,
     solve_and_save,
     tol_option,
@@ -50,27 +49,16 @@ def _list_option(flag: str, kind: type, default: str, text: str) -> Any:
 )
 @_list_option("--amplitudes", float, "0.25,0.5,1,2,4", "Factors on P(k).")
 @_list_option("--smoothings", float, "0", "σ of a Gaussian on the result, in Mpc/h.")
-@click.option(
-    "--folds",
-    type=click.IntRange(2),
-    default=5,
-    show_default=True,
-    help="Deal the galaxies at random into this many shares.",
-)
-@click.option(
-    "--rounds", type=click.IntRange(1), help="Hold out only this many in turn.  [default: all]"
-)
+@count_option("--folds", 2, 5, "Deal the galaxies at random into this many shares.")
+@count_option("--rounds", 1, None, "Hold out only this many in turn.  [default: all]")
 @click.option("--seed", type=int, default=0, show_default=True, help="Fixes the deal.")
 @estimate_option
 @model_options()
 @tol_option
 @click.option("--json", "as_json", is_flag=True, help='Print JSON: "best" and "candidates".')
-@output_options("Also reconstruct from all the galaxies with the best settings.", required=False)
-@under(Heading.CLUSTER, cluster_options)
+@mesh_output_options("Also map all the galaxies with the best settings", required=False)
 def command(
-    inputs: Inputs,
-    spectrum: SpectrumFlags,
-    bias: BiasFlags,
+    problem: Problem,
     as_json: bool,
     output: Path | None,
     overwrite: bool,
@@ -80,19 +68,13 @@ def command(
 
     The score is the Poisson log-likelihood per held-out galaxy, above that of a uniform field.
     """
-    from daskrecon.io.stores.mesh_files import check_mesh_output
-    from daskrecon.tuning.search import tune
-
-    if output is not None:
-        check_mesh_output(output, overwrite)
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
-    given_bias, has_prior = bias.read(), set(search["filters"]) != {"inverse-weighting"}
-    power = spectrum.read(required=has_prior or given_bias == "auto")
-    meshes, model = load_problem(inputs, power, given_bias, options, Method.MODE)
+    has_prior = set(search["filters"]) != {"inverse-weighting"}
+    meshes, model = problem.load(options, Method.MODE, has_prior)
     options |= model
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")
-        result = tune(meshes, **search, **options)
+        result = dr.tune(meshes, **search, **options)
     rows = [asdict(candidate) for candidate in result.candidates]
     click.echo(json.dumps({"best": rows[0], "candidates": rows}) if as_json else result)
     if output is not None:

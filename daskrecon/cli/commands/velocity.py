@@ -6,24 +6,18 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.cluster_flags import cluster_options
+import daskrecon as dr
 from daskrecon.cli.commands.readout import placing_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
-from daskrecon.cli.options import Numbers, PathOrUrl, output_options
+from daskrecon.cli.options import Numbers, PathOrUrl, smoothing_option
+from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.sky_flags import SKY_COORDINATES
 
 
 @click.command("velocity", short_help="The peculiar velocities that a density field drives.")
 @click.argument("field", type=PathOrUrl())
-@click.option(
-    "--smoothing",
-    type=float,
-    default=4.0,
-    show_default=True,
-    metavar="R",
-    help="σ of a Gaussian, in Mpc/h. Linear theory fails on smaller scales.",
-)
+@smoothing_option("σ of a Gaussian, in Mpc/h. Linear theory fails on smaller scales.", default=4.0)
 @click.option(
     "--growth-rate",
     type=float,
@@ -64,8 +58,7 @@ from daskrecon.cli.sky_flags import SKY_COORDINATES
     help="Add a known bulk flow, in km/s along FIELD's axes.",
 )
 @cube_options
-@output_options("The mesh file to write: .h5, .hdf5, .zarr or .fits.")
-@cluster_options
+@mesh_output_options()
 def command(
     field: Path,
     smoothing: float,
@@ -81,14 +74,10 @@ def command(
     the flow at each row of a table, and `plot` draws it. With draws or samples in FIELD, the flow
     gets errors.
     """
-    from daskrecon.catalogs.velocity import velocity
-    from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
-
-    check_mesh_output(output, overwrite)
     with stage("finding the flow"):
         [meshes] = open_fields([field], cube, chunks)
-        flow = velocity(meshes, smoothing=smoothing, **options)
-        write_meshes(output, flow, overwrite=overwrite)
+        flow = dr.velocity(meshes, smoothing=smoothing, **options)
+        flow.save(output, overwrite=overwrite)
     click.echo(f"{output}: vx, vy and vz in km/s, smoothed on {smoothing:g} Mpc/h")
     if options["distances"]:
         _report_fit(flow.attrs)

@@ -4,22 +4,15 @@ from pathlib import Path
 
 import click
 
-from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
-from daskrecon.cli.options import PathOrUrl, output_options
+from daskrecon.cli.options import PathOrUrl, smoothing_option
+from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
 
 
 @click.command("web", short_help="Class each cell as void, sheet, filament or knot.")
 @click.argument("field", type=PathOrUrl())
-@click.option(
-    "--smoothing",
-    type=float,
-    default=4.0,
-    show_default=True,
-    metavar="R",
-    help="σ of a Gaussian, in Mpc/h.",
-)
+@smoothing_option("σ of a Gaussian, in Mpc/h.", default=4.0)
 @click.option(
     "--threshold",
     type=float,
@@ -29,8 +22,7 @@ from daskrecon.cli.progress import stage
     help="An eigenvalue counts above this. The three add up to the smoothed δ.",
 )
 @cube_options
-@output_options("The mesh file to write: .h5, .hdf5, .zarr or .fits.")
-@cluster_options
+@mesh_output_options()
 def command(
     field: Path,
     smoothing: float,
@@ -47,13 +39,11 @@ def command(
     row of a table, and `plot` draws them.
     """
     from daskrecon.analysis.web import volume_shares, web
-    from daskrecon.io.stores.mesh_files import check_mesh_output, write_meshes
 
-    check_mesh_output(output, overwrite)
     with stage("classing the web"):
         [meshes] = open_fields([field], cube, chunks)
         found = web(meshes, smoothing=smoothing, threshold=threshold)
         # First, since the output may replace the field.
         shares = ", ".join(f"{share:.1%} {name}" for name, share in volume_shares(found).items())
-        write_meshes(output, found, overwrite=overwrite)
+        found.save(output, overwrite=overwrite)
     click.echo(f"{output}: on {smoothing:g} Mpc/h the observed volume is {shares}")
