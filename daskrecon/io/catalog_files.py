@@ -91,8 +91,6 @@ def read_catalog(
     named = [paths] if isinstance(paths, str | os.PathLike) else paths
     files: list[Location] = []
     if isinstance(named, Sequence) and all(isinstance(p, str | os.PathLike) for p in named):
-        if not named:
-            raise InputError("no catalogue file was given")
         # Absolute, since workers may run in another directory.
         files = [locate(path).absolute() for path in named if isinstance(path, str | os.PathLike)]
     if hubble is not None and not 0 < hubble < 5:

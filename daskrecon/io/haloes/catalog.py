@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
@@ -45,16 +46,12 @@ def find_haloes(paths: Sequence[Location], *, whole_set: bool = True) -> list[Ha
 
 
 def halo_catalog(
-    pieces: list[HaloPiece],
-    given: Given,
-    *,
-    columns: ColumnNames | None,
-    weights: str | int | None,
-    where: str | None,
+    pieces: list[HaloPiece], given: Given, *, columns: ColumnNames | None, **choice: Any
 ) -> Catalog:
     """The rows of every piece that has any, in Mpc/h.
 
-    `header["position_columns"]` names the columns that were read.
+    `header["position_columns"]` names the columns that were read. The rest of the `choice` is as in
+    `read_table_catalog`.
     """
     first, kind = pieces[0], _choose_population(pieces, columns)
     noun, usual = first.populations[kind]
@@ -63,9 +60,7 @@ def halo_catalog(
         raise InputError(f"{source_of(pieces)} holds no {noun}; give a later epoch's catalogue")
     _log.info(f"{source_of(pieces)}: {first.format} {noun}")
     columns, tables = columns or usual, [open_piece(piece.path, first.labels) for piece in filled]
-    catalog = read_table_catalog(
-        tables, columns=columns, coordinates="xyz", weights=weights, where=where
-    )
+    catalog = read_table_catalog(tables, columns=columns, coordinates="xyz", **choice)
 
     def reach() -> float:
         positions = choose_positions(tables[0], columns, "xyz")

@@ -18,9 +18,9 @@ from daskrecon.io.locations.paths import PathLike as PathLike
 from daskrecon.io.locations.temporaries import (
     final_name,
     is_abandoned,
+    new_scratch_folder,
     partial_name,
     partials,
-    scratch_folder,
 )
 
 _ROOTS = ("zarr.json", ".zgroup")
@@ -137,10 +137,13 @@ def atomic_output(path: PathLike, overwrite: bool) -> Iterator[Path]:
         if isinstance(staged, Path):
             yield staged
             return
-        with scratch_folder() as folder:
+        folder = new_scratch_folder()
+        try:
             local = folder / final_name(staged)
             yield local
             staged.upload(local)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager

@@ -303,13 +303,9 @@ class _RangedFile(io.RawIOBase):
     """Reads a little ahead at first, as for a header, and further while reads go on in order."""
 
     def __init__(self, url: Url) -> None:
-        self.name = str(url)
+        self.name, self.mode = str(url), "rb"
         self._url, self._size, self._position = url, url.stat().st_size, 0
         self._held, self._held_from, self._ahead = b"", 0, _FIRST_READ_AHEAD
-
-    @property
-    def mode(self) -> str:
-        return "rb"
 
     def readable(self) -> bool:
         return True

@@ -12,8 +12,7 @@ import tempfile
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -60,16 +59,6 @@ def new_scratch_folder() -> Path:
     folder = root / f"daskrecon-{_owner()}"
     folder.mkdir(mode=0o700)
     return folder
-
-
-@contextmanager
-def scratch_folder() -> Iterator[Path]:
-    """A `new_scratch_folder` that is removed on leaving."""
-    folder = new_scratch_folder()
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def machine() -> str:

@@ -15,11 +15,14 @@ from daskrecon.io.locations.paths import Location, read_range
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
-def open_zarr(path: Location) -> zarr.Group | zarr.Array:
-    """The group or array there, read-only."""
+def open_zarr(path: Location, *, whole: bool = False) -> zarr.Group | zarr.Array:
+    """The group or array there, read-only. `whole` is that of `LocationStore`."""
+    store = LocationStore(path, read_only=True, whole=whole)
     # Left to guess, Zarr asks for every file of both formats.
-    version = 3 if (path / "zarr.json").is_file() else 2
-    return zarr.open(LocationStore(path, read_only=True), mode="r", zarr_format=version)
+    try:
+        return zarr.open(store, mode="r", zarr_format=3)
+    except FileNotFoundError:
+        return zarr.open(store, mode="r", zarr_format=2)
 
 
 class LocationStore(Store):

@@ -58,21 +58,15 @@ def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[n
 
     Raises InputError, which names the chunk, for one that is damaged or lost from a store of ours.
     """
-    import zarr
+    from daskrecon.io.locations.zarr_files import open_zarr
 
-    from daskrecon.io.locations.zarr_files import LocationStore
-
-    store = LocationStore(path / name, read_only=True, whole=True)
-    try:
-        array = zarr.open_array(store, mode="r", zarr_format=3)
-    except FileNotFoundError:
-        array = zarr.open_array(store, mode="r", zarr_format=2)
+    array = open_zarr(path / name, whole=True)
     try:
         values = array[region]
     except (InputError, MemoryError):
         raise
     except Exception:  # Each codec has its own type of error.
-        store.whole = _has_every_chunk(path, array)
+        array.store.whole = _has_every_chunk(path, array)
         _check_chunks(path / name, array, region)
         values = array[region]
     return np.asarray(values), array.attrs.get(WRITE_ID)

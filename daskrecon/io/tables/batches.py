@@ -17,15 +17,7 @@ from daskrecon.io.tables.positions import Positions
 from daskrecon.io.tables.table import Part, Table, pick
 from daskrecon.io.tables.text import TextTable
 
-_AXES = {
-    "xyz": ("x", "y", "z"),
-    "radec-z": ("ra", "dec", "z"),
-    "radec-cz": ("ra", "dec", "cz"),
-    "radec-distance": ("ra", "dec", "distance"),
-    "galactic-distance": ("glon", "glat", "distance"),
-    "galactic-z": ("glon", "glat", "z"),
-    "galactic-cz": ("glon", "glat", "cz"),
-}
+_ANGLES = {"radec": ("ra", "dec"), "galactic": ("glon", "glat")}
 _BATCH_ROWS = 1 << 17
 # From narrow to wide: a column of text takes the first that holds every cell.
 _TEXT_TYPES = (pa.int64(), pa.float64(), pa.string())
@@ -34,7 +26,9 @@ _TEXT_TYPES = (pa.int64(), pa.float64(), pa.string())
 def column_names(positions: Positions) -> list[str]:
     """A name for every column. Unnamed ones are called after their coordinate or their number."""
     table = positions.table
-    axes = dict(zip(positions.columns, _AXES[positions.coordinates], strict=False))
+    frame, _, radial = positions.coordinates.partition("-")
+    usual = (*_ANGLES[frame], radial) if radial else ("x", "y", "z")
+    axes = dict(zip(positions.columns, usual, strict=False))
     prose = table.labels_from_comment and not (
         positions.by_name or any(is_familiar(c.label) for c in table.columns)
     )
