@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import PathLike, locate
-from daskrecon.io.tables.small import read_small_table
+from daskrecon.io.tables.small import SmallTable, read_small_table
 from daskrecon.sky.coordinates import LARGEST_REDSHIFT
 
 _log = logging.getLogger(__name__)
@@ -19,18 +19,14 @@ def read_bias(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     Raises InputError if the columns cannot be told, or the header gives k another unit.
     """
     table = read_small_table(path := locate(path))
-    labels = [label.casefold() for label in table.labels]
-    of_k, of_b = (_headed(labels, name) for name in ("kh?", "b(ias|k)?"))
-    if not labels and len(table.columns) == 2:
-        of_k, of_b = [0], [1]
-    if len(of_k) != 1 or len(of_b) != 1:
+    if not (found := _two_columns(table, "kh?", "b(ias|k)?")):
         raise InputError(f"{path} must have two columns, k and b, or a header with those names")
-    heading = labels[of_k[0]] if labels else ""
+    (of_k, of_b), names = found, table.labels or ("column 0", "column 1")
+    heading = names[of_k].casefold()
     if "pc" in heading and not ("mpc" in heading and "h" in heading):
-        raise InputError(f"{path} has {table.labels[of_k[0]]}; convert k to h/Mpc")
-    names = table.labels or ("column 0", "column 1")
-    _log.info("%s: reading %s as k in h/Mpc, and %s as b", path, names[of_k[0]], names[of_b[0]])
-    return table.columns[of_k[0]], table.columns[of_b[0]]
+        raise InputError(f"{path} has {names[of_k]}; convert k to h/Mpc")
+    _log.info("%s: reading %s as k in h/Mpc, and %s as b", path, names[of_k], names[of_b])
+    return table.columns[of_k], table.columns[of_b]
 
 
 def read_bias_by_redshift(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
@@ -43,16 +39,12 @@ def read_bias_by_redshift(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
             f"{path}: no such file. The bias must be auto, a number or a table of z and bias"
         )
     table = read_small_table(path)
-    labels = [label.casefold() for label in table.labels]
-    of_z, of_b = (_headed(labels, name) for name in ("(z|redshift)", "(b|bias|alpha|exponent)"))
-    if not labels and len(table.columns) == 2:
-        of_z, of_b = [0], [1]
-    if len(of_z) != 1 or len(of_b) != 1:
+    if not (found := _two_columns(table, "(z|redshift)", "(b|bias|alpha|exponent)")):
         raise InputError(
             f"{path} must have two columns, z and bias, or a header with those names. "
             "A table of k and b is for `daskrecon reconstruct --bias-table` (ScaleDependentBias)"
         )
-    z, b, lines = table.columns[of_z[0]], table.columns[of_b[0]], table.lines
+    (z, b), lines = table.columns[found], table.lines
     if z[0] > z[-1]:
         z, b, lines = z[::-1], b[::-1], lines[::-1]
     faults = {
@@ -65,6 +57,14 @@ def read_bias_by_redshift(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
             raise InputError(f"{path}, line {lines[np.argmax(rows)]}: {fault}")
     _log.info(f"{path}: a bias from {b[0]:.3g} at z = {z[0]:.3g} to {b[-1]:.3g} at z = {z[-1]:.3g}")
     return z, b
+
+
+def _two_columns(table: SmallTable, *names: str) -> list[int]:
+    """The one column of each name, or both of a table with no header; else none."""
+    if not table.labels:
+        return [0, 1] if len(table.columns) == 2 else []
+    found = [_headed([label.casefold() for label in table.labels], name) for name in names]
+    return [one[0] for one in found] if all(len(one) == 1 for one in found) else []
 
 
 def _headed(labels: list[str], name: str) -> list[int]:
