@@ -161,12 +161,12 @@ def plain_log_ticks(axis: Axis) -> None:
 
 
 def mark_if_partial(figure: Figure, attrs: Mapping[str, Any], label: str | None = None) -> None:
-    """Say above the figure if a file is from a solve or a chain that stopped short.
+    """Say above the figure if a solve, the chains or the move to real space stopped short.
 
     `label` tells the file from others in the figure, each of which may add a line.
     """
     mixed = attrs.get("mixed", True)
-    if mixed and attrs.get("converged", True):
+    if mixed and attrs.get("converged", True) and attrs.get("real_space_converged", True):
         return
     line = "Not converged: " + ("a partial result" if mixed else "the chains have not mixed")
     lines = [*figure.get_suptitle().splitlines(), line if label is None else f"{line} ({label})"]

@@ -170,10 +170,7 @@ def _draw_slice(
     radii = np.maximum(distance + view.layers(thickness), 0)
     values = view.mean(radii[:, None, None, None] * directions, f"at {distance:g} Mpc/h")
     if whole_sky:
-        figure, place = axes.figure, axes.get_subplotspec()
-        assert place is not None
-        axes.remove()
-        axes = figure.add_subplot(place, projection="mollweide")
+        axes = _as_mollweide(axes)
         # Longitude grows to the left, as on the sky.
         x, y = np.radians(180 - lon_edges), np.radians(lat_edges)
         ticks = np.arange(60, 360, 60)
@@ -194,6 +191,15 @@ def _draw_slice(
         title += f", z = {cosmology.distances.redshift(radii.mean()):.3g}"
     figures.set_title(axes, title)
     return axes, image
+
+
+def _as_mollweide(axes: Axes) -> Axes:
+    """A panel cannot change its projection, so another takes its place."""
+    figure, in_grid, position = axes.figure, axes.get_subplotspec(), axes.get_position()
+    axes.remove()
+    if in_grid is None:
+        return figure.add_axes(position.bounds, projection="mollweide")
+    return figure.add_subplot(in_grid, projection="mollweide")
 
 
 def _draw_wedge(

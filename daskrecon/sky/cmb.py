@@ -27,7 +27,8 @@ class _RestFrame(NamedTuple):
         return sum((speed * unit_vectors(*apex) for speed, *apex in self.motions), np.zeros(3))
 
 
-# The motions are those of Planck 2018 I, table 3. zHD is the Hubble-diagram redshift of supernovae.
+# The motions in the CMB and the Local Group are those of Planck 2018 I, table 3. zHD is the
+# Hubble-diagram redshift of supernovae.
 _CMB = _RestFrame(
     "in the CMB frame", r"cmb|v3k|^z_?hd(?![a-z])", ("CMBDIPOL",), ((369.82, 264.021, 48.253),)
 )
@@ -35,7 +36,9 @@ _WORD = r"(z|v|vel|[\W_])({})(?![a-z])"
 _SUN = _RestFrame(
     "heliocentric", r"helio|^hrv(?![a-z])|" + _WORD.format("hel|sun"), ("HELIOCEN", "BARYCENT"), ()
 )
-_IN_LSR, _OF_LSR = (17.9, 48.0, 23.0), (239.0, 90.0, 0.0)
+# The Sun's motion is that of astropy's LSR (Schönrich et al. 2010), and the Galaxy's rotation that
+# of Cosmicflows (van der Marel et al. 2012).
+_IN_LSR, _OF_LSR = (18.04, 47.8, 23.7), (239.0, 90.0, 0.0)
 _FRAMES = (
     _CMB,
     _SUN,

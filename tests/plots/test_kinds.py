@@ -104,6 +104,8 @@ def test_a_result_is_drawn_as_its_file_is(tmp_path):
 
 def test_a_partial_result_is_marked():
     assert "Not converged" in dr.plot(meshes({"converged": False}, delta=DELTA)).get_suptitle()
+    unsettled = meshes({"converged": True, "real_space_converged": False}, delta=DELTA)
+    assert "Not converged" in dr.plot(unsettled).get_suptitle()
     posterior = meshes({"mixed": False}, delta_mean=DELTA, delta_std=1 + DELTA)
     assert "not mixed" in dr.plot(posterior, "uncertainty").get_suptitle()
     assert not dr.plot(meshes({"converged": True}, delta=DELTA)).get_suptitle()
@@ -161,3 +163,16 @@ def test_a_plot_goes_into_the_callers_axes():
     assert figure.get_size_inches().tolist() == [9, 3]
     with pytest.raises(dr.InputError, match="2 panels"):
         dr.plot(field, "scores", truth=field, ax=first)
+
+
+@pytest.mark.parametrize("inset", [False, True])
+def test_the_whole_sky_goes_into_axes_that_are_in_no_grid(inset):
+    from matplotlib.figure import Figure
+
+    grid, ones = dr.Grid(8, 80, -40), da.ones((8, 8, 8))
+    field = dr.Meshes(grid, {"delta": ones, "completeness": ones}, {"frame": "galactic"})
+    figure, corner = Figure(), (0.5, 0.5, 0.4, 0.4)
+    axes = figure.add_axes((0, 0, 1, 1)).inset_axes(corner) if inset else figure.add_axes(corner)
+    dr.plot(field, "sky-slice", ax=axes)
+    [sky] = (axes for axes in figure.axes if axes.name == "mollweide")
+    assert min(sky.get_position().p0) >= 0.5

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import LSR, SkyCoord
 from astropy.table import Table
 
 import daskrecon as dr
@@ -50,14 +50,20 @@ def test_no_redshift_is_moved_twice():
         in_cmb_frame(named("zCMB"), True)
 
 
+def speed_and_apex(*velocity):
+    apex = SkyCoord(*velocity, representation_type="cartesian").spherical
+    return apex.distance.value, (apex.lon.deg, apex.lat.deg)
+
+
 @pytest.mark.parametrize(
     ("name", "specsys", "speed", "apex"),
     # The Sun's motion in each frame.
     [
         ("cz_lg", "", 299, (98.4, -3.6)),
         ("cz", "LOCALGRP", 299, (98.4, -3.6)),
-        ("Vlsr", "", 17.9, (48, 23)),
-        ("Vgsr", "", 251.6, (87.48, 1.59)),
+        ("Vlsr", "", *speed_and_apex(*LSR().v_bary.xyz.value)),
+        # The Extragalactic Distance Database's formula.
+        ("Vgsr", "", *speed_and_apex(11.1, 251, 7.25)),
         ("v_helio", "LOCALGRP", 0, (0, 0)),
     ],
 )
