@@ -63,6 +63,12 @@ class Round(NamedTuple):
     first_gradient: float
     history: tuple[Step, ...]
 
+    @classmethod
+    def at_zero(cls, data: LocalLikelihood, gradient: float, history: tuple[Step, ...]) -> "Round":
+        """The start of a solve that has no guess. Lazy."""
+        zeros = data.filled(0.0)
+        return cls(Iterate(zeros, zeros), None, gradient, history)
+
 
 def ladder(lowest: float, peak_curvature: float, prior: GaussianPrior) -> list[float]:
     """The shifts of a round, from the `lowest`.

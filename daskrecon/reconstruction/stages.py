@@ -50,8 +50,7 @@ class Stages:
         if not (first > 0 and self._splits):
             return self.newton.first_state(first, history, guess)
         if earlier is None:
-            zeros = self.gauge.likelihood.filled(0.0)
-            return Round(Iterate(zeros, zeros), None, first, history)
+            return Round.at_zero(self.gauge.likelihood, first, history)
         start = Iterate(earlier.x, earlier.ax or self.gauge.prior.precision(earlier.x))
         return self._with_corrections(Round(start, None, first, history))
 
@@ -78,6 +77,9 @@ class Stages:
         if space.tiling is not None and not space.fits_without_sweeps():
             return Outcome(anchor, history, Failure.NO_ROOM)
         if self._splits:
+            # Sweeps can diverge on very dense data, and end further off than the prior's mean.
+            if not all(error**2 < self.gauge.prior.variance for error in found.error or ()):
+                return Round.at_zero(self.gauge.likelihood, first, history)
             return Round(Iterate(x, ax, found.correction), None, first, history)
         # Where L is far from convex, tiles can end further from the answer than they began.
         if len(history) > 1 and not history[-1].gradient < 1:

@@ -14,7 +14,7 @@ from daskrecon.engine.halos import Surroundings
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.tiling import Tile, Tiling
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel, safe_derivatives
-from daskrecon.models.priors import prior_in_one_chunk
+from daskrecon.models.priors import GaussianPrior, prior_in_one_chunk
 from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction.convergence import DataSummary, Gauge, Goal
 from daskrecon.reconstruction.long_modes import Correction
@@ -131,17 +131,11 @@ def _solve(
         return State(x, ax, anchor, target, target, history)
 
     if job.shifts is not None:
-        if guess is not None:
-            x, ax = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows)[:2])
-            likelihood = likelihood.having(_Displaced(job.term), **{_ORIGIN: x, _ORIGIN_AX: ax})
-        rounds = Splitting(
-            newton,
-            Gauge(prior, likelihood, DataSummary(prior, likelihood)),
-            job.shifts,
-            Goal(target),
-        )
-        move = _split(rounds, history)
-        return (move if guess is None else move + x[0].value), convolutions()
+        if guess is None:
+            return _split(newton, prior, likelihood, job.shifts, target), convolutions()
+        x, ax = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows)[:2])
+        about_x = likelihood.having(_Displaced(job.term), **{_ORIGIN: x, _ORIGIN_AX: ax})
+        return x[0].value + _split(newton, prior, about_x, job.shifts, target), convolutions()
     solved, anchor = (field[0].value for field in newton.approach(start()))
     if not likelihood.splits:
         # Where L is not convex or has an edge, only the anchor is safe.
@@ -150,9 +144,12 @@ def _solve(
     return solved, convolutions()
 
 
-def _split(rounds: Splitting, history: tuple[Step, ...]) -> np.ndarray:
-    zeros = rounds.likelihood.filled(0.0)
-    reached = rounds.run(Round(Iterate(zeros, zeros), None, rounds.goal.gradient, history))
+def _split(
+    newton: Newton, prior: GaussianPrior, data: LocalLikelihood, shifts: Sequence[float], aim: float
+) -> np.ndarray:
+    """The x that rounds reach from zero, once the gradient's norm is `aim`."""
+    rounds = Splitting(newton, Gauge(prior, data, DataSummary(prior, data)), shifts, Goal(aim))
+    reached = rounds.run(Round.at_zero(data, aim, ()))
     assert reached.ax is not None
     return graph.evaluate(*rounds.anchor(Iterate(reached.x, reached.ax)))[0]
 
