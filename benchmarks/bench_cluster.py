@@ -73,7 +73,7 @@ def billion_cells(quick: bool) -> Iterator[Row]:
     with subprocess.Popen(words, env=environment, stdout=sys.stderr) as run:
         while run.poll() is None:
             disk = max(disk, _bytes_in(folder))
-            time.sleep(1)
+            time.sleep(5)
     if run.returncode:
         sys.exit(f"the run failed; to resume it: {shlex.join(map(str, words))}")
     elapsed, attrs = time.perf_counter() - started, dr.read_meshes(result).attrs

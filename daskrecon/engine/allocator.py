@@ -9,11 +9,12 @@ import ctypes
 import functools
 import os
 import platform
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import psutil
+
+from daskrecon.engine.switches import Switch
 
 # The numbers of mallopt's settings, from malloc.h.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
@@ -21,7 +22,6 @@ _DEFAULT_MMAP_BYTES = 2**17
 # Above the temporaries of `linalg.cellwise`, and below any chunk that is worth spilling.
 _LARGEST_KEPT_BYTES = 2**21
 _IDLE_BYTES = 2**25
-_keepers, _lock = 0, threading.Lock()
 
 
 def mallopt_is_allowed() -> bool:
@@ -29,21 +29,13 @@ def mallopt_is_allowed() -> bool:
     return os.environ.get("DASKRECON_MALLOPT") != "0"
 
 
+@Switch
 @contextmanager
 def keeping_temporaries() -> Iterator[None]:
     """`keep_temporaries` for as long as any thread is within this."""
-    global _keepers
-    with _lock:
-        _keepers += 1
-        if _keepers == 1:
-            keep_temporaries(True)
-    try:
-        yield
-    finally:
-        with _lock:
-            _keepers -= 1
-            if _keepers == 0:
-                keep_temporaries(False)
+    keep_temporaries(True)
+    yield
+    keep_temporaries(False)
 
 
 def keep_temporaries(keep: bool) -> None:

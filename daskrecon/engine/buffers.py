@@ -6,7 +6,6 @@ memory costs a page fault and a clearing for every page, about as much as the ar
 """
 
 import math
-import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,18 +15,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskrecon.engine.allocator import keeping_temporaries
+from daskrecon.engine.switches import Switch
 
 _SMALLEST_RECYCLED = 2**18
 _STEPS = 16
 _idle: dict[int, list[np.ndarray]] = defaultdict(list)
-_users = 0
-_lock = threading.Lock()
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An uninitialised C-ordered array."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if not _users or size < _SMALLEST_RECYCLED:
+    if not recycling.users or size < _SMALLEST_RECYCLED:
         return np.empty(shape, dtype)
     # In coarse sizes, a real chunk and its slightly larger half spectrum can share memory.
     capacity = math.ceil(2 ** ((math.floor(_STEPS * math.log2(size) + 0.25) + 0.75) / _STEPS))
@@ -41,20 +39,13 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return lease.reshape(shape)
 
 
+@Switch
 @contextmanager
 def recycling() -> Iterator[None]:
     """Reuse freed chunks and temporaries within this process. For workers, see `plugins`."""
-    global _users
-    with _lock:
-        _users += 1
-    try:
-        with keeping_temporaries():
-            yield
-    finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                release()
+    with keeping_temporaries():
+        yield
+    release()
 
 
 def release() -> None:
@@ -63,5 +54,5 @@ def release() -> None:
 
 
 def _give_back(memory: np.ndarray) -> None:
-    if _users:
+    if recycling.users:
         _idle[memory.size].append(memory)

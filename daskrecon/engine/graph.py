@@ -149,7 +149,7 @@ def evaluate(*wanted: Node, keep: Iterable[Field | Node | None] = ()) -> list[An
     ]
     kept = list(dict.fromkeys(kept))
     client = runtime.current_client()
-    with runtime.explaining_lost_chunks():
+    with runtime.running():
         if kept:
             (_run_here if client is None else _submit)(kept)
         values = [node.value for node in wanted]

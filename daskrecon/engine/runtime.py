@@ -7,7 +7,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,8 +19,10 @@ import dask.threaded
 import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
 
 from daskrecon.core.errors import InputError
+from daskrecon.engine.switches import Switch
 
 # What a process takes once it has loaded our libraries, before any chunk.
 PROCESS_BYTES = 240 * 2**20
@@ -87,23 +89,13 @@ def is_future(value: object) -> bool:
     return "distributed" in sys.modules and isinstance(value, sys.modules["distributed"].Future)
 
 
-def compute(*collections: Any) -> tuple[Any, ...]:
-    """`dask.compute`, heeding `serial`."""
-    with explaining_lost_chunks():
-        return dask.compute(*collections, scheduler=scheduler())
-
-
-def persist(*collections: Any) -> tuple[Any, ...]:
-    """`dask.persist`, heeding `serial`."""
-    with explaining_lost_chunks():
-        return dask.persist(*collections, scheduler=scheduler())
-
-
 @contextmanager
-def explaining_lost_chunks() -> Iterator[None]:
-    """Turn dask's failure to find the chunks that another cluster held into an InputError."""
+def running() -> Iterator[None]:
+    """Around the running of a graph. Raises InputError for chunks that another cluster held."""
+    threaded = scheduler() is dask.threaded.get
     try:
-        yield
+        with _one_blas_thread() if threaded else nullcontext():
+            yield
     except (ValueError, CancelledError) as error:
         # dask tells these from other errors only in words.
         if not any(words in str(error) for words in _LOST_CHUNKS):
@@ -112,6 +104,27 @@ def explaining_lost_chunks() -> Iterator[None]:
             "this array's cells are held by a cluster that has closed, or is not the one in use; "
             "save or compute a result while its Client is open, and read that file later"
         ) from error
+
+
+@Switch
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """BLAS's own threads spin after each product, on the cores that dask's need."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    """`dask.compute`, heeding `serial`."""
+    with running():
+        return dask.compute(*collections, scheduler=scheduler())
+
+
+def persist(*collections: Any) -> tuple[Any, ...]:
+    """`dask.persist`, heeding `serial`."""
+    with running():
+        return dask.persist(*collections, scheduler=scheduler())
 
 
 def resources() -> Resources:

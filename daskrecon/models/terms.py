@@ -20,6 +20,8 @@ VARIANCE = "variance"
 # In the exponent of a rate, for each Newton step.
 LONGEST_FALL = 0.6
 _QUADRATURE_POINTS = 12
+# Names that no term's own meshes will have.
+_ORIGIN, _TILT = "origin of the move", "tilt of the move"
 # A search for a cell's minimum starts at an exponent no higher than this, and takes so many steps.
 _HIGHEST_START, _MOST_STEPS = 15.0, 60
 
@@ -118,6 +120,10 @@ class Term(ABC):
         """The mean of this energy over a Gaussian about x, whose variance is the mesh VARIANCE."""
         return _GaussianAverage(self)
 
+    def displaced(self, origin: np.ndarray, tilt: np.ndarray, cells: Cells) -> tuple["Term", Cells]:
+        """This energy at origin + x, plus tilt·x, as a term with its cells. Arrays are chunks."""
+        return _Displaced(self), {**cells, _ORIGIN: origin, _TILT: tilt}
+
 
 @dataclass(frozen=True)
 class Sum(Term):
@@ -213,6 +219,33 @@ class _GaussianAverage(Term):
 
     def observed(self, cells: Cells) -> Any:
         return self.term.observed(cells)
+
+
+@dataclass(frozen=True)
+class _Displaced(Term):
+    """See `Term.displaced`."""
+
+    term: Term
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return (*self.term.reads, _ORIGIN, _TILT)
+
+    @property
+    def convex(self) -> bool:
+        return self.term.convex
+
+    def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
+        slope, curvature = self.term.derivatives(cells[_ORIGIN] + x, cells)
+        return slope + cells[_TILT], curvature
+
+    def change(self, x: np.ndarray, step: np.ndarray, cells: Cells) -> Any:
+        return self.term.change(cells[_ORIGIN] + x, step, cells) + cells[_TILT] * step
+
+    def minimum(self, force: np.ndarray, shift: float, guess: np.ndarray, cells: Cells) -> Any:
+        origin = cells[_ORIGIN]
+        force = force - cells[_TILT] + shift * origin
+        return self.term.minimum(force, shift, origin + guess, cells) - origin
 
 
 def _some(cells: Cells, which: np.ndarray) -> Cells:

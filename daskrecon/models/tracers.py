@@ -1,10 +1,12 @@
 """The terms of data that trace the density: counts, and measured fields."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from daskrecon.engine.linalg import cellwise
 from daskrecon.models.lambert import poisson_minimum
 from daskrecon.models.noise import Noise
 from daskrecon.models.response import Response
@@ -116,8 +118,8 @@ class PowerLawCounts(Tracers):
 
     def rate(self, x: np.ndarray, cells: Cells) -> np.ndarray:
         """The expected count."""
-        alpha, s = self._alpha(cells), x + self._offset(cells)
-        return self.datum(cells)[1] * np.exp(s if self._unbiased else alpha * s)
+        s = x + self._offset(cells)
+        return cells[self.weight] * np.exp(s if self._unbiased else self._alpha(cells) * s)
 
     def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
         rate, alpha = self.rate(x, cells), self._alpha(cells)
@@ -130,8 +132,8 @@ class PowerLawCounts(Tracers):
         return self.rate(x, cells) * np.expm1(step) - cells[self.data] * step
 
     def first_anchor(self, x: np.ndarray, prior_variance: float, cells: Cells) -> Any:
-        counts, expected = self.datum(cells)
-        guess = np.log(_CAUTION * counts / expected) / self._alpha(cells) - self._offset(cells)
+        counts, weight = cells[self.data], cells[self.weight]
+        guess = np.log(_CAUTION * counts / weight) / self._alpha(cells) - self._offset(cells)
         return _raised(x, guess, counts, prior_variance)
 
     def follow(self, anchor: np.ndarray, x: np.ndarray, cells: Cells) -> Any:
@@ -144,10 +146,21 @@ class PowerLawCounts(Tracers):
 
     def minimum(self, force: np.ndarray, shift: float, guess: np.ndarray, cells: Cells) -> Any:
         law = self._alpha(cells), self._offset(cells)
-        return poisson_minimum(force, shift, *self.datum(cells), *law)
+        return poisson_minimum(force, shift, cells[self.data], cells[self.weight], *law)
 
     def averaged(self) -> Term:
         return replace(self, variance=VARIANCE)
+
+    def displaced(self, origin: np.ndarray, tilt: np.ndarray, cells: Cells) -> tuple[Term, Cells]:
+        """The origin goes into the weight, and the tilt into the counts, once for all steps."""
+
+        def folded(origin: np.ndarray, tilt: np.ndarray, *meshes: Any) -> tuple[Any, Any]:
+            own = dict(zip(cells, meshes, strict=True))
+            return own[self.data] - tilt / self._alpha(own), self.rate(origin, own)
+
+        counts, weight = cellwise(folded, origin, tilt, *cells.values())
+        plain = replace(self, scale=1.0, mean=0.0, variance=None)
+        return plain, {**cells, self.data: counts, self.weight: weight}
 
     @property
     def _unbiased(self) -> bool:
@@ -159,10 +172,10 @@ class PowerLawCounts(Tracers):
         return self.exponent * cells[self.relative_exponent]
 
     def _offset(self, cells: Cells) -> Any:
-        """What is added to x in the rate's exponent."""
-        if self.variance is None:
-            return self.mean
-        return self.mean + self._alpha(cells) / 2 * cells[self.variance]
+        """What is added to x in the rate's exponent. n̄ is in it, which spares a pass."""
+        alpha = self._alpha(cells)
+        offset = self.mean + math.log(self.scale) / alpha
+        return offset if self.variance is None else offset + alpha / 2 * cells[self.variance]
 
 
 def _raised(x: np.ndarray, guess: Any, observed: Any, prior_variance: float) -> Any:

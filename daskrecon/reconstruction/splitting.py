@@ -23,7 +23,7 @@ import numpy as np
 
 from daskrecon.engine.chunks import Region, chunk_regions
 from daskrecon.engine.graph import Field, Node, each, unzip
-from daskrecon.engine.linalg import cellwise, combine, dot
+from daskrecon.engine.linalg import cellwise, combine, dot, flat, kernel
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.terms import Cells, Term
@@ -151,8 +151,8 @@ class Splitting:
     ) -> tuple[Field, Field]:
         """The next x and Ax. If `precise`, the last inverse transform is in float64. Lazy."""
         source = self._first_source(now, last, shifts[0])
-        kernel, meshes = TermKernel(_source, self.likelihood.term), self.likelihood.inputs
-        steps = [partial(_next_source, kernel, *pair) for pair in pairwise(shifts)]
+        source_of, meshes = TermKernel(_source, self.likelihood.term), self.likelihood.inputs
+        steps = [partial(_next_source, source_of, *pair) for pair in pairwise(shifts)]
         x, source = self.prior.shifted_inverses(source, shifts, steps, meshes, precise)
         x, ax = unzip(each(_with_gradient, x, source, shifts[-1]), 2)
         return x, ax
@@ -163,9 +163,9 @@ class Splitting:
         last = last or now
         mixture = Node(_mixture, now.correction, last.correction)
         places = chunk_regions(self.prior.fft.layout.chunks)
-        kernel = TermKernel(_mixed_source, self.likelihood.term)
+        source_of = TermKernel(_mixed_source, self.likelihood.term)
         given = (now.x, now.ax, last.x, last.ax, shift, *self.likelihood.inputs)
-        return each(_source_of_chunk, places, mixture, kernel, *given)
+        return each(_source_of_chunk, places, mixture, source_of, *given)
 
 
 def _mixture(now: Correction, last: Correction) -> tuple[float, Correction]:
@@ -178,10 +178,10 @@ def _mixture(now: Correction, last: Correction) -> tuple[float, Correction]:
 
 
 def _source_of_chunk(
-    region: Region, mixture: tuple[float, Correction], kernel: TermKernel, *blocks: Any
+    region: Region, mixture: tuple[float, Correction], source_of: TermKernel, *blocks: Any
 ) -> np.ndarray:
     share, correction = mixture
-    return cellwise(kernel, *correction.on(region), share, *blocks)
+    return cellwise(source_of, *correction.on(region), share, *blocks)
 
 
 def _mixed_source(
@@ -196,10 +196,15 @@ def _mixed_source(
     term: Term,
     cells: Cells,
 ) -> np.ndarray:
-    x, ax = combine(x, last_x, 1 - share, share), combine(ax, last_ax, 1 - share, share)
-    x += move
-    ax += force
-    return _source(x, ax, 0.0, shift, term, cells)
+    _add_mixture(*flat(x, last_x), move.dtype.type(share), move)
+    _add_mixture(*flat(ax, last_ax), move.dtype.type(share), force)
+    return _source(move, force, 0.0, shift, term, cells)
+
+
+@kernel
+def _add_mixture(now: np.ndarray, last: np.ndarray, share: float, out: np.ndarray) -> None:
+    for i in range(out.size):
+        out[i] += now[i] + share * (last[i] - now[i])
 
 
 def _source(
@@ -209,13 +214,21 @@ def _source(
     force = combine(x, last, shift + last_shift, -1.0)
     u = term.minimum(force, shift, x, cells)
     # This is 2ρx − force + ωρ(u − x).
-    return combine(combine(u, x, _RELAXATION, 2 - _RELAXATION), force, shift, -1.0)
+    weights = np.multiply(shift, [_RELAXATION, 2 - _RELAXATION]).astype(x.dtype)
+    _reflect(*flat(u, x), *weights, force)
+    return force
+
+
+@kernel
+def _reflect(u: np.ndarray, x: np.ndarray, of_u: float, of_x: float, force: np.ndarray) -> None:
+    for i in range(force.size):
+        force[i] = of_u * u[i] + of_x * x[i] - force[i]
 
 
 def _next_source(
-    kernel: TermKernel, last_shift: float, shift: float, x: Any, last: Any, *meshes: Any
+    source_of: TermKernel, last_shift: float, shift: float, x: Any, last: Any, *meshes: Any
 ) -> np.ndarray:
-    return cellwise(kernel, x, last, last_shift, shift, *meshes)
+    return cellwise(source_of, x, last, last_shift, shift, *meshes)
 
 
 def _with_gradient(x: np.ndarray, source: np.ndarray, shift: float) -> tuple[Any, Any]:

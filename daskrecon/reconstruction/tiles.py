@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon.engine import buffers, graph, runtime
 from daskrecon.engine.chunks import Region
 from daskrecon.engine.halos import Surroundings
-from daskrecon.engine.linalg import cellwise
+from daskrecon.engine.linalg import cellwise, combine
 from daskrecon.engine.tiling import Tile, Tiling
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel, safe_derivatives
 from daskrecon.models.priors import GaussianPrior, prior_in_one_chunk
@@ -24,8 +24,6 @@ from daskrecon.spectra.eigenvalue_table import EigenvalueTable
 
 # A tile that is this hard leaves the rest to the next sweep.
 _MOST_CONVOLUTIONS = 1000
-# Names that no term's own meshes will have.
-_ORIGIN, _ORIGIN_AX = "origin of the tile", "Ax at the origin of the tile"
 
 
 @dataclass(frozen=True)
@@ -69,100 +67,88 @@ def solve_tiles(
     work, guess = 0.0, Guess(x, smoothed, correction) if x else None
     with runtime.serial(), buffers.recycling():
         for tile in job.tiling.of(region):
-            windows = [
+            windows = (
                 mesh.window(tile.window, job.dtype) if isinstance(mesh, Surroundings) else mesh
                 for mesh in meshes
-            ]
-            solved, convolutions = _solve(tile, job, table, windows, guess)
+            )
+            cells = dict(zip(job.term.reads, windows, strict=True))
+            solved, convolutions = _solve(tile, job, table, cells, guess)
             out[_within(tile.core, region)] = solved[_within(tile.core, tile.window)]
             work += convolutions * solved.size / math.prod(table.shape)
-    buffers.release()
     return out, work
 
 
-@dataclass(frozen=True)
-class _Displaced(Term):
-    """A term as a function of the move from an origin, where the prior has a given gradient.
-
-    A tile's own prior then acts on the move alone, so its false edges do no harm to the origin.
-    """
-
-    term: Term
-
-    @property
-    def reads(self) -> tuple[str, ...]:
-        return (*self.term.reads, _ORIGIN, _ORIGIN_AX)
-
-    @property
-    def convex(self) -> bool:
-        return self.term.convex
-
-    def derivatives(self, x: np.ndarray, cells: Cells) -> tuple[Any, Any]:
-        slope, curvature = self.term.derivatives(cells[_ORIGIN] + x, cells)
-        return slope + cells[_ORIGIN_AX], curvature
-
-    def change(self, x: np.ndarray, step: np.ndarray, cells: Cells) -> Any:
-        return self.term.change(cells[_ORIGIN] + x, step, cells) + cells[_ORIGIN_AX] * step
-
-    def minimum(self, force: np.ndarray, shift: float, guess: np.ndarray, cells: Cells) -> Any:
-        origin = cells[_ORIGIN]
-        force = force - cells[_ORIGIN_AX] + shift * origin
-        return self.term.minimum(force, shift, origin + guess, cells) - origin
-
-
 def _solve(
-    tile: Tile, job: Job, table: EigenvalueTable, windows: list[Any], guess: Guess | None
+    tile: Tile, job: Job, table: EigenvalueTable, cells: Cells, guess: Guess | None
 ) -> tuple[np.ndarray, int]:
-    held = (graph.in_one_chunk(w) if isinstance(w, np.ndarray) else w for w in windows)
-    likelihood = LocalLikelihood(job.term, dict(zip(job.term.reads, held, strict=True)))
+    """The window's x, and the convolutions that it took."""
     prior = prior_in_one_chunk(table.on(tile.shape, tile.shape), tile.shape)
+    solve = _by_newton if job.shifts is None else _by_splitting
+    return solve(tile, job, prior, cells, guess), prior.fft.transforms // 2
 
-    def convolutions() -> int:
-        return prior.fft.transforms // 2
 
-    size = math.prod(tile.shape)
-    newton = Newton(prior, likelihood, size, job.dtype, 1.0, _MOST_CONVOLUTIONS, convolutions)
-    target, history = job.good_enough * math.sqrt(size), (Step(0, 1.0),)
+def _by_splitting(
+    tile: Tile, job: Job, prior: GaussianPrior, cells: Cells, guess: Guess | None
+) -> np.ndarray:
+    """The unknown is the move from the guess, so the tile's false edges do no harm to that."""
+    assert job.shifts is not None
+    term, origin = job.term, None
+    if guess is not None:
+        origin, ax = _warm_start(tile, job, guess, cells)[:2]
+        term, cells = term.displaced(origin, ax, cells)
+        del ax
+    data, target = _likelihood(term, cells), _target(tile, job)
+    gauge = Gauge(prior, data, DataSummary(prior, data))
+    rounds = Splitting(_newton(tile, job, prior, data), gauge, job.shifts, Goal(target))
+    reached = rounds.run(Round.at_zero(data, target, ()))
+    assert reached.ax is not None
+    [move] = graph.evaluate(*rounds.anchor(Iterate(reached.x, reached.ax)))
+    return move if origin is None else combine(origin, move, 1.0, 1.0)
+
+
+def _by_newton(
+    tile: Tile, job: Job, prior: GaussianPrior, cells: Cells, guess: Guess | None
+) -> np.ndarray:
+    data, target, history = _likelihood(job.term, cells), _target(tile, job), (Step(0, 1.0),)
+    newton = _newton(tile, job, prior, data)
 
     def start() -> State:
         if guess is None:
             return newton.first_state(target, history)
-        x, ax, anchor = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows))
+        x, ax, anchor = map(graph.in_one_chunk, _warm_start(tile, job, guess, cells))
         return State(x, ax, anchor, target, target, history)
 
-    if job.shifts is not None:
-        if guess is None:
-            return _split(newton, prior, likelihood, job.shifts, target), convolutions()
-        x, ax = map(graph.in_one_chunk, _warm_start(tile, job, guess, windows)[:2])
-        about_x = likelihood.having(_Displaced(job.term), **{_ORIGIN: x, _ORIGIN_AX: ax})
-        return x[0].value + _split(newton, prior, about_x, job.shifts, target), convolutions()
     solved, anchor = (field[0].value for field in newton.approach(start()))
-    if not likelihood.splits:
-        # Where L is not convex or has an edge, only the anchor is safe.
-        cells = dict(zip(job.term.reads, windows, strict=True))
-        solved = np.where(job.term.observed(cells), anchor, solved)
-    return solved, convolutions()
+    # Where L is not convex or has an edge, only the anchor is safe.
+    return solved if data.splits else np.where(job.term.observed(cells), anchor, solved)
 
 
-def _split(
-    newton: Newton, prior: GaussianPrior, data: LocalLikelihood, shifts: Sequence[float], aim: float
-) -> np.ndarray:
-    """The x that rounds reach from zero, once the gradient's norm is `aim`."""
-    rounds = Splitting(newton, Gauge(prior, data, DataSummary(prior, data)), shifts, Goal(aim))
-    reached = rounds.run(Round.at_zero(data, aim, ()))
-    assert reached.ax is not None
-    return graph.evaluate(*rounds.anchor(Iterate(reached.x, reached.ax)))[0]
+def _likelihood(term: Term, cells: Cells) -> LocalLikelihood:
+    held = {name: graph.in_one_chunk(m) if np.ndim(m) else m for name, m in cells.items()}
+    return LocalLikelihood(term, held)
+
+
+def _target(tile: Tile, job: Job) -> float:
+    return job.good_enough * math.sqrt(math.prod(tile.shape))
+
+
+def _newton(tile: Tile, job: Job, prior: GaussianPrior, data: LocalLikelihood) -> Newton:
+    def convolutions() -> int:
+        return prior.fft.transforms // 2
+
+    size = math.prod(tile.shape)
+    return Newton(prior, data, size, job.dtype, 1.0, _MOST_CONVOLUTIONS, convolutions)
 
 
 def _warm_start(
-    tile: Tile, job: Job, guess: Guess, windows: list[Any]
+    tile: Tile, job: Job, guess: Guess, cells: Cells
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """x, Ax and the anchor. The gradient fades towards the window's false edges."""
     anchor, smoothed = guess.x.window(tile.window), guess.smoothed.window(tile.window)
     move, force = guess.correction.on(tile.window)
     tapers = np.ix_(*map(_taper, tile.core, tile.window, guess.x.shape))
     taper = reduce(np.multiply, (taper.astype(job.dtype) for taper in tapers))
-    given = (anchor, smoothed, move, force, taper, job.shift, *windows)
+    given = (anchor, smoothed, move, force, taper, job.shift, *cells.values())
     x, ax = cellwise(TermKernel(_moved, job.term), *given)
     return x, ax, anchor
 

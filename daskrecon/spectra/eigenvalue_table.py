@@ -31,8 +31,8 @@ class EigenvalueTable:
             share = np.expand_dims(place - below, tuple(range(1, 3 - axis))).astype(values.dtype)
             above = values.take(np.minimum(below + 1, known.size - 1), axis)
             values = (1 - share) * values.take(below, axis) + share * above
-        whole_y = mirrored(values.swapaxes(0, 1), shape[1]).swapaxes(0, 1)
-        return np.ascontiguousarray(mirrored(whole_y, shape[0]))
+        x, y = (mirrored(np.arange(n), n) for n in shape[:2])
+        return np.ascontiguousarray(values[x[:, None], y])
 
 
 def eigenvalue_table(eigenvalues: Field, layout: Layout) -> Node:

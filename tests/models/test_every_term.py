@@ -48,6 +48,12 @@ def test_a_term_serves_every_method(case):
     rise = energy(truth + mu + step) - energy(truth + mu)
     np.testing.assert_allclose(term.change(truth, step, cells), rise, atol=1e-10)
 
+    tilt = rng.standard_normal(GRID.shape)
+    displaced, own_cells = term.displaced(truth, tilt, cells)
+    np.testing.assert_allclose(
+        displaced.change(np.zeros_like(step), step, own_cells), rise + tilt * step, atol=1e-10
+    )
+
     def posed(chunks, tiles):
         space = Workspace(truth, "x", GRID, "float64", chunks, tiles=tiles)
         meshes = {name: space.field(m, name) if np.ndim(m) else m for name, m in cells.items()}

@@ -120,6 +120,18 @@ def test_sweeps_that_go_astray_are_given_up():
     assert np.isfinite(np.asarray(failure.value.result.delta)).all()
 
 
+def test_splitting_starts_afresh_when_sweeps_diverge(monkeypatch):
+    solve_tiles = sweeps.solve_tiles
+
+    def diverging(region, *args):
+        x, work = solve_tiles(region, *args)
+        return x + np.random.default_rng(0).normal(0, 50, x.shape).astype(x.dtype), work
+
+    monkeypatch.setattr(sweeps, "solve_tiles", diverging)
+    result = dr.reconstruct(**survey(), tiles="on", chunks=(2, 1), max_convolutions=60)
+    assert distance(result, without_tiles()) < 1e-3
+
+
 def test_sweeps_heed_the_limit_on_convolutions():
     with pytest.raises(dr.NotConvergedError, match="limit of 3"):
         dr.reconstruct(**survey(), tiles="on", chunks=(2, 1), max_convolutions=3)

@@ -40,6 +40,9 @@ _LOCAL_SETTINGS = {
     # Only a dashboard would show these.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    # dask's clocks tick 50 times a second in every process, only to warn of a blocked one.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.disk": False,
 }
 
 
