@@ -32,21 +32,17 @@ def mallopt_is_allowed() -> bool:
 @Switch
 @contextmanager
 def keeping_temporaries() -> Iterator[None]:
-    """`keep_temporaries` for as long as any thread is within this."""
-    keep_temporaries(True)
-    yield
-    keep_temporaries(False)
-
-
-def keep_temporaries(keep: bool) -> None:
-    """Reuse freed arrays of up to 2 MiB, or go back to the settings that the process began with."""
+    """Reuse freed arrays of up to 2 MiB; afterwards, restore the process's own settings."""
     if (trim := _trim_threshold_at_start()) is None:
+        yield
         return
     libc = ctypes.CDLL(None)
-    libc.mallopt(_TRIM_THRESHOLD, _IDLE_BYTES if keep else trim)
-    libc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES if keep else _DEFAULT_MMAP_BYTES)
-    if not keep:
-        libc.malloc_trim(0)
+    libc.mallopt(_TRIM_THRESHOLD, _IDLE_BYTES)
+    libc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
+    yield
+    libc.mallopt(_TRIM_THRESHOLD, trim)
+    libc.mallopt(_MMAP_THRESHOLD, _DEFAULT_MMAP_BYTES)
+    libc.malloc_trim(0)
 
 
 @functools.cache

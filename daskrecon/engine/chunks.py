@@ -209,12 +209,15 @@ def as_pencils(mesh: Any, layout: Layout | None = None) -> da.Array:
         # Left to itself, a Client may choose a shuffle through the disk.
         return _with_checked_blocks(mesh).rechunk(chunks, method="tasks")
     if isinstance(mesh, np.memmap):
-        # from_array would copy the whole file into memory.
-        name, values = f"mapped-{uuid.uuid4().hex}", np.asarray(mesh)
-        indices = product(*(range(len(sizes)) for sizes in chunks))
-        views = {(name, *i): values[part] for i, part in zip(indices, regions(chunks), strict=True)}
-        return da.Array(views, name, chunks, dtype=mesh.dtype)
+        return as_views(np.asarray(mesh), chunks)
     return da.from_array(mesh, chunks=chunks, name=False)
+
+
+def as_views(array: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """A dask array whose chunks are views. `from_array` would copy, even from a memory map."""
+    name, indices = f"views-{uuid.uuid4().hex}", np.ndindex(*map(len, chunks))
+    parts = zip(indices, product(*map(spans, chunks)), strict=True)
+    return da.Array({(name, *i): array[part] for i, part in parts}, name, chunks, dtype=array.dtype)
 
 
 def _with_checked_blocks(mesh: da.Array) -> da.Array:

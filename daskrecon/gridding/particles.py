@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import uuid
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.grid import refuse_masked, refuse_unit
 from daskrecon.core.units import MPC_H, parse_length_unit
 from daskrecon.engine import runtime
-from daskrecon.engine.chunks import even_sizes, spans
+from daskrecon.engine.chunks import as_views, even_sizes
 
 Particles = Catalog | NamedColumns | ArrayLike
 
@@ -37,7 +36,8 @@ def as_catalog(particles: Any, weights: Any = None) -> Catalog:
         raise InputError(f"positions must have shape (n, 3), got {positions.shape}")
     if not isinstance(positions, da.Array):
         parts = max(math.ceil(len(positions) / PARTITION_ROWS), 1)
-        positions = _in_parts(positions, even_sizes(len(positions), parts) if parts > 1 else None)
+        rows = even_sizes(len(positions), parts) if parts > 1 else (len(positions),)
+        positions = as_views(positions, (rows, (3,)))
     elif positions.numblocks[1] > 1:
         positions = positions.rechunk({1: 3}, method="tasks")
     weights = catalog.weights if weights is None else weights
@@ -131,12 +131,4 @@ def _aligned(positions: da.Array, weights: Any) -> tuple[da.Array, da.Array]:
         raise InputError(f"there are {len(weights)} weights for {len(positions)} positions")
     if isinstance(weights, da.Array):
         return positions, weights.rechunk((positions.chunks[0],), method="tasks")
-    return positions, _in_parts(weights, positions.chunks[0])
-
-
-def _in_parts(array: np.ndarray, rows: tuple[int, ...] | None) -> da.Array:
-    """Views of `array` as a dask array. `from_array` would copy it, even from a memory map."""
-    rows, name = rows or (len(array),), f"rows-{uuid.uuid4().hex}"
-    rest = (0,) * (array.ndim - 1)
-    parts = {(name, i, *rest): array[span] for i, span in enumerate(spans(rows))}
-    return da.Array(parts, name, (rows, *((n,) for n in array.shape[1:])), dtype=array.dtype)
+    return positions, as_views(weights, positions.chunks[:1])
