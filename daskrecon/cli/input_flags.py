@@ -93,6 +93,13 @@ class Inputs(ReadingFlags, BoxFlags):
         own = {name: value for name, value in super().used.items() if name not in ("paths", "sky")}
         return own | self.sky.used
 
+    @property
+    def are_tracers(self) -> bool:
+        """Whether they are several mesh files."""
+        from daskrecon.io.stores.mesh_files import is_mesh_file
+
+        return len(self.paths) > 1 and all(map(is_mesh_file, self.paths))
+
 
 def _failing_if_unsettled(command: Callable[..., None]) -> Callable[..., None]:
     """A command goes on with galaxies that did not come to rest, saves its result, and fails."""
@@ -146,12 +153,8 @@ def load_meshes(
 
 
 def load_tracers(inputs: Inputs, chunks: "Split") -> "list[dr.Meshes]":
-    """The inputs, if they are several mesh files, and otherwise nothing."""
-    from daskrecon.io.stores.mesh_files import is_mesh_file
-
-    if len(inputs.paths) < 2 or not all(map(is_mesh_file, inputs.paths)):
-        return []
-    if len(set(inputs.paths)) < len(inputs.paths):
+    """Inputs that are several mesh files."""
+    if len({path.resolve() for path in inputs.paths}) < len(inputs.paths):
         raise InputError("one mesh file is given twice, which would count its galaxies twice")
     return [_open_mesh_file(path, replace(inputs, paths=(path,)), chunks) for path in inputs.paths]
 

@@ -1,6 +1,5 @@
 """The flags that give a command its P(k)."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -78,11 +77,14 @@ def _parse_cosmology(text: str) -> tuple[str, dict[str, float]]:
     changes = {}
     for item in items:
         key, _, value = (side.strip() for side in item.partition("="))
-        with suppress(ValueError):
-            changes[key] = float(value)
-        if key not in _PARAMETERS or key not in changes:
+        try:
+            number = float(value)
+        except ValueError:
+            number = None
+        if key not in _PARAMETERS or number is None:
             raise InputError(
                 f"--cosmology: cannot use {item!r}; write a name and then changes to "
                 f"{', '.join(_PARAMETERS)}, as in planck18,sigma8=0.8"
             )
+        changes[key] = number
     return name, changes

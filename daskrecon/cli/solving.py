@@ -46,13 +46,15 @@ class BiasFlags(FlagGroup):
         callback=lambda _context, _flag, words: words or None,
     )
 
-    def read(self) -> Any:
+    def read(self, several_tracers: bool = False) -> Any:
         """The `bias` argument, checked, with any table read. It is a list for several tracers."""
         if len(self.given) > 1:
             raise InputError(f"give {self.given[0]} or {self.given[1]}, not both")
         if self.bias_exponent is None:
             return None if self.bias is None else positive(self.bias, "the bias")
-        biases = [_exponent(part) for word in self.bias_exponent for part in _parts(word)]
+        # For one tracer the last counts, as with any other flag that is repeated.
+        words = self.bias_exponent if several_tracers else self.bias_exponent[-1:]
+        biases = [_exponent(part) for word in words for part in _parts(word)]
         return biases if biases[1:] else biases[0]
 
 
@@ -80,17 +82,19 @@ class AnyBiasFlags(BiasFlags):
     bias_table: str | None = flag("A bias b(k): columns k in h/Mpc, and b.", metavar="FILE")
     tracer_power: str | None = flag("The tracers' P(k), for b(k) = √(P_g/P).", metavar="FILE")
 
-    def read(self) -> Any:
+    def read(self, several_tracers: bool = False) -> Any:
         from daskrecon.assumptions.bias import TracerPower
         from daskrecon.io.inputs.bias import read_bias
         from daskrecon.io.inputs.power_reading import PowerOptionError
 
-        local = super().read()
+        local = super().read(several_tracers)
         if self.bias_table is not None:
             source = str(locate(self.bias_table))
             return dr.ScaleDependentBias(*read_bias(self.bias_table), source=source)
+        if self.tracer_power is None:
+            return local
         try:
-            return TracerPower(dr.read_power(self.tracer_power)) if self.tracer_power else local
+            return TracerPower(dr.read_power(self.tracer_power))
         except PowerOptionError as error:
             raise InputError(
                 f"{error}. But the --power-… flags do not reach --tracer-power, so save its table "
@@ -163,7 +167,7 @@ class Problem(FlagGroup):
     @cached_property
     def bias(self) -> Any:
         """The bias as it was given, with any table read."""
-        return self.bias_flags.read()
+        return self.bias_flags.read(self.inputs.are_tracers)
 
     def load(
         self, options: dict[str, Any], method: Method | None, has_prior: bool = True
@@ -179,7 +183,8 @@ class Problem(FlagGroup):
 
         bias, chunks = self.bias, options["chunks"]
         power = self.spectrum.read(required=has_prior or bias == AUTO)
-        if tracers := load_tracers(self.inputs, chunks):
+        if self.inputs.are_tracers:
+            tracers = load_tracers(self.inputs, chunks)
             check_output_room(sum(one.grid.size for one in tracers))
             return tracers, {"power": power, "bias": bias}
         if isinstance(bias, list):

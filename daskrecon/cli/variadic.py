@@ -1,6 +1,7 @@
 """Flags that take any number of words, which click lacks: the words are rewritten for it."""
 
 import re
+from itertools import islice
 from pathlib import PurePath
 
 import click
@@ -35,7 +36,7 @@ def repeat_randoms(command: click.Command, words: list[str]) -> list[str]:
     warning says how, wherever there is more than one way.
     """
     options = [p for p in command.params if isinstance(p, click.Option) and not p.is_flag]
-    valued = {flag for option in options for flag in option.opts}
+    valued = {flag: option.nargs for option in options for flag in option.opts}
     if _FLAG not in valued:
         return words
     # For each flag of randoms: its own file, and the places of the bare words that follow it.
@@ -47,9 +48,9 @@ def repeat_randoms(command: click.Command, words: list[str]) -> list[str]:
             has_input = has_input or place + 1 < len(words)
             break
         if word.startswith("-"):
-            value = next(steps, (0, ""))[1] if word in valued else word.partition("=")[2]
+            values = [value for _, value in islice(steps, valued.get(word, 0))]
             if in_run := word.partition("=")[0] == _FLAG:
-                runs.append((value, []))
+                runs.append((values[0] if values else word.partition("=")[2], []))
         elif in_run:
             runs[-1][1].append(place)
         else:

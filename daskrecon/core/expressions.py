@@ -189,6 +189,9 @@ def _check_precedence(node: ast.Compare, source: bytes) -> None:
         if enclosed or (plain and len(sides) == 2):
             continue
         is_equality = len(sides) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        # `FLAGS & MASK == MASK` asks whether all those bits are set, and can mean nothing else.
+        if is_equality and ast.dump(other) in (ast.dump(inner), ast.dump(outer)):
+            continue
         is_with_zero = len(sides) == 2 and isinstance(other, ast.Constant) and other.value == 0
         if (
             not (is_equality or is_with_zero)

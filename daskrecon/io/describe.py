@@ -1,6 +1,7 @@
 """What a file is and holds, from its header."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from daskrecon.io.foreign import refuse_foreign
 from daskrecon.io.haloes.catalog import find_haloes, open_piece
 from daskrecon.io.inputs.power_reading import read_power
 from daskrecon.io.locations.paths import Location, PathLike, locate
+from daskrecon.io.locations.reading import open_bytes, reading
 from daskrecon.io.snapshots.catalog import find_snapshot
 from daskrecon.io.snapshots.lengths import Given, require_box, settle_unit
 from daskrecon.io.snapshots.piece import HaloPiece, Header, Piece
@@ -42,9 +44,9 @@ def describe(path: PathLike) -> Facts:
     if haloes := find_haloes([path]):
         return _haloes(haloes)
     refuse_foreign(path)
-    tables = [open_table(file) for file in table_files(path)]
-    if tables[0].format == "FITS" and (facts := _healpix_map(path)):
+    if facts := _healpix_map(path):
         return facts
+    tables = [open_table(file) for file in table_files(path)]
     return _spectrum(path) if _is_spectrum(tables[0]) else _catalogue(tables)
 
 
@@ -118,10 +120,18 @@ def _lengths(pieces: Sequence[Header]) -> Facts:
 
 
 def _healpix_map(path: Location) -> Facts | None:
+    if not path.is_file():
+        return None
+    with open_bytes(path) as stream:
+        if stream.read(9) != b"SIMPLE  =":
+            return None
     from daskrecon.io.tables.fits import open_fits
 
-    with open_fits(path) as file:
-        header = next((part.header for part in file if "ORDERING" in part.header), None)
+    with reading(path, "FITS"), warnings.catch_warnings(action="ignore"), open_fits(path) as file:
+        headers = [part.header for part in file]
+    if headers[0].get("PIXTYPE") == "HEALSPARSE":
+        return {"kind": "healsparse map", "nside": headers[-1].get("NSIDE")}
+    header = next((header for header in headers if "ORDERING" in header), None)
     if header is None:
         return None
     keys = ("NSIDE", "ORDERING", "COORDSYS")

@@ -165,8 +165,7 @@ def test_the_commands_measure_store_and_reuse_it(cli, folder, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "table", "message"),
     [
-        ("--bias-exponent 1 --bias-exponent 2", "", "has 2 values, but there is one tracer"),
-        ("--bias-exponent 1,auto", "", "has 2 values"),
+        ("--bias-exponent 1,auto", "", "has 2 values, but there is one tracer"),
         ("--bias-exponent 1,", "", "empty entry"),
         ("--bias-exponent nan", "", "positive number"),
         ("--bias-exponent atuo", "", "atuo: no such file. The bias must be auto"),

@@ -13,6 +13,7 @@ from daskrecon.cli.variadic import repeat_randoms
         ("--cell 4 --randoms=a b --full-sky g", "g", "a b", False),
         ("g --randoms a --randoms b c", "g", "a b c", False),
         ("--cell 4 --randoms r g", "g", "r", False),
+        ("--chunks 2 2 --randoms r g", "g", "r", False),
         ("--randoms a1 a2", "a2", "a1", False),
         ("--randoms ran_N --randoms ran_S g", "g", "ran_N ran_S", False),
         ("--randoms r north south", "north south", "r", True),

@@ -181,3 +181,10 @@ WORDS = [
 def test_any_words_give_a_value_a_row_or_a_refusal(words):
     with contextlib.suppress(InputError):
         assert parse_expression(" ".join(words), "--weights").numbers(COLUMNS).shape == (4,)
+
+
+@pytest.mark.filterwarnings("error")
+def test_asking_for_all_the_bits_of_a_mask_needs_no_parentheses():
+    columns = {"flags": np.array([7, 5, 2]), "mask": np.array([6, 6, 2])}
+    for text in ("flags & mask == mask", "mask == flags & mask", "flags | mask == flags"):
+        assert parse_expression(text, "--where").truths(columns).tolist() == [True, False, True]

@@ -10,6 +10,7 @@ from astropy.table import Table
 from mocpy import MOC
 
 from daskrecon import DaskreconWarning, InputError
+from daskrecon.io.describe import describe
 from daskrecon.io.inputs import masks
 from daskrecon.io.inputs.masks import read_mask
 from daskrecon.sky.coordinates import unit_vectors
@@ -66,6 +67,13 @@ def test_a_healsparse_map(tmp_path, kind):
     wanted = (sparse["fracdet"] if kind == "records" else sparse).get_values_pos(RA, DEC)
     assert 0.1 < np.mean(wanted > 0) < 0.5
     np.testing.assert_array_equal(looked_up(tmp_path / "map.hsp"), np.maximum(wanted, 0))
+    assert describe(tmp_path / "map.hsp") == {"kind": "healsparse map", "nside": 64}
+
+
+def test_a_map_is_described_as_one_beside_another_table(tmp_path):
+    healpy.write_map(path := tmp_path / "map.fits", np.ones(48))
+    fits.append(path, np.zeros(2, [("epoch", "f8")]))
+    assert describe(path) == {"kind": "HEALPix map", "nside": 2, "ordering": "RING"}
 
 
 def test_a_healsparse_map_too_fine_to_hold_keeps_its_area(tmp_path, monkeypatch):

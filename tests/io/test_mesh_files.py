@@ -1,3 +1,5 @@
+import json
+
 import dask.array as da
 import h5py
 import numpy as np
@@ -104,3 +106,28 @@ def test_a_file_from_a_big_endian_program(tmp_path):
     np.testing.assert_allclose(dr.smooth(values, grid, 0), values, rtol=1e-12)
     with pytest.raises(dr.InputError, match="arrays by name"):
         dr.write_meshes(tmp_path / "out.h5", grid, values)
+
+
+@pytest.mark.filterwarnings("error::daskrecon.DaskreconWarning")
+def test_nested_attributes_pass_from_zarr_to_hdf5_as_json(tmp_path):
+    nested = {
+        "run": {"seed": 3, "from": "http://host/a"},
+        "mixed": [1, "a"],
+        "ragged": [[1], [2, 3]],
+    }
+    given = nested | {"run": {"seed": np.int32(3), "from": "http://me:secret@host/a"}}
+    dr.write_meshes(
+        tmp_path / "a.zarr", GRID, {"delta": VALUES}, given | {"axes": [[1, 2], [3, 4]]}
+    )
+    dr.read_meshes(tmp_path / "a.zarr").save(tmp_path / "a.h5")
+    attrs = dr.read_meshes(tmp_path / "a.h5").attrs
+    assert {name: json.loads(attrs[name]) for name in nested} == nested
+    assert attrs["axes"] == [[1, 2], [3, 4]]
+
+
+@both_formats
+@pytest.mark.parametrize("array", ["rho/mean", "../delta", ""])
+def test_an_array_whose_name_is_a_path_is_refused(tmp_path, name, array):
+    with pytest.raises(dr.InputError, match="for a path"):
+        dr.write_meshes(tmp_path / name, GRID, {array: VALUES})
+    assert not list(tmp_path.iterdir())

@@ -126,6 +126,7 @@ def test_a_measured_table_may_be_short_and_have_empty_bins(tmp_path):
         (["--cosmology", "paper", "--power-h", 0.7], "--power-h applies only with --power"),
         (["--cosmology", "wmap"], "unknown cosmology 'wmap'; choose planck18, paper"),
         (["--cosmology", "paper,w=-1"], "cannot use 'w=-1'"),
+        (["--cosmology", "paper,h=0.7,h=O.68"], "cannot use 'h=o.68'"),
         (["--cosmology", "paper,h=73"], "h must be between"),
         (["--cosmology", "paper,omega_m=0.1,omega_b=0.15"], "no dark matter"),
     ],

@@ -21,7 +21,7 @@ from daskrecon.cli.solving import (
     solve_and_save,
     tol_option,
 )
-from daskrecon.engine.methods import Method
+from daskrecon.engine.methods import method_for
 
 _OF_THE_SEARCH = ("filters", "amplitudes", "smoothings", "folds", "rounds", "seed", "estimate")
 
@@ -70,7 +70,8 @@ def command(
     """
     search = {name: options.pop(name) for name in _OF_THE_SEARCH}
     has_prior = set(search["filters"]) != {"inverse-weighting"}
-    meshes, model = problem.load(options, Method.MODE, has_prior)
+    method = method_for(search["estimate"], coupled=False)
+    meshes, model = problem.load(options, method, has_prior)
     options |= model
     with stage("tuning", follow_tasks=False) as report:
         search["progress"] = lambda done, total: report(done / total, f"{done} of {total} fits")

@@ -187,7 +187,7 @@ class Checkpoint:
         chunks, types = self._layout.chunks, _types(fields)
         arrays = {name: graph.to_dask(field, chunks, types[name]) for name, field in fields.items()}
         own = {"checkpoint_version": CHECKPOINT_VERSION, "run_id": self._identity}
-        header = root_attributes(self._grid, attrs | own)
+        header = attrs | root_attributes(self._grid, own)
         header = attribute_sums.with_sums(header, self._grid.shape, text_only=False)
         self._lease.check()
         with nullcontext(path) if in_place else atomic.staged_output(path, False) as staged:

@@ -1,7 +1,9 @@
 """Mesh files in HDF5. Handles don't pickle, so tasks open by path, and one process writes."""
 
+import json
 from collections.abc import Mapping
 from itertools import zip_longest
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +78,11 @@ def read_region(path: Location, name: str, region: tuple[slice, ...]) -> tuple[n
         return dataset[region], None
 
 
+def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes, with JSON in place of any that is no array of numbers or of text."""
+    return {name: value if _is_array(value) else json.dumps(value) for name, value in attrs.items()}
+
+
 def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) -> None:
     """Write a new file, holding only a few chunks at a time."""
     with writing_hdf5(path, "w", libver=_LAYOUT) as (file, check_written):
@@ -88,6 +95,11 @@ def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) 
             for dataset in datasets.values():
                 dataset.dims[axis].attach_scale(scale)
         write_blocks(arrays, datasets, check_written)
+
+
+def _is_array(value: object) -> bool:
+    items = np.array(value, object).ravel()
+    return any(all(isinstance(item, kind) for item in items) for kind in (str, Real))
 
 
 def _root_attributes(file: h5py.File) -> dict[str, Any]:

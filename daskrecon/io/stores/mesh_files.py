@@ -260,11 +260,15 @@ def write_meshes(
         grid = grid.grid
     if not (isinstance(arrays, Mapping) and arrays):
         raise InputError("give one or more arrays by name, as in {'counts': mesh}")
+    suffix, stored = path.suffix.lower(), root_attributes(grid, attrs or {})
     for name, array in arrays.items():
         check_shape(array, grid, name)
+        if suffix not in (".fits", ".vti") and ("/" in name or name in ("", ".", "..")):
+            raise InputError(f"{suffix} takes the array's name {name!r} for a path; rename it")
     pencils = {name: as_pencils(array) for name, array in arrays.items()}
-    suffix, stored = path.suffix.lower(), root_attributes(grid, attrs or {})
     check_mesh_room(path, sum(array.nbytes for array in pencils.values()))
+    if suffix in (".h5", ".hdf5"):
+        stored = hdf5_store.storable(stored)
     if suffix in (".h5", ".hdf5", ".zarr"):
         stored = attribute_sums.with_sums(stored, grid.shape, text_only=suffix != ".zarr")
     if overwrite:
@@ -381,6 +385,8 @@ def _check_fits(path: Location, name: str) -> None:
 def _public(value: object) -> object:
     if isinstance(value, list):
         return [_public(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _public(item) for key, item in value.items()}
     return without_secrets(value) if isinstance(value, str) else value
 
 
@@ -390,7 +396,9 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if not isinstance(value, bool | int | float | bytes | Mapping | None):
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if not isinstance(value, bool | int | float | bytes | None):
         # A file name that is not UTF-8 comes with lone surrogates, which HDF5 refuses.
         value = str(value).encode(errors="replace")
     return value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -156,6 +156,8 @@ def _write_records(batches: Batches, new: Additions, path: Path, format: str) ->
     if format == "FITS":
         _write_fits(blocks(), record, rows, units, path)
     elif format == ".npy":
+        if odd := [name for name in units if max(name, default="") > "\xff"]:
+            raise InputError(f".npy cannot hold the column name {odd[0]!r}; write another format")
         with path.open("wb") as file:
             header = {"descr": record.descr, "fortran_order": False, "shape": (rows,)}
             np.lib.format.write_array_header_2_0(file, header)
@@ -170,6 +172,8 @@ def _write_records(batches: Batches, new: Additions, path: Path, format: str) ->
 def _write_group(
     blocks: Iterator[np.ndarray], record: np.dtype, rows: int, units: dict[str, str], group: Any
 ) -> None:
+    if odd := [name for name in units if name in ("", ".", "..")]:
+        raise InputError(f"no array can be called {odd[0]!r}; rename that column, or write .csv")
     is_zarr = not isinstance(group, h5py.Group)
     create = group.create_array if is_zarr else group.create_dataset
     # Zarr has no settled type for bytes of fixed length.

@@ -176,3 +176,11 @@ def test_a_refusal_leaves_no_file(tmp_path, name, new, error, message):
     with pytest.raises(error, match=message):
         write_with_columns(path, tmp_path / name, new)
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(("name", "suffix"), [("σ", "npy"), (".", "h5"), (".", "zarr")])
+def test_a_name_that_the_output_cannot_hold_is_refused(tmp_path, name, suffix):
+    (path := tmp_path / "in.csv").write_text(f"x,y,z,{name}\n1,2,3,4\n5,6,7,8\n", "utf-8")
+    with pytest.raises(InputError, match=f"'{name}'"):
+        write_with_columns(path, tmp_path / f"out.{suffix}", total(path))
+    assert list(tmp_path.iterdir()) == [path]
