@@ -15,8 +15,7 @@ from astropy.io import fits
 from daskrecon.core.errors import InputError, warn
 from daskrecon.io.locations.paths import Location, read_range
 from daskrecon.io.locations.reading import is_compressed, open_bytes, reading
-from daskrecon.io.tables.frames import frame_named
-from daskrecon.io.tables.metadata import Stated, annotated, from_astropy_yaml
+from daskrecon.io.tables.metadata import Stated, annotated, frame_named, from_astropy_yaml
 from daskrecon.io.tables.names import VECTORS, is_familiar, plain, role_of
 from daskrecon.io.tables.table import Column, FieldTable, Part, columns_of, row_parts
 

@@ -11,8 +11,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import open_bytes, reading
-from daskrecon.io.tables.frames import frame_named
-from daskrecon.io.tables.metadata import annotated, parse_votable
+from daskrecon.io.tables.metadata import annotated, frame_named, parse_votable
 from daskrecon.io.tables.table import Column, FieldTable, Part, Table, columns_of
 
 

@@ -11,7 +11,7 @@ from daskrecon.core.wording import for_caller
 from daskrecon.io.tables.cells import SEXAGESIMAL, cell_text, sexagesimal_degrees
 from daskrecon.io.tables.columns import ColumnNames, find_angles, find_positions, title
 from daskrecon.io.tables.formulas import Formula, bind
-from daskrecon.io.tables.frames import EQUATORIAL, stated_frame, turned
+from daskrecon.io.tables.metadata import EQUATORIAL, stated_frame, turned
 from daskrecon.io.tables.table import Column, Part, Table
 
 _DEGREES = {

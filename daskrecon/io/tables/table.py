@@ -24,7 +24,7 @@ class Column:
 
     `label` is its name as written, or "" where the file gives none. `dtype` is None unless it
     holds numbers. `cells` says what a text file's cells may be: finite numbers, numbers with gaps,
-    or any text. `frame` is the celestial frame that the file states for it, as `frames` writes it.
+    or any text. `frame` is the celestial frame that the file states, as `metadata` writes it.
     """
 
     key: Any

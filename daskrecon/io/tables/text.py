@@ -22,9 +22,8 @@ from daskrecon.io.tables.cells import (
     to_numbers,
     why_not_a_number,
 )
-from daskrecon.io.tables.frames import frame_named
 from daskrecon.io.tables.layout import find_layout
-from daskrecon.io.tables.metadata import Stated, annotated, from_astropy_yaml
+from daskrecon.io.tables.metadata import Stated, annotated, frame_named, from_astropy_yaml
 from daskrecon.io.tables.source import TextSource, unix_lines
 from daskrecon.io.tables.table import Column, Part, Table
 
