@@ -19,6 +19,12 @@ from scipy import ndimage
 import daskrecon as dr
 from benchmarks.harness import Row, seconds
 from daskrecon.cli.main import run
+from daskrecon.sky.census import SAMPLE_ROWS, count_block
+from daskrecon.sky.checks import looks_volume_limited
+from daskrecon.sky.coordinates import angles_of
+from daskrecon.sky.cuts import Cuts
+from daskrecon.sky.radial import fit_galaxies
+from daskrecon.sky.survey import Cosmology
 
 # Galactic longitude, latitude and cz.
 CLUSTERS = {
@@ -60,17 +66,7 @@ def own_footprints(quick: bool) -> Iterator[Row]:
     """Maps from --mask-from-galaxies: 2MRS behind the bulge, and a mock against its randoms."""
     cell = 8 if quick else 4
     for data, scratch in _folders():
-        two_mrs = [data / "catalogues/2MRS_group_member_catalog.dat", "--zmax", 0.04, "--to-cmb"]
-        for footprint in (["--min-latitude", 5], ["--mask-from-galaxies"]):
-            for estimate in ("mode", "mean"):
-                words = [*two_mrs, *footprint, "--cell", cell, "--estimate", estimate]
-                field = _reconstruct(scratch, *words)
-                x, y, z = np.meshgrid(*map(field.grid.centres, range(3)), indexing="ij")
-                r = np.sqrt(x**2 + y**2 + z**2)
-                b, lon = np.abs(np.degrees([np.arcsin(z / r), np.arctan2(y, x)]))
-                behind = (r > 40) & (r < 120) & (lon < 30) & (b > 5) & (b < 8)
-                mean = np.asarray(field.delta)[behind].mean()
-                yield Row(f"2MRS, {footprint[0]}: the {estimate}'s δ behind the bulge", mean)
+        yield from _behind_the_plane(data / "catalogues/2MRS_group_member_catalog.dat", cell)
 
         sdss = [data / "catalogues/Mr19_mock_northonly.rdcz.dat", "--columns", "0,1,2"]
         sdss += ["--coordinates", "radec-cz", "--cell", cell]
@@ -83,6 +79,61 @@ def own_footprints(quick: bool) -> Iterator[Row]:
             found = dr.readout_catalog(field, points, smoothing=8)["delta_8"].compute()
             r = np.corrcoef(found, wanted)[0, 1]
             yield Row(f"SDSS mock, {name}: r with the randoms' map, on 8 Mpc/h", r, at_least=0.98)
+
+
+def _behind_the_plane(catalogue: Path, cell: float) -> Iterator[Row]:
+    """The mean δ where 2MRS has no data, in the real-space map from which its flows are found."""
+    colatitude, lon = np.degrees(Healpix_Base(512, "RING").pix2ang(np.arange(12 * 512**2))).T
+    published = abs(90 - colatitude) > np.where(abs(lon - 180) > 150, 8, 5)
+    footprints: dict[str, dict[str, Any]] = {
+        "--min-latitude 5": {"min_latitude": 5},
+        "--mask-from-galaxies": {"mask_from_galaxies": True},
+        "its true mask": {"mask": published, "mask_frame": "galactic"},
+    }
+    settings: dict[str, Any] = {"zmax": 0.053, "to_cmb": True, "real_space": True}
+    for name, footprint in footprints.items():
+        survey = dr.grid_survey(catalogue, cell=cell, groups="group", **settings, **footprint)
+        x, y, z = np.meshgrid(*map(survey.grid.centres, range(3)), indexing="ij")
+        r = np.sqrt(x**2 + y**2 + z**2)
+        b, lon = np.abs(np.degrees([np.arcsin(z / r), np.arctan2(y, x)]))
+        shell = (r > 40) & (r < 120)
+        for estimate in ("mean", "mode"):
+            delta = np.asarray(dr.reconstruct(survey, estimate=estimate).delta)
+            bulge, title = delta[shell & (lon < 30) & (b < 8)].mean(), f"2MRS, {name}, {estimate}"
+            yield Row(f"{title}: δ behind the bulge", bulge)
+            yield Row(f"{title}: δ behind the disc", delta[shell & (lon > 30) & (b < 5)].mean())
+            if (name, estimate) == ("--mask-from-galaxies", "mean"):
+                yield Row(f"{title}: δ behind the bulge, in size", abs(bulge), at_most=0.15)
+
+
+def flat_or_fitted(quick: bool) -> Iterator[Row]:
+    """The rule that takes a selection as flat, in SDSS-like cones through Corrfunc's box."""
+    distances, generator = Cosmology().distances, np.random.default_rng(0)
+    cuts, r = Cuts("radec-z", "a cone", distances, 0, np.inf), np.linspace(60.5, 197.5, 100)
+
+    def error(found: np.ndarray, true: np.ndarray) -> float:
+        """The variance over the volume of ln(found / true)."""
+        return float(np.cov(np.log(found / true), aweights=r**2, ddof=0))
+
+    for data, _ in _folders():
+        box = np.load(data / "catalogues/Mr19_box.npy")[:, :3]
+        errors: dict[float, list[tuple[float, float]]] = {1.0: [], 0.7: [], 0.5: []}
+        for _ in range(2 if quick else 40):
+            places = (box - 420 * generator.random(3)) % 420 - 210
+            depth, axis = np.linalg.norm(places, axis=1), generator.normal(size=3)
+            in_cone = places @ axis > 0.65 * depth * np.linalg.norm(axis)
+            seen = in_cone & (depth > 60) & (depth < 198)
+            rows = np.column_stack([*angles_of(places[seen]), distances.redshift(depth[seen])])
+            for last, found in errors.items():
+                kept = generator.random(len(rows)) < last ** ((depth[seen] - 60) / 138)
+                census = count_block(rows[kept], None, cuts, SAMPLE_ROWS)
+                reach, true = (census.nearest, census.farthest), last ** ((r - 60) / 138)
+                fitted = fit_galaxies(census.radial, *reach)(r)
+                chosen = np.ones_like(r) if looks_volume_limited(census, *reach) else fitted
+                found.append((error(fitted, true), error(chosen, true)))
+        for last, found in errors.items():
+            for how, rms in zip(("the fit", "the rule"), np.mean(found, 0) ** 0.5, strict=True):
+                yield Row(f"a selection from 1 to {last:g}: rms error by {how}", 100 * rms, "%")
 
 
 def cut_surveys(quick: bool) -> Iterator[Row]:
@@ -260,4 +311,11 @@ def _cell_means(function: Any, grid: dr.Grid, steps: int) -> np.ndarray:
     return (sum(function(centres + offset) for offset in offsets) / steps**3).reshape(grid.shape)
 
 
-BENCHMARKS = [real_surveys, own_footprints, cut_surveys, weighted_back, randoms_as_galaxies]
+BENCHMARKS = [
+    real_surveys,
+    own_footprints,
+    flat_or_fitted,
+    cut_surveys,
+    weighted_back,
+    randoms_as_galaxies,
+]

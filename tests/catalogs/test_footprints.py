@@ -248,8 +248,9 @@ def test_the_bulge_that_2mrs_leaves_out(data, tmp_path):
     survey = dr.grid_survey(path, cell=6, zmax=0.04, mask_from_galaxies=True, **options)
     field = dr.reconstruct(survey, power=dr.demo_data().power, estimate="mean")
     longitude, latitude, z = cells_of(survey.grid)
-    behind = (abs(longitude - 180) > 150) & (abs(abs(latitude) - 6.5) < 1.5)
-    assert abs(np.asarray(field.delta)[behind & (z > 0.0134) & (z < 0.04)].mean()) < 0.15
+    behind = (abs(longitude - 180) > 150) & (abs(latitude) < 8) & (z > 0.0134) & (z < 0.04)
+    for cells in (behind, behind & (abs(latitude) > 5)):
+        assert abs(np.asarray(field.delta)[cells].mean()) < 0.15
 
 
 def test_an_sdss_mock_needs_no_randoms(data):
