@@ -8,17 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.analysis.fields import observed_cells, overdensity
-from daskrecon.analysis.reductions import (
-    bin_edges,
-    bin_sums,
-    check_mesh,
-    sum_over,
-    total,
-    value_range,
-)
+from daskrecon.analysis.reductions import bin_edges, bin_sums, check_mesh, finite, sum_over, total
 from daskrecon.analysis.scores import paired
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Mesh, Meshes
+from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region
 from daskrecon.results import MeshesLike, as_meshes
 
@@ -92,7 +86,7 @@ def histogram_within(delta: Mesh, observed: Mesh | None, width: float = 0.2) -> 
         cells, delta = int(total(observed)), da.where(observed, delta, -1)
     if not 0 < width < math.inf:
         raise InputError(f"the width of a bin must be positive and finite, got {width}")
-    least, greatest = value_range(delta, "the field", above=-1)
+    least, greatest = delta_range(delta, "the field")
     if least > greatest:
         undefined = [math.nan] * 4
         return DensityHistogram(np.array([0, width]), np.zeros(1, int), cells, *undefined)
@@ -138,7 +132,7 @@ def cell_to_cell(
     """
     fields = paired(delta, truth)
     names = ("the field", "the truth")
-    ranges = [value_range(mesh, name, -1) for mesh, name in zip(fields, names, strict=True)]
+    ranges = [delta_range(mesh, name) for mesh, name in zip(fields, names, strict=True)]
     edges = density_edges(ranges, bins)
     sums = sum_over(_pair_sums, fields, edges)
     counts, (cells, own, true) = sums[:-3].T.astype(np.int64), sums[-3:]
@@ -146,6 +140,15 @@ def cell_to_cell(
         return CellToCell(
             edges, counts, int(fields[0].size - counts.sum()), own / cells, true / cells
         )
+
+
+def delta_range(delta: Mesh, name: str) -> tuple[float, float]:
+    """The least and the greatest δ above −1: (inf, −inf) if there is none.
+
+    Computes. Raises InputError if a cell is not finite.
+    """
+    parts = graph.evaluate(*graph.each(_extremes, graph.from_dask(finite(delta, name))))
+    return min(least for least, _ in parts), max(greatest for _, greatest in parts)
 
 
 def density_edges(ranges: list[tuple[float, float]], bins: ArrayLike) -> np.ndarray:
@@ -156,6 +159,11 @@ def density_edges(ranges: list[tuple[float, float]], bins: ArrayLike) -> np.ndar
     high = max(1 + max(greatest for _, greatest in ranges), 1.01)
     margin = 1e-6
     return np.exp(bin_edges(bins, math.log(low) - margin, math.log(high) + margin))
+
+
+def _extremes(delta: np.ndarray) -> tuple[float, float]:
+    kept = delta[delta > -1]
+    return (float(kept.min()), float(kept.max())) if kept.size else (math.inf, -math.inf)
 
 
 def _log_density_sums(_: Region, delta: np.ndarray, edges: np.ndarray, middle: float) -> np.ndarray:

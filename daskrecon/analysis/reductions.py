@@ -29,24 +29,14 @@ def sum_over(kernel: Kernel, meshes: Sequence[Any], *args: Any) -> np.ndarray:
 
 def sum_over_chunks(kernel: Kernel, arrays: Sequence[da.Array], *args: Any) -> np.ndarray:
     """`sum_over` for dask arrays, real or complex, that share their chunks."""
-    return graph.evaluate(graph.total(_over_chunks(np.add, kernel, arrays, args)))[0]
+    places = chunk_regions(arrays[0].chunks)
+    parts = graph.each(_sum_chunk, kernel, args, places, *map(graph.from_dask, arrays))
+    return graph.evaluate(graph.total(parts))[0]
 
 
 def total(mesh: Any) -> float:
     """The sum of all cells. Computes."""
     return float(sum_over(_sum, [mesh]))
-
-
-def value_range(mesh: Any, name: str, above: float = -np.inf) -> tuple[float, float]:
-    """The least and the greatest of the values over `above`: (inf, −inf) if there are none.
-
-    Computes. Raises InputError if a cell is not finite.
-    """
-    parts = graph.evaluate(*_over_chunks(np.maximum, _extremes, [as_pencils(mesh)], (above,)))
-    negated_least, greatest, bad = np.max(parts, axis=0)
-    if bad:
-        raise not_finite(name)
-    return -float(negated_least), float(greatest)
 
 
 def centre(grid: Grid) -> Triple:
@@ -117,30 +107,16 @@ def check_mesh(mesh: Any, name: str) -> None:
     refuse_masked(mesh, name)
 
 
-def _over_chunks(
-    join: np.ufunc, kernel: Kernel, arrays: Sequence[da.Array], args: tuple[Any, ...]
-) -> graph.Field:
-    places = chunk_regions(arrays[0].chunks)
-    return graph.each(_reduce_chunk, join, kernel, args, places, *map(graph.from_dask, arrays))
-
-
-def _reduce_chunk(
-    join: np.ufunc,
-    kernel: Kernel,
-    args: tuple[Any, ...],
-    region: Region,
-    *blocks: np.ndarray,
-) -> np.ndarray:
+def _sum_chunk(kernel: Kernel, args: tuple, region: Region, *blocks: np.ndarray) -> np.ndarray:
     x, y, z = region
     step = max(_PIECE_CELLS // blocks[0][0].size, 1)
-    result = None
+    sums = np.zeros(())
     for start in range(0, len(blocks[0]), step):
         pieces = [b[start : start + step].astype(np.result_type(b, np.float64)) for b in blocks]
         where = slice(x.start + start, x.start + start + len(pieces[0])), y, z
         with np.errstate(invalid="ignore", over="ignore"):
-            part = np.asarray(kernel(where, *pieces, *args), dtype=np.float64)
-            result = part if result is None else join(result, part)
-    return np.asarray(result)
+            sums = sums + np.asarray(kernel(where, *pieces, *args), dtype=np.float64)
+    return sums
 
 
 def _checked(block: np.ndarray, name: str) -> np.ndarray:
@@ -151,11 +127,6 @@ def _checked(block: np.ndarray, name: str) -> np.ndarray:
 
 def _sum(_: Region, values: np.ndarray) -> float:
     return values.sum()
-
-
-def _extremes(_: Region, values: np.ndarray, above: float) -> list[float]:
-    kept = values[values > above]
-    return [-kept.min(initial=np.inf), kept.max(initial=-np.inf), not np.isfinite(values).all()]
 
 
 def _shell_sums(region: Region, *arguments: Any) -> list[np.ndarray]:

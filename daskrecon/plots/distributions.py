@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from daskrecon.analysis import histograms as analysis
 from daskrecon.analysis.fields import observed_cells, overdensity, overdensity_on
-from daskrecon.analysis.reductions import value_range
 from daskrecon.analysis.scores import compare
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
@@ -89,7 +88,7 @@ def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
     """For each field, the cells by true and recovered 1 + δ, and the mean at each true value."""
     pairs = {label: (overdensity(m), overdensity_on(truth, m)) for label, m in fields.items()}
     ranges = [
-        value_range(mesh, source.source, above=-1)
+        analysis.delta_range(mesh, source.source)
         for label, pair in pairs.items()
         for mesh, source in zip(pair, (fields[label], truth), strict=True)
     ]
