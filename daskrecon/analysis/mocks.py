@@ -106,8 +106,8 @@ def _check_amounts(mesh: da.Array, name: str) -> None:
         raise InputError(f"{name} is zero everywhere, so there are no galaxies to draw")
 
 
-def _bad_and_filled(_: Region, values: np.ndarray) -> tuple[int, int]:
-    return np.sum(~((values >= 0) & (values < np.inf))), np.count_nonzero(values)
+def _bad_and_filled(_: Region, values: np.ndarray) -> list:
+    return [np.count_nonzero(~((values >= 0) & (values < np.inf))), np.count_nonzero(values)]
 
 
 def _means(density: da.Array, exponent: float) -> tuple[float, float]:
