@@ -61,7 +61,7 @@ def speed_and_apex(*velocity):
     [
         ("cz_lg", "", 299, (98.4, -3.6)),
         ("cz", "LOCALGRP", 299, (98.4, -3.6)),
-        ("Vlsr", "", *speed_and_apex(*LSR().v_bary.xyz.value)),
+        ("Vlsr", "", *speed_and_apex(*LSR().v_bary.to_cartesian().xyz.value)),
         # The Extragalactic Distance Database's formula.
         ("Vgsr", "", *speed_and_apex(11.1, 251, 7.25)),
         ("v_helio", "LOCALGRP", 0, (0, 0)),
