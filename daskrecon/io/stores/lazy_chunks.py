@@ -86,4 +86,4 @@ def _digest_if_readable(chunk: LazyChunk) -> bytes | None:
 
 
 def _digest(cells: np.ndarray) -> bytes:
-    return hashlib.sha256(cells.view(np.uint8)).digest()
+    return hashlib.sha256(cells.view(np.uint8).data).digest()
