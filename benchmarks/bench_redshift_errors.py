@@ -4,6 +4,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -193,34 +194,55 @@ def sample_exactly(
             continue
         below = np.cumsum(chance * now[2][cells], axis=1)
         drawn = np.argmax(below > rng.random((len(r), 1)) * below[:, -1:], axis=1)
-        kept.append((np.log(now[2]).astype("f4"), r[np.arange(len(r)), drawn]))
-    s, distance = (np.array(part) for part in zip(*kept, strict=True))
+        kept.append((np.log(now[2]), r[np.arange(len(r)), drawn], places[np.arange(len(r)), drawn]))
+    s, distance, points = (np.array(part) for part in zip(*kept, strict=True))
     return {
         "s_mean": s.mean(axis=0),
         "s_std": s.std(axis=0),
         "distance": distance.mean(axis=0),
         "distance_std": distance.std(axis=0),
+        "density": np.exp(s).reshape(-1, *grid.shape),
+        "points": points,
     }
 
 
-def against_the_sampler(samples: int) -> dict[str, float]:
-    """For s in cells, and for distances: the rms miss in posterior σ, and the ratio of the σ."""
+def _errors_on_eight(result: dr.Reconstruction, columns: dict, exact: dict) -> dict[str, float]:
+    """On 8 Mpc/h: the draws' σ over the sampler's, and its share inside the rows' intervals."""
+    grid, seen = result.grid, np.asarray(result.completeness) > 0.5
+    smooth = partial(gaussian_filter, sigma=8 / grid.cell_size[0], mode="wrap", axes=(1, 2, 3))
+    both = 1 + np.asarray(result.samples), exact["density"]
+    of_s = [smooth(np.log(density)).std(axis=0) for density in both]
+    of_density = [np.log(smooth(density)).std(axis=0) for density in both]
+    places = (exact["points"] - grid.origin) / grid.cell_size - 0.5
+    pairs = zip(smooth(exact["density"]) - 1, places, strict=True)
+    at_rows = np.array([map_coordinates(delta, at.T, order=1) for delta, at in pairs])
+    inside = (columns["delta_8_low"] < at_rows) & (at_rows < columns["delta_8_high"])
+    return {
+        "smooth_s": float(np.divide(*of_s)[seen].mean()),
+        "smooth_density": float(np.divide(*of_density)[seen].mean()),
+        "inside": float(inside.mean()),
+    }
+
+
+def against_the_sampler(samples: int, draws: int) -> dict[str, float]:
+    """For s in cells, and for distances: the rms miss in posterior σ, and the ratio of the σ.
+
+    It also has the figures of `_errors_on_eight`.
+    """
     rng, power = np.random.default_rng(0), dr.read_power(dr.demo_data().power)
     points, _ = lognormal_galaxies(dr.Grid(20, 160, -80), power, 2, rng)
     table = observe(points, 0.003, 0.015, rng)
     options = _WHOLE_SKY | {"zmax": 0.015, "cell": 8, "padding": 0}
     survey = dr.grid_survey(table, redshift_error="error", **options)
-    result = dr.reconstruct(survey, power=power, nbar=2, estimate="mean", cell_average=False)
+    model = {"power": power, "nbar": 2, "cell_average": False}
+    result = dr.reconstruct(survey, estimate="mean", draws=draws, **model)
     exact = sample_exactly(table, result, power, samples)
     seen = np.asarray(result.completeness).ravel() > 0.5
     ours = {name: np.asarray(result[name]).ravel()[seen] for name in ("s_mean", "s_std")}
     exact |= {name: exact[name][seen] for name in ours}
-    ours |= {
-        name: np.asarray(v)
-        for name, v in dr.readout_catalog(result, table).items()
-        if "dist" in name
-    }
-    found = {}
+    columns = dr.readout_catalog(result, table, smoothing=8, scheme="cic")
+    ours |= {name: np.asarray(column) for name, column in columns.items() if name not in ours}
+    found = _errors_on_eight(result, ours, exact)
     for mean, std in (("s_mean", "s_std"), ("distance", "distance_std")):
         found[mean] = float(np.sqrt(np.mean(((ours[mean] - exact[mean]) / exact[std]) ** 2)))
         found[std] = float(np.mean(ours[std] / exact[std]))
@@ -229,11 +251,14 @@ def against_the_sampler(samples: int) -> dict[str, float]:
 
 def redshift_errors_sampler(quick: bool = False) -> Iterator[Row]:
     """Errors of 9 Mpc/h on cells of 8 Mpc/h that hold two galaxies each."""
-    found = against_the_sampler(40 if quick else 1000)
+    found = against_the_sampler(*((40, 4) if quick else (1000, 200)))
     yield Row("s_mean less the sampler's, rms", found["s_mean"], "σ")
     yield Row("s_std over the sampler's", found["s_std"])
     yield Row("distance less the sampler's, rms", found["distance"], "σ")
     yield Row("distance_std over the sampler's", found["distance_std"])
+    yield Row("σ of the smoothed ln(1+δ) over the sampler's", found["smooth_s"])
+    yield Row("σ of the smoothed δ, in the logarithm, over the sampler's", found["smooth_density"])
+    yield Row("the sampler's densities inside the rows' intervals", found["inside"])
 
 
 def _large_catalogue(side: int, rows: int) -> np.ndarray:
@@ -264,6 +289,7 @@ def redshift_errors_scale(quick: bool = False) -> Iterator[Row]:
         np.save(path := f"{folder}/rows.npy", in_own_process(_large_catalogue, side, rows))
         plain, shared = (in_own_process(_timed, path, side, error) for error in (None, 0.003))
     yield Row("taken as exact: time", plain[0], "s")
+    yield Row("taken as exact: peak memory", plain[1], "GiB")
     yield Row("with the errors: time", shared[0], "s")
     yield Row("with the errors: passes", shared[2])
     yield Row("with the errors: time over that as exact", shared[0] / plain[0], at_most=10)

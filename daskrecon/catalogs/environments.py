@@ -123,7 +123,7 @@ def readout_catalog(
     found["completeness"] = places.read(completeness, scheme)
     if places.placed is not None:
         found["distance"] = places.placed.distance
-        if places.has_redshift_errors:
+        if places.sightlines is not None:
             found["distance_std"] = places.placed.error
     if radii:
         found |= _smoothed_columns(meshes, places.held(), radii, scheme)
@@ -182,6 +182,13 @@ def _smoothed_columns(
     warn_of_false_void(meshes)
     central = held(*on_each_scale(overdensity(meshes), places))
     samples, spreads = samples_of(meshes), [Spread() for _ in radii]
+    found: Columns = {}
+    if samples and places.sightlines is not None:
+        for (name, radius), column in zip(radii.items(), central, strict=True):
+            checked = (finite(sample, meshes.source) for sample in samples)
+            low, high = places.sightlines.interval(checked, radius, scheme)
+            found |= {name: column, f"{name}_low": low, f"{name}_high": high}
+        return found
     # δ is very skewed, and its logarithm nearly Gaussian.
     forward, back = (log_density, np.expm1) if has_logarithm(meshes) else (np.asarray, np.asarray)
     for sample, deviations in zip(samples, _distance_deviations(len(samples)), strict=True):
@@ -190,7 +197,6 @@ def _smoothed_columns(
         for spread, column in zip(spreads, columns, strict=True):
             kept += spread.add(graph.each(forward, graph.from_dask(column)))
         graph.evaluate(keep=kept)
-    found = {}
     for name, column, spread in zip(radii, central, spreads, strict=True):
         found[name] = column
         for end, step in (("low", np.subtract), ("high", np.add)) if samples else ():

@@ -8,7 +8,7 @@ import numpy as np
 from daskrecon.catalogs.given import CatalogLike, open_catalog
 from daskrecon.catalogs.placing import DISPERSION, Placed, place_rows
 from daskrecon.catalogs.redshift_errors import RedshiftError
-from daskrecon.catalogs.sharpening import sharpen_rows
+from daskrecon.catalogs.sharpening import Sightlines, sightlines_of
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
@@ -27,7 +27,7 @@ class Places:
 
     `apparent` is where the table itself puts them, before the map has `placed` them.
     `distance_error` is the standard deviation along each line of sight, in Mpc/h: a column, one
-    number for all, or None for exact positions.
+    number for all, or None for exact positions. Rows whose redshifts have errors have `sightlines`.
     """
 
     catalog: Catalog
@@ -37,7 +37,7 @@ class Places:
     positions: da.Array
     distance_error: da.Array | float | None = None
     placed: Placed | None = None
-    has_redshift_errors: bool = False
+    sightlines: Sightlines | None = None
 
     @property
     def on_sky(self) -> bool:
@@ -107,10 +107,10 @@ def places_of(
     places = replace(places, apparent=apparent, positions=apparent, distance_error=DISPERSION)
     if moves:
         placed = place_rows(meshes, catalog, apparent, groups)
-    elif (sharpened := sharpen_rows(meshes, catalog, apparent, redshift_error)) is not None:
-        placed = sharpened
+    elif (lines := sightlines_of(meshes, catalog, apparent, redshift_error)) is not None:
+        placed = lines.placed()
         error = rowwise(np.maximum, placed.error, DISPERSION)
-        places = replace(places, distance_error=error, has_redshift_errors=True)
+        places = replace(places, distance_error=error, sightlines=lines)
     else:
         return places
     positions = rowwise(at_distance, apparent, placed.distance, vector=True)

@@ -1,15 +1,20 @@
 """The distances of a table's rows whose redshifts have errors, sharpened by a mean field."""
 
+import itertools
 import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from scipy.special import ndtr, ndtri
 
+from daskrecon.analysis.arrays import Spread, log_density
 from daskrecon.catalogs.own_table import own_rows
-from daskrecon.catalogs.placing import Placed
+from daskrecon.catalogs.placing import DISPERSION, Placed
 from daskrecon.catalogs.redshift_errors import (
     RedshiftError,
     checked_error,
@@ -21,7 +26,9 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
+from daskrecon.engine.chunks import as_pencils
 from daskrecon.flows.rows import as_column, held, length, rowwise
+from daskrecon.fourier.convolution import smooth
 from daskrecon.gridding.windows import Window, about_rows
 from daskrecon.sky.coordinates import Distances
 from daskrecon.sky.lookup import is_inside
@@ -39,13 +46,62 @@ from daskrecon.sky.sightlines import (
 )
 from daskrecon.sky.survey import Survey
 
+# An interval comes from so many equally likely distances, and as many values at each. The third
+# of 16 is one standard deviation out, so with no error of distance it is the field's own.
+_NORMALS = ndtri((np.arange(16) + 0.5) / 16).astype(np.float32)
 _log = logging.getLogger(__name__)
 
 
-def sharpen_rows(
+@dataclass(frozen=True)
+class Sightlines:
+    """Rows at their redshifts' `positions`, with the `errors` and `weights` of their lines.
+
+    `fields` are λ and κ of `sky.sightlines`, and `reach` is half the longest line, in Mpc/h.
+    """
+
+    positions: da.Array
+    errors: da.Array
+    weights: da.Array
+    fields: tuple[da.Array, da.Array]
+    grid: Grid
+    depth: Depth
+    reach: float
+    exponent: float
+
+    def placed(self) -> Placed:
+        """Each row's distance and its error; NaN off the grid. Computes."""
+        distance, error = self._columns(partial(_distances, self.depth))
+        return Placed(distance, error, None)
+
+    def interval(self, samples: Iterable[da.Array], radius: float, scheme: str) -> list[da.Array]:
+        """The 16th and 84th percentiles of δ at each row, from samples smoothed on `radius`.
+
+        Computes, one sample at a time. The values along a line are skewed, since a row is most
+        likely near a peak, so they are not summed up by a mean and a standard deviation.
+        """
+        spreads = Spread(), Spread(), Spread()
+        for sample in map(as_pencils, samples):
+            both = sample, smooth(sample, self.grid, radius).rechunk(sample.chunks)
+            logs = graph.unzip(graph.each(_logarithms, *map(graph.from_dask, both)), 3)
+            added = [spread.add(log) for spread, log in zip(spreads, logs, strict=True)]
+            graph.evaluate(keep=itertools.chain(*added))
+        lift = graph.each(_lift, self.exponent, *(spread.std for spread in spreads))
+        fields = spreads[1].mean, spreads[1].std, lift
+        meshes = (graph.to_dask(field, sample.chunks, np.float32) for field in fields)
+        width = math.hypot(radius, min(self.grid.cell_size) / 2)
+        return self._columns(partial(_interval, self.depth, width, scheme), *meshes)
+
+    def _columns(self, kernel: Any, *meshes: da.Array) -> list[da.Array]:
+        fields = [(mesh, self.grid) for mesh in (*self.fields, *meshes)]
+        reach = self.reach + REACH * DISPERSION
+        rows = self.errors, self.weights
+        return list(held(*about_rows(kernel, 2, self.positions, fields, reach, *rows)))
+
+
+def sightlines_of(
     meshes: Meshes, catalog: Catalog, apparent: da.Array, given: RedshiftError | None
-) -> Placed | None:
-    """The distances of rows that redshifts put at `apparent`; NaN off the grid. Computes.
+) -> Sightlines | None:
+    """Those of the rows that redshifts put at `apparent`. Computes.
 
     The errors are by default the map's own, for a table that it was made from. With none the
     result is None. Raises InputError for a field that is no posterior mean.
@@ -88,10 +144,8 @@ def sharpen_rows(
     exponent = _exponent(attrs)
     variance = (exponent * meshes["s_std"]) ** 2
     rate = da.exp(exponent * meshes["s_mean"] + variance / 2)
-    kernel = partial(_distances, depth_of([_selection(attrs, corner)], distances))
-    fields, reach = [(rate, grid), (OWN_EFFECT * variance, grid)], REACH * longest
-    distance, error = held(*about_rows(kernel, 2, positions, fields, reach, errors, weights))
-    return Placed(distance, error, None)
+    fields, tables = (rate, OWN_EFFECT * variance), depth_of([_selection(attrs, corner)], distances)
+    return Sightlines(positions, errors, weights, fields, grid, tables, REACH * longest, exponent)
 
 
 def _exponent(attrs: Mapping[str, Any]) -> float:
@@ -127,15 +181,61 @@ def _weights(positions: np.ndarray, passed: Any, near: float, far: float) -> np.
     return (passed & (distance >= near) & (distance <= far)).astype(np.float64)
 
 
-def _distances(
+def _lines(
     depth: Depth,
     windows: list[Window],
     positions: np.ndarray,
     errors: np.ndarray,
     weights: np.ndarray,
-) -> list[np.ndarray]:
+) -> tuple[np.ndarray, Depth, Box, np.ndarray, np.ndarray]:
+    """The arguments of the kernels of `sky.sightlines`."""
     rows = np.zeros((len(positions), CAP + 1), np.float32)
     rows[:, :3], rows[:, ERROR], rows[:, WEIGHT] = positions, errors, weights
-    rate, own_effect = (window.values.reshape(-1) for window in windows)
-    box = Box.of(windows[0].grid, windows[0].region)
-    return list(distances_along(rows, depth, box, rate, own_effect))
+    rate, own_effect = (window.values.reshape(-1) for window in windows[:2])
+    return rows, depth, Box.of(windows[0].grid, windows[0].region), rate, own_effect
+
+
+def _distances(depth: Depth, windows: list[Window], *columns: np.ndarray) -> Sequence[np.ndarray]:
+    return distances_along(*_lines(depth, windows, *columns))[:2]
+
+
+def _logarithms(delta: np.ndarray, smoothed: np.ndarray) -> tuple[np.ndarray, ...]:
+    """ln(1+δ) as it is and smoothed, and their sum."""
+    plain, smooth = (log_density(one).astype(np.float32) for one in (delta, smoothed))
+    return plain, smooth, plain + smooth
+
+
+def _lift(exponent: float, plain: np.ndarray, smooth: np.ndarray, both: np.ndarray) -> np.ndarray:
+    """α·Cov of those two logarithms, from the three standard deviations.
+
+    To know that a galaxy is in a cell raises the mean of the smoothed one there by this much.
+    """
+    return exponent / 2 * (both**2 - plain**2 - smooth**2)
+
+
+def _interval(
+    depth: Depth,
+    width: float,
+    scheme: str,
+    windows: list[Window],
+    positions: np.ndarray,
+    errors: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """The last `windows` hold the mean, σ and lift of ln(1+δ), smoothed on `width` Mpc/h."""
+    lines = _lines(depth, windows, positions, errors, weights)
+    *_, likely = distances_along(*lines, _NORMALS.size)
+    placed = np.isfinite(likely[:, 0])
+    likely, towards = likely[placed], (positions / length(positions)[:, None])[placed]
+    # The map's own rows have given some of the lift already, from all their likely distances.
+    scaled = (likely / width).astype(np.float32)
+    given = np.exp(-0.5 * (scaled[:, :, None] - scaled[:, None]) ** 2).mean(axis=2)
+    # Even an exact redshift holds a peculiar velocity.
+    likely += np.outer(np.maximum(DISPERSION - likely.std(axis=1), 0), _NORMALS)
+    places = likely[:, :, None] * towards[:, None]
+    mean, std, lift = (window.read(places, scheme) for window in windows[2:])
+    mean += lift * (1 - weights[placed, None] * given)
+    values = np.sort((mean[:, :, None] + std[:, :, None] * _NORMALS).reshape(-1, _NORMALS.size**2))
+    tail, ends = int(ndtr(-1) * _NORMALS.size**2), np.full((2, len(positions)), np.nan)
+    ends[:, placed] = np.expm1(values[:, [tail, -1 - tail]].T)
+    return ends

@@ -31,6 +31,8 @@ _FEWEST_CELLS_FOR_SWEEPS, _MOST_OVERLAP = 2**20, 4.0
 _MESHES_WITH_HALOS = 3.25
 # With more pieces than this, in all and for each chunk, P2P is a third of the tasks or fewer.
 _PIECES_FOR_P2P, _PIECES_A_CHUNK = 512, 31
+# Galaxies with errors of redshift: a row's bytes, and the meshes of their shares and windows.
+_BYTES_OF_A_LINE, _MESHES_FOR_SHARING = 24, 6
 _SIDES = [size << power for power in range(4, 14) for size in (2, 3)]
 
 
@@ -44,6 +46,8 @@ class Plan:
     method: Method = Method.MODE
     # What the likelihood reads beyond the counts and completeness of one tracer.
     more_meshes: float = 0
+    # For each tracer whose redshifts have errors, its number of rows.
+    shared_rows: tuple[int, ...] = ()
 
     @property
     def tiling(self) -> Tiling:
@@ -64,10 +68,11 @@ class Plan:
 
     @property
     def working_set(self) -> int:
-        """All the meshes that are alive at the peak, wherever they are."""
+        """All the meshes and rows that are alive at the peak, wherever they are."""
         needs = self.method.value
         meshes = needs.on_workers if self.resources.distributed else needs.on_threads
-        return int((meshes + self.more_meshes) * self.mesh_bytes)
+        meshes += self.more_meshes + _MESHES_FOR_SHARING * len(self.shared_rows)
+        return int(meshes * self.mesh_bytes) + _BYTES_OF_A_LINE * sum(self.shared_rows)
 
     @property
     def least_memory(self) -> int:
@@ -164,6 +169,7 @@ def plan(
     resources: Resources,
     method: Method = Method.MODE,
     tiles: Tiles = "off",
+    shared_rows: tuple[int, ...] = (),
 ) -> Plan:
     """The plan for a mesh, in the planner's chunks unless `split` names others.
 
@@ -173,10 +179,10 @@ def plan(
         raise InputError(f"tiles must be 'auto', 'on' or 'off', got {tiles!r}")
     itemsize = np.dtype(dtype).itemsize
     layout = plan_layout(shape, dtype, split, resources, tiled=method.sweeps)
-    plain = Plan(layout, itemsize, resources, method)
+    plain = Plan(layout, itemsize, resources, method, shared_rows=shared_rows)
     if method.in_sweeps is None or tiles == "off":
         return plain
-    swept = plan(shape, dtype, split, resources, method.in_sweeps)
+    swept = plan(shape, dtype, split, resources, method.in_sweeps, shared_rows=shared_rows)
     if resources.distributed:
         suits = (
             math.prod(shape) >= _FEWEST_CELLS_FOR_SWEEPS and swept.tiling.overlap < _MOST_OVERLAP
@@ -236,7 +242,10 @@ def refuse_unfit(job: Plan, room: tuple[int, str] | None) -> None:
                 f", or use {math.ceil(job.working_set / held)} such workers, which hold it all"
             )
     sides = [side for side in _SIDES if side**3 < math.prod(job.layout.shape)]
-    smaller = (plan((n, n, n), dtype, None, resources, job.method) for n in reversed(sides))
+    smaller = (
+        plan((n, n, n), dtype, None, resources, job.method, shared_rows=job.shared_rows)
+        for n in reversed(sides)
+    )
     fitting = (other.layout.z_size for other in smaller if fits(other, room))
     if side := next(fitting, None):
         advice += f". As it is, {side}³ would fit"

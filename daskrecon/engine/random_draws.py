@@ -59,6 +59,13 @@ def normal(
     return draws
 
 
+def normal_by_value(rows: np.ndarray, seed: int, stream: Stream = 0) -> np.ndarray:
+    """A float64 standard normal for each of (n, m) float32 `rows`, which its own bits fix."""
+    draws = np.empty(len(rows))
+    _fill_normal_by_value(draws, np.array(rows, order="C").view(np.uint32), *_key(seed, stream))
+    return draws
+
+
 def poisson(
     mean: np.ndarray, region: Region, shape: tuple[int, ...], seed: int, stream: Stream = 0
 ) -> np.ndarray:
@@ -176,6 +183,17 @@ def _fill_normal(draws: np.ndarray, starts: np.ndarray, low: np.uint64, high: np
         for z in range(row.size):
             if at_edge[z]:
                 row[z] = _normal_at_edge(_first_bits(start + z, low, high))
+
+
+@_kernel
+def _fill_normal_by_value(
+    draws: np.ndarray, words: np.ndarray, low: np.uint64, high: np.uint64
+) -> None:
+    for row in range(draws.size):
+        state = high
+        for word in words[row]:
+            state = _first_bits(word, low, state)
+        draws[row] = _normal_at_edge(state)
 
 
 @_inline

@@ -1,7 +1,7 @@
 """Lines of sight in bundles of neighbours, each of which meets only its own window of the mesh."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import dask.array as da
@@ -12,8 +12,9 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, regions
 from daskrecon.engine.graph import Field, Node
 from daskrecon.flows.rows import at_distance, length
-from daskrecon.sky.sightlines import ERROR, Box, Depth, half_lengths, share_out
+from daskrecon.sky.sightlines import ERROR, Box, Depth, half_lengths
 
+Painter = Callable[..., np.ndarray]
 _BUNDLE_ROWS = 2**19
 # Rows are sorted into blocks of this many cells a side, whose lines then stay in the cache.
 _BLOCK = 8
@@ -45,25 +46,29 @@ class Bundles:
         windows = [Node(_window, bundle, depth, grid, home=bundle.home) for bundle in bundles]
         return cls(bundles, graph.evaluate(*windows, keep=[bundles]), depth, grid, layout)
 
-    def share_out(self, rate: Field, own_effect: Field) -> tuple[Field, ...]:
-        """The two meshes of `sightlines.share_out`, for its λ and κ. Lazy."""
+    def paint(self, kernel: Painter, outputs: int, *meshes: Field) -> tuple[Field, ...]:
+        """The sum over the bundles of `kernel(lines, depth, box, *meshes)`. Lazy.
+
+        It is given each mesh's window flat and in float32, and returns (cells, `outputs`).
+        """
         places, depth = regions(self.layout.chunks), Node(Depth, *self.depth)
         received: list[list[Node]] = [[] for _ in places]
         for lines, window in zip(self.lines, self.windows, strict=True):
             parts = {n: part for n, one in enumerate(places) if (part := _overlap(window, one))}
             field = [
-                Node(_cut, rate[n], own_effect[n], _inside(part, places[n]), home=rate[n].home)
+                Node(_cut, _inside(part, places[n]), *(m[n] for m in meshes), home=n / len(places))
                 for n, part in parts.items()
             ]
             box, spans = Box.of(self.grid, window), [_inside(p, window) for p in parts.values()]
-            shared = Node(_share_bundle, lines, depth, box, field, tuple(spans), home=lines.home)
+            given = kernel, lines, depth, box, field, tuple(spans)
+            shared = Node(_paint_bundle, *given, home=lines.home)
             for index, (n, part) in enumerate(parts.items()):
                 received[n].append(Node(_placed, shared.item(index), _inside(part, places[n])))
         sums = Field(
-            Node(_added, block, *pieces, home=block.home)
-            for block, pieces in zip(rate, received, strict=True)
+            Node(_added, block, outputs, *pieces, home=block.home)
+            for block, pieces in zip(meshes[0], received, strict=True)
         )
-        return graph.unzip(sums, 2)
+        return graph.unzip(sums, outputs)
 
 
 def _cells(positions: np.ndarray, grid: Grid) -> np.ndarray:
@@ -122,17 +127,22 @@ def _inside(part: Region, whole: Region) -> Region:
     return x, y, z
 
 
-def _cut(rate: np.ndarray, own_effect: np.ndarray, where: Region) -> np.ndarray:
-    return np.stack([rate[where], own_effect[where]], dtype=np.float32)
+def _cut(where: Region, *blocks: np.ndarray) -> np.ndarray:
+    return np.stack([block[where] for block in blocks], dtype=np.float32)
 
 
-def _share_bundle(
-    lines: np.ndarray, depth: Depth, box: Box, pieces: list[np.ndarray], spans: Sequence[Region]
+def _paint_bundle(
+    kernel: Painter,
+    lines: np.ndarray,
+    depth: Depth,
+    box: Box,
+    pieces: list[np.ndarray],
+    spans: Sequence[Region],
 ) -> list[np.ndarray]:
-    field = np.empty((2, *box.shape), np.float32)
+    meshes = np.empty((len(pieces[0]), *box.shape), np.float32)
     for piece, span in zip(pieces, spans, strict=True):
-        field[:, *span] = piece
-    painted = share_out(lines, depth, box, *field.reshape(2, -1)).reshape(*box.shape, 2)
+        meshes[:, *span] = piece
+    painted = kernel(lines, depth, box, *meshes.reshape(len(meshes), -1)).reshape(*box.shape, -1)
     return [painted[span].copy() for span in spans]
 
 
@@ -140,9 +150,9 @@ def _placed(piece: np.ndarray, where: Region) -> tuple[np.ndarray, Region]:
     return piece, where
 
 
-def _added(like: np.ndarray, *pieces: tuple[np.ndarray, Region]) -> tuple[np.ndarray, np.ndarray]:
-    counts, sharp = np.zeros_like(like), np.zeros_like(like)
+def _added(like: np.ndarray, outputs: int, *pieces: tuple[np.ndarray, Region]) -> list[np.ndarray]:
+    sums = [np.zeros_like(like) for _ in range(outputs)]
     for piece, where in pieces:
-        counts[where] += piece[..., 0]
-        sharp[where] += piece[..., 1]
-    return counts, sharp
+        for number, block in enumerate(sums):
+            block[where] += piece[..., number]
+    return sums

@@ -21,7 +21,7 @@ from daskrecon.models.bias import LinearBias, split_bias
 from daskrecon.models.response import matter_behind
 from daskrecon.models.terms import VARIANCE
 from daskrecon.reconstruction import notices, solving
-from daskrecon.reconstruction.draws import check_draws, with_draws
+from daskrecon.reconstruction.draws import check_draws, check_room_for_lines, with_draws
 from daskrecon.reconstruction.holding import hold_counts
 from daskrecon.reconstruction.mean import cell_errors, mean_delta
 from daskrecon.reconstruction.model import Model, bias_settings, estimated_nbar, pose
@@ -132,7 +132,12 @@ def reconstruct(
     needed = filter != "inverse-weighting" or AUTO in model.bias
     attrs = observed.attrs if observed.source else None
     model = replace(model, power=prior_power(power, attrs, needed=needed, light_cone=light_cone))
-    space = Workspace(observed.counts, "counts", observed.grid, dtype, chunks, model.method, tiles)
+    shared_rows = tuple(int(one.attrs["rows_kept"]) for one in observed.tracers if one.scattered)
+    space = Workspace(
+        observed.counts, "counts", observed.grid, dtype, chunks, model.method, tiles, shared_rows
+    )
+    if draws and shared_rows:
+        check_room_for_lines(space)
     if filter == "inverse-weighting":
         return _inverse_weighting(space, observed, model, smoothing)
     problem = pose(space, observed, model, checkpoint, {"tol": float(tol)})
@@ -179,7 +184,7 @@ def reconstruct(
     def delta_of(x: Field) -> Field:
         return each(cellwise, prior.link.delta, problem.cone.unknown(x) if problem.cone else x)
 
-    return with_draws(result, draws, seed, prior, solved, delta_of, space, stopping, store)
+    return with_draws(result, draws, seed, prior, solved, updates, delta_of, space, stopping, store)
 
 
 def _inverse_weighting(

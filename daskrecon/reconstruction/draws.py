@@ -4,24 +4,27 @@ That Gaussian has the mean m and the precision A + D, where A is the prior's and
 likelihood's curvature. For white noises n₁ and n₂, take a field of the prior, ξ₀ = A^(−½)·n₁, and
 correct it by the c that solves (A + D)c = D^½·n₂ − D·ξ₀. Then ξ = ξ₀ + c has the covariance
 (A + D)⁻¹, and gives the two draws m ± ξ. Far from data ξ₀ is right as it is, so a rough solve does.
+
+Where galaxies are shared along their lines of sight, D also links the cells on each line.
 """
 
 import copy
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskrecon.analysis.arrays import cell_errors
 from daskrecon.core.errors import InputError, NotConvergedError
 from daskrecon.engine import random_draws, runtime
-from daskrecon.engine.graph import Field, each, evaluate, generate
-from daskrecon.engine.linalg import cellwise, combine
+from daskrecon.engine.graph import Field, each, evaluate, generate, total
+from daskrecon.engine.linalg import cellwise, combine, moments
 from daskrecon.fourier.convolution import smooth
 from daskrecon.io.stores.checkpoints import Checkpoint, temporary_checkpoint
 from daskrecon.models.likelihoods import LocalLikelihood
@@ -29,11 +32,15 @@ from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.result import Reconstruction
-from daskrecon.reconstruction.sharing import informative
-from daskrecon.reconstruction.updates import Solved
+from daskrecon.reconstruction.sharing import Coupling, SharingUpdate, informative
+from daskrecon.reconstruction.updates import Solved, Update
 from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.solvers.cg import conjugate_gradients
+from daskrecon.solvers.preconditioners import preconditioner
+from daskrecon.solvers.problem import Expansion
 
 _OF_PRIOR, _OF_DATA = int.from_bytes(b"draw"), int.from_bytes(b"data")
+_OF_LINES = int.from_bytes(b"line")
 # Far more than any error needs, and as many as the names sample_0000, … can tell apart.
 _MOST_DRAWS = 10_000
 _TOL = 0.01
@@ -56,6 +63,15 @@ def check_draws(draws: int | None, seed: int | None, estimate: str) -> None:
     random_draws.check_seed(0 if seed is None else seed)
 
 
+def check_room_for_lines(space: Workspace) -> None:
+    """Raise InputError if the mesh fits only in tiles, where lines of sight cannot link cells."""
+    if space.tiling is not None and not space.fits_without_sweeps():
+        raise InputError(
+            "--draws with --redshift-error need the global solver, and this mesh fits only in "
+            "tiles; use larger cells or more memory, or leave out --draws"
+        )
+
+
 @dataclass(frozen=True)
 class Parabola(Term):
     """½·D·x² − b·x, for the meshes `curvature` and `force`."""
@@ -70,12 +86,35 @@ class Parabola(Term):
         return step * (cells["curvature"] * (x + step / 2) - cells["force"])
 
 
+class _Curvature(NamedTuple):
+    """D: its `local` part, the `couplings` of lines of sight, and about its whole `diagonal`."""
+
+    local: Field
+    couplings: list[Coupling]
+    diagonal: Field
+
+    @classmethod
+    def of(cls, solved: Solved, updates: Sequence[Update]) -> "_Curvature":
+        """Computes, and holds its meshes."""
+        likelihood, mean = solved.likelihood, solved.outcome.x
+        local = diagonal = informative(likelihood).curvature(mean)
+        shared = {u.number: u.coupling(solved) for u in updates if isinstance(u, SharingUpdate)}
+        if shared:
+            local = _summed(
+                shared[n].remainder if n in shared else likelihood.having(term).curvature(mean)
+                for n, term in enumerate(likelihood.term.parts)
+            )
+        evaluate(keep=[local, diagonal])
+        return cls(local, list(shared.values()), diagonal)
+
+
 def with_draws(
     result: Reconstruction,
     draws: int,
     seed: int | None,
     prior: GaussianPrior,
     solved: Solved,
+    updates: Sequence[Update],
     delta_of: Callable[[Field], Field],
     space: Workspace,
     stopping: solving.Stopping,
@@ -91,8 +130,7 @@ def with_draws(
     large = pairs * space.grid.size * space.dtype.itemsize > _MOST_BYTES_HELD
     if large and checkpoint is None and runtime.current_client() is None:
         checkpoint = temporary_checkpoint(space.grid, space.layout, space.dtype, {})
-    curvature = informative(solved.likelihood).curvature(mean)
-    evaluate(keep=[curvature])
+    curvature = _Curvature.of(solved, updates)
     deviation: Field | None
     fields, reported = [], time.monotonic()
     for pair in range(pairs):
@@ -132,7 +170,7 @@ def with_draws(
 
 def _deviation(
     prior: GaussianPrior,
-    curvature: Field,
+    curvature: _Curvature,
     space: Workspace,
     stopping: solving.Stopping,
     seed: int,
@@ -145,20 +183,62 @@ def _deviation(
         return generate(random_draws.normal, space.regions, *key)
 
     of_prior = prior.shifted_inverse_root(white(_OF_PRIOR), 0.0)
-    force = each(cellwise, _force, of_prior, white(_OF_DATA), curvature)
-    evaluate(keep=[of_prior, force])
-    likelihood = LocalLikelihood(Parabola(), {"curvature": curvature, "force": force})
+    forces = [each(cellwise, _force, of_prior, white(_OF_DATA), curvature.local)]
+    for number, coupling in enumerate(curvature.couplings):
+        # The noise is as likely with either sign.
+        pull = coupling.noisy_times(of_prior, seed, (_OF_LINES, number, pair))
+        forces.append(each(np.negative, pull))
+    evaluate(keep=[of_prior, force := _summed(forces)])
+    until = solving.Stopping(_TOL, space.convolutions + stopping.max_convolutions)
+    solve = _solve_coupled if curvature.couplings else _solve_local
+    if (correction := solve(prior, curvature, force, space, until)) is None:
+        return None
+    deviation = _summed([of_prior, correction])
+    evaluate(keep=[deviation])
+    return deviation
+
+
+def _solve_local(
+    prior: GaussianPrior,
+    curvature: _Curvature,
+    force: Field,
+    space: Workspace,
+    until: solving.Stopping,
+) -> Field | None:
+    likelihood = LocalLikelihood(Parabola(), {"curvature": curvature.local, "force": force})
     # Tiles follow the chunks, and a rough solve would show where their seams were.
     untiled = copy.copy(space)
     untiled.tiling = None
     where = untiled if space.tiling is None or space.fits_without_sweeps() else space
-    until = solving.Stopping(_TOL, space.convolutions + stopping.max_convolutions)
     outcome = solving.solve(prior, likelihood, where, until)
-    if outcome.failure is not None:
-        return None
-    deviation = each(combine, of_prior, outcome.x, 1.0, 1.0)
-    evaluate(keep=[deviation])
-    return deviation
+    return outcome.x if outcome.failure is None else None
+
+
+def _solve_coupled(
+    prior: GaussianPrior,
+    curvature: _Curvature,
+    force: Field,
+    space: Workspace,
+    until: solving.Stopping,
+) -> Field | None:
+    """By conjugate gradients, since splitting and tiles need a curvature that is local."""
+
+    def coupled(x: Field) -> Field:
+        return _summed(coupling.times(x) for coupling in curvature.couplings)
+
+    def within_limit(_: int = 0) -> bool:
+        return space.convolutions < until.max_convolutions
+
+    sums = total(each(cellwise, moments, curvature.diagonal))
+    mean, mean_square = evaluate(sums)[0] / space.grid.size
+    parabola = Expansion(force, force, curvature.local, sums, coupled, curvature.diagonal)
+    precondition = preconditioner(prior, parabola, float(mean), float(mean_square))
+    correction, _ = conjugate_gradients(force, precondition, until.tol, 0.0, within_limit)
+    return correction if within_limit() else None
+
+
+def _summed(fields: Iterable[Field]) -> Field:
+    return reduce(lambda one, other: each(combine, one, other, 1.0, 1.0), fields)
 
 
 def _force(of_prior: np.ndarray, white: np.ndarray, curvature: np.ndarray) -> np.ndarray:

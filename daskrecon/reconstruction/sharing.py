@@ -4,16 +4,19 @@ Each pass shares them out by the last mean field, as `sky.sightlines` describes.
 fixed point, so they end by the same rule as those of the variance, and more would change nothing.
 
 A galaxy that is shared among cells tells less about each than a whole one would. Its *sharpness* is
-Σr² over its shares r. The variance, and draws, take the curvature times the mean sharpness.
+Σr² over its shares r. The variance takes the curvature times the mean sharpness. What the galaxy
+does tell is of its line as a whole, which links the cells on it, and draws take that `Coupling` in.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
 
+from daskrecon.engine import random_draws
 from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
 from daskrecon.models.likelihoods import LocalLikelihood
@@ -23,19 +26,46 @@ from daskrecon.reconstruction.bundles import Bundles
 from daskrecon.reconstruction.holding import HeldCounts
 from daskrecon.reconstruction.updates import Estimates, Solved
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.sky.sightlines import OWN_EFFECT
+from daskrecon.sky.sightlines import OWN_EFFECT, couple, share_out
 
-# Plain passes creep up on the fixed point from one side. Any factor below 2 is stable.
-_OVERSHOOT = 1.6
+# Plain passes creep up on the fixed point from one side. So a step overshoots, and repeats a share
+# of the last one (Polyak's heavy ball). It is stable while the overshoot is below 2·(1 + momentum).
+_OVERSHOOT, _MOMENTUM = 1.8, 0.4
 # A cell with far fewer galaxies than this takes the sharpness of the whole survey.
 _FEW = 0.05
 
 
 @dataclass(frozen=True)
-class SharingUpdate:
-    """Its estimates are the shared counts and their sharpness, for the tracer of this `number`.
+class Coupling:
+    """What a tracer's shared galaxies tell of the field: a precision H, and a local `remainder`.
 
-    Its move is the share of the galaxies that change cell. `per_weight` turns weights into counts.
+    Fisher's information is α²·Σ rrᵀ over the galaxies. In each cell the `gain` rescales that from
+    the galaxies that are there to those that are expected, as the curvature of exact counts is. So
+    a wave that is longer than the errors, or runs across the lines, keeps the whole curvature.
+    """
+
+    bundles: Bundles
+    rate: Field
+    own_effect: Field
+    gain: Field
+    remainder: Field
+
+    def times(self, x: Field) -> Field:
+        """Hx. Lazy."""
+        return self.bundles.paint(couple, 1, self.rate, self.own_effect, self.gain, x)[0]
+
+    def noisy_times(self, x: Field, seed: int, stream: random_draws.Stream) -> Field:
+        """Hx plus a random field whose covariance is H, the same for any chunks. Lazy."""
+        kernel = partial(_couple_with_noise, seed, stream)
+        return self.bundles.paint(kernel, 1, self.rate, self.own_effect, self.gain, x)[0]
+
+
+@dataclass(frozen=True)
+class SharingUpdate:
+    """Its estimates are one tracer's shared counts, their sharpness, and the counts before them.
+
+    Its move is the share of the galaxies that change cell. `number` is the tracer's, and
+    `per_weight` turns its weights into counts.
     """
 
     bundles: Bundles
@@ -45,38 +75,58 @@ class SharingUpdate:
 
     def first(self, likelihood: LocalLikelihood) -> Estimates:
         even = each(cellwise, _is_observed, self.completeness)
-        return self._shared(even, likelihood.filled(0.0), None)[0]
+        counts, sharp, overall, _ = self._painted(even, likelihood.filled(0.0), 0.0)
+        return self._estimates(counts, each(cellwise, _sharpness, counts, sharp, overall), counts)
 
     def apply(self, likelihood: LocalLikelihood, estimates: Estimates) -> LocalLikelihood:
         data = likelihood.term.parts[self.number].data
-        counts, sharpness = (estimates[name] for name in self._names)
+        counts, sharpness, _ = (estimates[name] for name in self._names)
         return likelihood.having(None, **{data: counts, _sharpness_of(data): sharpness})
 
     def improve(self, solved: Solved) -> tuple[Estimates, float]:
-        own = solved.likelihood.having(solved.likelihood.term.parts[self.number])
+        before, _, earlier = (solved.estimates[name] for name in self._names)
+        counts, sharp, overall, move = self._painted(*self._rates(solved), before)
+        sharpness = each(cellwise, _sharpness, counts, sharp, overall)
+        counts = each(cellwise, _stepped, counts, before, earlier)
+        return self._estimates(counts, sharpness, before), move
+
+    def coupling(self, solved: Solved) -> Coupling:
+        """That at the optimum. Computes, and holds its meshes."""
+        rates = self._rates(solved)
+        counts, _, sharpness, _ = self._painted(*rates, 0.0, keep=rates)
+        curvature = self._own(solved).curvature(solved.outcome.x)
+        parts = each(cellwise, _gain_and_remainder, curvature, counts, self.per_weight, sharpness)
+        evaluate(keep=(meshes := unzip(parts, 2)))
+        return Coupling(self.bundles, *rates, *meshes)
+
+    def _own(self, solved: Solved) -> LocalLikelihood:
+        return solved.likelihood.having(solved.likelihood.term.parts[self.number])
+
+    def _rates(self, solved: Solved) -> tuple[Field, Field]:
         given = solved.outcome.x, self.completeness, self.per_weight
-        rate, own_effect = unzip(own.map(_rate_and_own_effect, *given), 2)
-        return self._shared(rate, own_effect, solved.estimates[self._names[0]])
+        rate, own_effect = unzip(self._own(solved).map(_rate_and_own_effect, *given), 2)
+        return rate, own_effect
 
     @property
-    def _names(self) -> tuple[str, str]:
+    def _names(self) -> tuple[str, str, str]:
         letter = ascii_lowercase[self.number]
-        return f"shared{letter}", f"sharpness{letter}"
+        return f"shared{letter}", f"sharpness{letter}", f"earlier{letter}"
 
-    def _shared(
-        self, rate: Field, own_effect: Field, before: Field | None
-    ) -> tuple[Estimates, float]:
+    def _estimates(self, *meshes: Field) -> Estimates:
+        evaluate(keep=meshes)
+        return dict(zip(self._names, meshes, strict=True))
+
+    def _painted(
+        self, rate: Field, own_effect: Field, before: Field | float, keep: Sequence[Field] = ()
+    ) -> tuple[Field, Field, float, float]:
+        """The counts and those weighted by sharpness, held; the mean sharpness; and the move."""
         counts, sharp = (
             each(cellwise, np.multiply, weights, self.per_weight)
-            for weights in self.bundles.share_out(rate, own_effect)
+            for weights in self.bundles.paint(share_out, 2, rate, own_effect)
         )
-        sums = total(each(cellwise, _sums, counts, sharp, before or 0.0))
-        [(galaxies, all_sharp, changed)] = evaluate(sums, keep=[counts, sharp])
-        sharpness = each(cellwise, _sharpness, counts, sharp, float(all_sharp / galaxies))
-        if before is not None:
-            counts = each(cellwise, _overshot, counts, before)
-        evaluate(keep=[counts, sharpness])
-        return dict(zip(self._names, (counts, sharpness), strict=True)), changed / galaxies / 2
+        sums = total(each(cellwise, _sums, counts, sharp, before))
+        [(galaxies, all_sharp, changed)] = evaluate(sums, keep=[counts, sharp, *keep])
+        return counts, sharp, float(all_sharp / galaxies), changed / galaxies / 2
 
 
 def sharing_updates(held: Sequence[HeldCounts], space: Workspace) -> list[SharingUpdate]:
@@ -136,5 +186,21 @@ def _sharpness(counts: np.ndarray, sharp: np.ndarray, overall: float) -> np.ndar
     return (sharp + _FEW * overall) / (counts + _FEW)
 
 
-def _overshot(counts: np.ndarray, before: np.ndarray) -> np.ndarray:
-    return np.maximum(before + _OVERSHOOT * (counts - before), counts / 2)
+def _gain_and_remainder(
+    curvature: np.ndarray, counts: np.ndarray, per_weight: Any, overall: float
+) -> tuple[np.ndarray, np.ndarray]:
+    per_galaxy = curvature / (counts + _FEW)
+    return per_galaxy * per_weight, per_galaxy * _FEW * overall
+
+
+def _couple_with_noise(
+    seed: int, stream: random_draws.Stream, lines: np.ndarray, *others: Any
+) -> np.ndarray:
+    # A row has no number once it is in a bundle, so it is known by its position.
+    given = *others, random_draws.normal_by_value(lines[:, :3], seed, stream)
+    return couple(lines, *given)
+
+
+def _stepped(counts: np.ndarray, before: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    step = _OVERSHOOT * (counts - before) + _MOMENTUM * (before - earlier)
+    return np.maximum(before + step, counts / 2)

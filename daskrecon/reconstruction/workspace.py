@@ -23,6 +23,7 @@ class Workspace:
     """Set up for `mesh`, called `name` in messages. Raises InputError for unusable arguments.
 
     `method` is how the run would go without tile sweeps, and `tiles` whether it may take them.
+    `shared_rows` is as in a `Plan`.
     """
 
     def __init__(
@@ -34,10 +35,13 @@ class Workspace:
         chunks: Split,
         method: Method = Method.MODE,
         tiles: Tiles = "off",
+        shared_rows: tuple[int, ...] = (),
     ) -> None:
         check_shape(mesh, grid, name)
         self.grid, self.dtype = grid, _precision(dtype)
-        planned = plan(grid.shape, self.dtype, chunks, runtime.resources(), method, tiles)
+        planned = plan(
+            grid.shape, self.dtype, chunks, runtime.resources(), method, tiles, shared_rows
+        )
         self.layout = working_layout(mesh, self.dtype, chunks, planned.method.sweeps)
         self.plan = replace(planned, layout=self.layout)
         self.tiling = self.plan.tiling if planned.method.sweeps else None

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from daskrecon.core.grid import Grid
 from daskrecon.engine.chunks import Region
@@ -29,6 +29,7 @@ _CHANCE, _NEAR, _FAR, _LOW, _HIGH, _OWN, _SHARE = range(7)
 _ROOT_HALF, _ROOT_HALF_PI = math.sqrt(0.5), math.sqrt(math.pi / 2)
 _WIDEST, _STEPS = 4.0, 1024
 _CUMULATIVE = ndtr(np.linspace(-_WIDEST, _WIDEST, _STEPS + 1))
+_DEVIATIONS = np.clip(ndtri(np.linspace(0, 1, _STEPS + 1)), -_WIDEST, _WIDEST)
 
 
 class Depth(NamedTuple):
@@ -70,59 +71,113 @@ def share_out(
     like the result, which is (cells, 2), they hold the flattened box.
     """
     painted = np.zeros((len(rate), 2), np.float32)
-    _follow(*_arguments(rows, depth, box, rate, own_effect), painted, np.empty((2, 0)))
+    _paint_shares(_lines(rows, depth, box, rate, own_effect), painted)
+    return painted
+
+
+def couple(
+    rows: np.ndarray,
+    depth: Depth,
+    box: Box,
+    rate: np.ndarray,
+    own_effect: np.ndarray,
+    gain: np.ndarray,
+    x: np.ndarray,
+    noise: np.ndarray | None = None,
+) -> np.ndarray:
+    """Hx as (cells, 1), where H sums w·uuᵀ/Σu over the rows, and u is `gain` times the shares.
+
+    With `noise`, a standard normal for each row, it adds a field whose covariance is H. The other
+    arguments are as in `share_out`.
+    """
+    painted = np.zeros((len(rate), 1), np.float32)
+    given = flat(gain, x, np.zeros(len(rows)) if noise is None else noise)
+    _paint_coupling(_lines(rows, depth, box, rate, own_effect), *given, painted[:, 0])
     return painted
 
 
 def distances_along(
-    rows: np.ndarray, depth: Depth, box: Box, rate: np.ndarray, own_effect: np.ndarray
-) -> np.ndarray:
-    """The mean and standard deviation of each row's distance, as (2, rows), in Mpc/h.
+    rows: np.ndarray,
+    depth: Depth,
+    box: Box,
+    rate: np.ndarray,
+    own_effect: np.ndarray,
+    count: int = 0,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean and standard deviation of each row's distance, and equally likely ones, in Mpc/h.
 
-    The arguments are as in `share_out`. A row whose line meets no cell with a rate gets NaN.
+    The last are (rows, `count`), and rise. The other arguments are as in `share_out`. A row whose
+    line meets no cell with a rate gets NaN.
     """
-    found, unused = np.full((2, len(rows)), np.nan), np.empty((0, 2), np.float32)
-    _follow(*_arguments(rows, depth, box, rate, own_effect), unused, found)
-    return found
+    moments, likely = np.full((2, len(rows)), np.nan), np.full((len(rows), count), np.nan)
+    _find_distances(_lines(rows, depth, box, rate, own_effect), moments, likely)
+    return moments[0], moments[1], likely
 
 
-def _arguments(rows: np.ndarray, depth: Depth, box: Box, *meshes: np.ndarray) -> tuple:
-    """The inputs of `_follow`, and room for the cells of one line and what is known of each."""
+class _Lines(NamedTuple):
+    """Rows in their field, with room for the `cells` of one `line` and what is known of each."""
 
+    rows: np.ndarray
+    depth: Depth
+    box: Box
+    rate: np.ndarray
+    own_effect: np.ndarray
+    cells: np.ndarray
+    line: np.ndarray
+
+
+def _lines(rows: np.ndarray, depth: Depth, box: Box, *meshes: np.ndarray) -> _Lines:
     def locked(array: np.ndarray) -> np.ndarray:
         # On a cluster some arrays come read-only, and each mix would be compiled anew.
         return flat(array)[0].reshape(array.shape)
 
     depth = Depth(depth.step, locked(depth.redshifts), locked(depth.priors))
     room = np.empty(box.shape.sum(), np.int64), np.empty((_SHARE + 1, box.shape.sum()))
-    return locked(rows), depth, Box(*flat(*box)), *flat(*meshes), *room
+    rate, own_effect = flat(*meshes)
+    return _Lines(locked(rows), depth, Box(*flat(*box)), rate, own_effect, *room)
 
 
 @kernel
-def _follow(
-    rows: np.ndarray,
-    depth: Depth,
-    box: Box,
-    rate: np.ndarray,
-    own_effect: np.ndarray,
-    cells: np.ndarray,
-    line: np.ndarray,
-    painted: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """Fill whichever of `painted` and `found` is not empty. One kernel is quicker to compile."""
+def _paint_shares(lines: _Lines, painted: np.ndarray) -> None:
+    rows, depth, box, rate, own_effect, cells, line = lines
     for n in range(len(rows)):
-        row, weight = rows[n], rows[n, WEIGHT]
-        count = _weigh(_trace(row, depth, box, cells, line), cells, line, rate, own_effect, weight)
-        if len(painted):
-            sharpness = 0.0
+        count, weight, sharpness = _trace(rows[n], depth, box, cells, line), rows[n, WEIGHT], 0.0
+        count = _weigh(count, cells, line, rate, own_effect, weight)
+        for i in range(count):
+            sharpness += line[_SHARE, i] * line[_SHARE, i]
+        for i in range(count):
+            painted[cells[i], 0] += weight * line[_SHARE, i]
+            painted[cells[i], 1] += weight * line[_SHARE, i] * sharpness
+
+
+@kernel
+def _paint_coupling(
+    lines: _Lines, gain: np.ndarray, x: np.ndarray, noise: np.ndarray, painted: np.ndarray
+) -> None:
+    rows, depth, box, rate, own_effect, cells, line = lines
+    u = line[_SHARE]
+    for n in range(len(rows)):
+        count, weight = _trace(rows[n], depth, box, cells, line), rows[n, WEIGHT]
+        count, total, seen = _weigh(count, cells, line, rate, own_effect, weight), 0.0, 0.0
+        for i in range(count):
+            u[i] *= gain[cells[i]]
+            total += u[i]
+            seen += u[i] * x[cells[i]]
+        if total > 0:
+            force = weight / total * seen + math.sqrt(weight / total) * noise[n]
             for i in range(count):
-                sharpness += line[_SHARE, i] * line[_SHARE, i]
-            for i in range(count):
-                painted[cells[i], 0] += weight * line[_SHARE, i]
-                painted[cells[i], 1] += weight * line[_SHARE, i] * sharpness
-        elif count:
-            found[0, n], found[1, n] = _moments(count, line)
+                painted[cells[i]] += force * u[i]
+
+
+@kernel
+def _find_distances(lines: _Lines, moments: np.ndarray, likely: np.ndarray) -> None:
+    rows, depth, box, rate, own_effect, cells, line = lines
+    for n in range(len(rows)):
+        count = _trace(rows[n], depth, box, cells, line)
+        count = _weigh(count, cells, line, rate, own_effect, rows[n, WEIGHT])
+        if count > 0:
+            moments[0, n], moments[1, n] = _moments(count, line)
+            _quantiles(count, line, likely[n])
 
 
 @kernel
@@ -240,3 +295,21 @@ def _moments(count: int, line: np.ndarray) -> tuple[float, float]:
         shift += line[_SHARE, i] * (mean - start)
         squares += line[_SHARE, i] * ((mean - start) * (mean - start) + variance)
     return start + shift, math.sqrt(max(squares - shift * shift, 0.0))
+
+
+@kernel
+def _quantiles(count: int, line: np.ndarray, likely: np.ndarray) -> None:
+    """Fill `likely` with equally likely distances. In each cell they follow a cut Gaussian."""
+    i, before = 0, 0.0
+    for k in range(len(likely)):
+        chance = (k + 0.5) / len(likely)
+        while i < count - 1 and before + line[_SHARE, i] < chance:
+            before, i = before + line[_SHARE, i], i + 1
+        near, far, low, high = line[_NEAR, i], line[_FAR, i], line[_LOW, i], line[_HIGH, i]
+        part = (chance - before) / line[_SHARE, i]
+        if high - low > 0.1:
+            # There is more volume on the far side, which moves the Gaussian's peak.
+            peak = min(4 * (far - near) / ((high - low) * (far + near)), 1.0)
+            below = (1 - part) * _cumulative(low - peak) + part * _cumulative(high - peak)
+            part = (_lookup(_DEVIATIONS, below * _STEPS) + peak - low) / (high - low)
+        likely[k] = near + min(max(part, 0.0), 1.0) * (far - near)

@@ -50,6 +50,16 @@ def test_plan_describes_a_cluster_without_starting_it(cli):
     assert f"{figures['tasks_per_iteration']:,}" in cli("plan", *flags).out
 
 
+def test_plan_counts_photometric_rows(cli):
+    flags = ["--mesh", 64, "--job", "mean", "--workers", 2, "--tiles", "off", "--json"]
+    none, few, many = (
+        json.loads(cli("plan", *flags, *more).out)["working_set"]
+        for more in ([], ["--photometric-rows", 1], ["--photometric-rows", 1001])
+    )
+    assert few - none > 3 * 4 * 64**3 and many - few == 1000 * 6 * 4
+    assert "--job mean" in cli("plan", "--mesh", 64, "--photometric-rows", 1).err
+
+
 def test_plan_tells_the_jobs_apart(cli):
     flags = ["--mesh", 1024, "--workers", 8, "--threads", 4, "--memory-limit", "16GiB", "--json"]
     swept, plain, coupled, chains = (

@@ -8,6 +8,7 @@ from astropy.table import Table
 
 import daskrecon as dr
 from benchmarks.bench_redshift_errors import against_the_sampler, lognormal_galaxies, observe
+from daskrecon.reconstruction.workspace import Workspace
 
 # Galaxies whose errors are ignored seem to cluster too little.
 pytestmark = pytest.mark.filterwarnings("ignore:the tracers of")
@@ -38,9 +39,9 @@ def result(survey):
 
 
 def apart(one, other):
-    """The rms difference of two maps in the observed cells, in their standard deviations."""
-    gap = np.asarray((one.s_mean - other.s_mean) / other.s_std)
-    return np.sqrt(np.mean(gap[np.asarray(other.completeness) > 0] ** 2))
+    """The largest difference of two maps in any cell, in its standard deviations."""
+    gap = np.asarray(one.s_mean) - np.asarray(other.s_mean)
+    return np.abs(gap / np.asarray(other.s_std)).max()
 
 
 def inner_cells():
@@ -75,9 +76,12 @@ def test_more_passes_leave_the_map_as_it_is(survey, result):
 
 @pytest.mark.slow
 def test_the_mean_agrees_with_a_sampler_of_field_and_distances():
-    found = against_the_sampler(200)
+    found = against_the_sampler(200, 24)
     assert found["s_mean"] < 0.25 and found["distance"] < 0.2
     assert (found["s_std"], found["distance_std"]) == pytest.approx((1, 1), abs=0.1)
+    # Draws that lost information in all directions alike would give 1.2.
+    assert found["smooth_s"] == pytest.approx(1, abs=0.1)
+    assert 0.6 < found["inside"] < 0.78
 
 
 def test_distances_are_sharpened(mock, result):
@@ -103,29 +107,30 @@ def test_errors_of_zero_give_the_ordinary_map(mock):
     np.testing.assert_array_equal(zero.delta, ordinary.delta)
     assert tiny.attrs["redshift_error"] == 1e-12
     for name in ("s_mean", "s_std"):
-        gap = np.abs(np.asarray(tiny[name] - ordinary[name]))
-        # A sliver of a cell at the cut has a slightly different completeness.
-        assert gap[np.asarray(ordinary.completeness) > 0.5].max() < 0.01 and gap.max() < 0.02
+        np.testing.assert_allclose(tiny[name], ordinary[name], atol=1e-3)
 
 
 def falling(distance):
     return np.exp(-((distance / 70) ** 2))
 
 
-def unclustered(seed, count):
-    """Points under a steep selection, with errors of 12 Mpc/h that grow with distance."""
-    rng = np.random.default_rng(seed)
+def unclustered(seed, growth):
+    """Points under a steep selection, with errors of 12 Mpc/h at 50 Mpc/h, which may grow."""
+    rng, count = np.random.default_rng(seed), 1_000_000
     points = rng.uniform(-150, 150, (count, 3))
     r = np.linalg.norm(points, axis=1)
     seen = rng.random(count) < falling(r)
-    return observe(points[seen], 0.003 + 0.002 * r[seen] / 100, 0.03, rng)
+    return observe(points[seen], 0.004 + growth * (r[seen] - 50), 0.03, rng)
 
 
-@pytest.mark.parametrize(("selection", "zmin"), [(falling, 0.012), ("fit", 0), ("randoms", 0.012)])
-def test_the_completeness_is_that_of_the_true_distances(selection, zmin):
-    table, options = unclustered(0, 1_000_000), SKY | {"zmin": zmin, "zmax": 0.03, "cell": 12}
+@pytest.mark.parametrize(
+    ("selection", "zmin", "growth"),
+    [(falling, 0.012, 0), (falling, 0.012, 2e-5), ("fit", 0, 2e-5), ("randoms", 0.012, 2e-5)],
+)
+def test_the_completeness_is_that_of_the_true_distances(selection, zmin, growth):
+    table, options = unclustered(0, growth), SKY | {"zmin": zmin, "zmax": 0.03, "cell": 12}
     if selection == "randoms":
-        options |= {"full_sky": False, "randoms": unclustered(1, 1_000_000)}
+        options |= {"full_sky": False, "randoms": unclustered(1, growth)}
     survey = dr.grid_survey(table, redshift_error="error", selection=selection, **options)
     table, edges = table[table["Z"] > zmin], [20, 30, 40, 60, 80, 90, 100, 110]
     radius = np.linalg.norm(np.meshgrid(*map(survey.grid.centres, range(3))), axis=0)
@@ -133,11 +138,14 @@ def test_the_completeness_is_that_of_the_true_distances(selection, zmin):
     true = np.array([np.cos(lon) * np.cos(lat), np.sin(lon) * np.cos(lat), np.sin(lat)])
     counts = np.asarray(dr.paint((true * table["true_distance"].data).T, survey.grid))
     found, expected = (
-        np.histogram(radius, edges, weights=mesh / mesh.sum())[0]
+        np.histogram(radius, edges, weights=mesh / mesh.sum())[0] * len(table)
         for mesh in (counts, np.asarray(survey.rows.completeness))
     )
-    # The shells past the cuts hold few galaxies, and rest on the trend inside.
-    np.testing.assert_allclose(found, expected, rtol=0.05, atol=0.003)
+    # Counts have Poisson's noise. Past the cuts no row shows how the errors go on growing, and they
+    # are off by 7%, which changes the chance of scattering by one σ by a tenth.
+    past_cuts = (np.array(edges[1:]) < 3000 * zmin) | (np.array(edges[:-1]) >= 90)
+    allowed = 3 * np.sqrt(expected) + 0.1 * expected * (past_cuts & (growth > 0))
+    np.testing.assert_array_less(np.abs(found - expected), allowed)
 
 
 def test_weights_count_as_copies_up_to_their_noise(mock, result):
@@ -167,18 +175,49 @@ def test_spectra_and_photometry_may_be_two_tracers(mock, result):
     assert np.std(misses(both, mock[1])[0] - misses(result, mock[1])[0]) < 0.07
 
 
+ROUGH = MEAN | {"tol": 1e-3}
+
+
+@pytest.fixture(scope="module")
+def on_threads(mock, survey):
+    """A rough solve with its draws, and the rows' columns."""
+    result = dr.reconstruct(survey, draws=2, **ROUGH)
+    columns = dr.readout_catalog(result, mock[0], smoothing=8)
+    return result, {name: np.asarray(column) for name, column in columns.items()}
+
+
+def test_workers_give_the_map_draws_and_columns_of_threads(mock, on_threads, client):
+    survey = dr.grid_survey(mock[0], redshift_error="error", **FLAT)
+    result, (expected, columns) = (
+        dr.reconstruct(survey, draws=2, chunks=(2, 1), **ROUGH),
+        on_threads,
+    )
+    assert apart(result, expected) < 1e-3
+    np.testing.assert_allclose(np.log1p(result.samples), np.log1p(expected.samples), atol=5e-3)
+    found = dr.readout_catalog(result, mock[0], smoothing=8)
+    for name in ("distance", "distance_std", "delta_8_low", "delta_8_high"):
+        np.testing.assert_allclose(found[name], columns[name], rtol=5e-3, atol=5e-3)
+
+
 @pytest.mark.slow
-def test_tiles_resume_on_other_chunks(survey, tmp_path):
+def test_tiles_resume_on_other_chunks(survey, on_threads, scheduler, tmp_path):
     def stop_in_the_third_pass(_):
         if (tmp_path / "shareda-03.zarr").exists():
             raise InterruptedError
 
-    options = MEAN | {"tol": 1e-3}
-    first = {"chunks": (2, 1), "tiles": "on", "progress": stop_in_the_third_pass}
+    options = ROUGH | {"checkpoint": tmp_path, "tiles": "on"}
     with pytest.raises(InterruptedError):
-        dr.reconstruct(survey, checkpoint=tmp_path, **first, **options)
-    resumed = dr.reconstruct(survey, chunks=(1, 2), checkpoint=tmp_path, **options)
-    assert apart(resumed, dr.reconstruct(survey, **options)) < 0.05
+        dr.reconstruct(survey, chunks=(2, 1), progress=stop_in_the_third_pass, **options)
+    steps = []
+    resumed = dr.reconstruct(survey, chunks=(1, 2), progress=steps.append, **options)
+    assert steps[0].gradient < 1 and resumed.tile_convolutions > 0
+    assert apart(resumed, on_threads[0]) < 0.05
+
+
+def test_draws_are_refused_early_where_only_tiles_fit(survey, monkeypatch):
+    monkeypatch.setattr(Workspace, "fits_without_sweeps", lambda _: False)
+    with pytest.raises(dr.InputError, match="only in tiles"):
+        dr.reconstruct(survey, draws=2, tiles="on", progress=pytest.fail, **MEAN)
 
 
 @pytest.mark.slow

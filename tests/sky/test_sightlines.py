@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from scipy.special import lambertw
+from scipy.stats import kstest
 
 import daskrecon as dr
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout
+from daskrecon.engine.random_draws import normal_by_value
 from daskrecon.reconstruction.bundles import Bundles
 from daskrecon.sky.radial import Selection
 from daskrecon.sky.scatter import depth_of
-from daskrecon.sky.sightlines import Box, distances_along, share_out
+from daskrecon.sky.sightlines import Box, couple, distances_along, share_out
 from daskrecon.sky.survey import Cosmology
 
 DISTANCES = Cosmology(0.31).distances
@@ -46,8 +48,8 @@ def sampled(row):
 
 def test_shares_and_distances_are_those_of_many_points_on_each_line():
     rows, nothing = random_rows(40), np.zeros_like(RATE)
-    found = distances_along(rows, DEPTH, WHOLE, RATE, nothing)
-    for row, (mean, std) in zip(rows, found.T, strict=True):
+    found = distances_along(rows, DEPTH, WHOLE, RATE, nothing, 10)
+    for row, mean, std, likely in zip(rows, *found, strict=True):
         cells, chance, r = sampled(row)
         shares = np.bincount(cells, chance, GRID.size)
         painted = share_out(row[None], DEPTH, WHOLE, RATE, nothing) / row[4]
@@ -56,6 +58,28 @@ def test_shares_and_distances_are_those_of_many_points_on_each_line():
         assert painted[:, 1].sum() == pytest.approx(shares @ shares, abs=0.02)
         expected = np.sqrt(np.cov(r, aweights=chance, bias=True))
         assert abs(mean - chance @ r) < 0.06 * expected and std == pytest.approx(expected, rel=0.04)
+        behind = np.interp(likely, r, np.cumsum(chance))
+        np.testing.assert_allclose(behind, np.linspace(0.05, 0.95, 10), atol=0.03)
+
+
+def test_the_coupling_and_its_noise_are_those_of_the_dense_matrix():
+    rows, rng = random_rows(30), np.random.default_rng(2)
+    given = DEPTH, WHOLE, RATE, RATE
+    gain, x = rng.uniform(0.5, 2, (2, GRID.size)).astype(np.float32)
+    u = np.array([share_out(row[None], *given)[:, 0] / row[4] * gain for row in rows])
+    root, noise = u.T * np.sqrt(rows[:, 4] / u.sum(axis=1)), rng.normal(size=len(rows))
+    expected = root @ (root.T @ x)
+    np.testing.assert_allclose(couple(rows, *given, gain, x)[:, 0], expected, atol=1e-5)
+    noisy = couple(rows, *given, gain, x, noise)[:, 0]
+    np.testing.assert_allclose(noisy, expected + root @ noise, atol=1e-5)
+
+
+def test_each_row_has_its_own_normal_draw_in_any_order():
+    rows = random_rows(5000)[:, :3]
+    draws = normal_by_value(rows, 1, 0)
+    np.testing.assert_array_equal(normal_by_value(rows[::-3], 1, 0), draws[::-3])
+    assert kstest(draws, "norm").pvalue > 0.01
+    assert abs(draws @ normal_by_value(rows, 1, 1)) < 4 * np.sqrt(len(rows))
 
 
 def test_a_galaxys_own_share_is_taken_out_of_the_rate():
@@ -72,9 +96,9 @@ def test_an_exact_redshift_stays_in_its_cell():
     painted = share_out(rows, DEPTH, WHOLE, RATE, RATE)
     expected = dr.paint(rows[:, :3], GRID, weights=rows[:, 4]).compute().ravel()
     np.testing.assert_allclose(painted, np.column_stack([expected, expected]), rtol=1e-6)
-    distance, std = distances_along(rows, DEPTH, WHOLE, RATE, RATE)
+    distance, std, likely = distances_along(rows, DEPTH, WHOLE, RATE, RATE, 3)
     np.testing.assert_allclose(distance, np.linalg.norm(rows[:, :3], axis=1), rtol=1e-6)
-    assert not std.any()
+    assert not std.any() and (distance == likely.T).all()
 
 
 def test_bundles_on_uneven_chunks_share_as_one_task_would(scheduler, monkeypatch):
@@ -83,7 +107,8 @@ def test_bundles_on_uneven_chunks_share_as_one_task_would(scheduler, monkeypatch
     bundles = Bundles.of(da.from_array(rows, ((900, 0, 500, 600), 6)), DEPTH, GRID, layout)
     assert max(len(lines) for lines in graph.evaluate(*bundles.lines)) < 400
     rate = graph.from_dask(da.from_array(RATE.reshape(GRID.shape), layout.chunks))
-    found = [graph.to_dask(f, layout.chunks, "f4").ravel() for f in bundles.share_out(rate, rate)]
+    painted = bundles.paint(share_out, 2, rate, rate)
+    found = [graph.to_dask(field, layout.chunks, "f4").ravel() for field in painted]
     expected = share_out(rows, DEPTH, WHOLE, RATE, RATE)
     np.testing.assert_allclose(np.transpose(da.compute(*found)), expected, atol=1e-4)
     assert expected[:, 0].sum() == pytest.approx(rows[:, 4].sum(), rel=1e-5)

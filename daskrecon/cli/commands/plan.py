@@ -38,6 +38,12 @@ _METHODS = {
     list(_METHODS),
     "`reconstruct` with this --estimate or with a b(k), or `sample` with its defaults.",
 )
+@click.option(
+    "--photometric-rows",
+    type=click.IntRange(1),
+    metavar="N",
+    help="For --job mean: the galaxies of a catalogue that is given --redshift-error.",
+)
 @tiles_option
 @click.option("--threads", type=click.IntRange(1), help="Threads of each of the --workers.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with sizes in bytes.")
@@ -47,6 +53,7 @@ def command(
     mesh: tuple[int, ...] | None,
     dtype: str,
     job: str,
+    photometric_rows: int | None,
     tiles: Tiles,
     threads: int | None,
     as_json: bool,
@@ -62,6 +69,8 @@ def command(
 
     if (file is None) == (not mesh) or (mesh and len(mesh) not in (1, 3)):
         raise InputError("name the mesh in one way: a mesh file, --mesh N or --mesh NX NY NZ")
+    if photometric_rows and job != "mean":
+        raise InputError("--photometric-rows is for --job mean, which alone takes --redshift-error")
     if threads and not cluster.workers:
         raise InputError("--threads describes each of the --workers; give that too")
     shape = dr.Grid(mesh, 1.0).shape if mesh else dr.read_meshes(str(file)).grid.shape
@@ -69,7 +78,8 @@ def command(
         resources, room = runtime.resources(), planning.spill_room()
     if cluster.workers:
         resources = planning.imagined(cluster.workers, threads, cluster.memory)
-    planned = planning.plan(shape, dtype, chunks, resources, _METHODS[job], tiles)
+    rows = (photometric_rows,) if photometric_rows else ()
+    planned = planning.plan(shape, dtype, chunks, resources, _METHODS[job], tiles, rows)
     planning.refuse_unfit(planned, room)
     click.echo(json.dumps(_figures(planned), indent=2) if as_json else _table(planned))
 
