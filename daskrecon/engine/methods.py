@@ -15,7 +15,7 @@ class Exchange(Enum):
 
 
 class Needs(NamedTuple):
-    """Meshes alive at the peak and in a checkpoint; and a typical run's convolutions."""
+    """Meshes alive at the peak and in a checkpoint; and a typical run's work."""
 
     on_threads: float
     on_workers: float
@@ -23,6 +23,7 @@ class Needs(NamedTuple):
     convolutions: int
     tile_convolutions: int = 0
     splits: bool = False
+    passes: int = 0
 
 
 class Method(Enum):
@@ -31,8 +32,8 @@ class Method(Enum):
     # Splitting holds ten meshes, but Newton's method must have room to take over from it.
     MODE = Needs(14.5, 14.5, 9.25, 24, splits=True)
     MODE_IN_SWEEPS = Needs(7.0, 6.0, 3.25, 5, 26, splits=True)
-    MEAN = Needs(16.5, 16.5, 11.25, 28, splits=True)
-    MEAN_IN_SWEEPS = Needs(10.0, 10.0, 5.25, 9, 40, splits=True)
+    MEAN = Needs(16.5, 16.5, 11.25, 28, splits=True, passes=5)
+    MEAN_IN_SWEEPS = Needs(10.0, 10.0, 5.25, 9, 40, splits=True, passes=5)
     # Newton's method alone, for a likelihood that has an edge or is not convex.
     NEWTON = Needs(14.5, 14.5, 7.25, 135)
     NEWTON_IN_SWEEPS = Needs(7.0, 6.0, 3.25, 6, 110)

@@ -12,11 +12,13 @@ if TYPE_CHECKING:
 # the reading, checking, prior and writing that every run has.
 _CONVOLUTION, _OVERHEAD = 2.3e-9, 15e-9
 # A convolution of splitting also solves each cell, and has its share of a round's other passes.
-_SPLITTING = 1.5
+_SPLITTING = 2.0
+# Between two solves of the mean, the variance is improved and the next start is assessed.
+_PASS = 13e-9
 # On a worker, pieces are also copied and sent.
-_ON_WORKERS = 1.7
+_ON_WORKERS = 1.9
 # A tile is also cut out, given its own prior, and started afresh in each sweep.
-_IN_TILES = 1.25
+_IN_TILES = 1.5
 # The seconds of client and scheduler.
 _TASK, _P2P_TASK = 0.8e-3, 1.2e-3
 # Bytes a second for each worker. The network's is an assumption.
@@ -42,4 +44,4 @@ def estimated_seconds(job: "Plan") -> float:
         waiting = (job.bytes_moved / _NETWORK + spilled / _DISK) / resources.workers
         convolution = _ON_WORKERS * convolution + waiting + scheduling
     tiles = needs.tile_convolutions * job.tiling.overlap * _IN_TILES * arithmetic
-    return _OVERHEAD * work + needs.convolutions * convolution + tiles
+    return (_OVERHEAD + needs.passes * _PASS) * work + needs.convolutions * convolution + tiles
