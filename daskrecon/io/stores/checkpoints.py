@@ -41,7 +41,8 @@ from daskrecon.io.stores.mesh_files import (
 )
 
 CHECKPOINT_VERSION = 1
-_SECONDS_BETWEEN_CUTS = 10.0
+# A cut writes and reads four meshes, which costs about two rounds of splitting.
+_SECONDS_BETWEEN_CUTS = 30.0
 _log = logging.getLogger(__name__)
 _WAY_OUT = "remove it, or name another directory"
 _STEP = re.compile(r"step-(\d{6})(-[0-9a-f]{8})?\.zarr")
