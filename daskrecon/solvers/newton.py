@@ -196,7 +196,10 @@ class Newton:
             # The gradients before these were not at an anchor, or not of this method.
             stalled = _stalled([step.gradient for step in history[taken_over:]])
             at_rounding = at_rounding or (stalled and history[-1].gradient < 1e3 * epsilon)
-            if not moved or (_stalled(errors) if errors and claimed <= target else at_rounding):
+            if errors and claimed <= target:
+                # The estimate may rise for a while, as long as the gradient goes on falling.
+                at_rounding = stalled and _stalled(errors)
+            if not moved or at_rounding:
                 return self._failed(point.x, history, Failure.ROUNDING)
             if point.anchored and stalled:
                 x = point.expansion.anchor
