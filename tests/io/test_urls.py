@@ -273,9 +273,11 @@ def test_a_server_that_forbids_absent_keys_is_read(web, cli, tmp_path, name):
 
 def test_a_dropped_connection_that_is_retried_prints_no_traceback(cli, caplog):
     aiohttp = pytest.importorskip("aiohttp")
+    # An older aiohttp raises Python's own.
+    reset = getattr(aiohttp, "ClientConnectionResetError", ConnectionResetError)
     cli("--version")
     with contextlib.closing(asyncio.new_event_loop()) as loop:
-        for error in (aiohttp.ClientConnectionResetError("dropped"), KeyError("another fault")):
+        for error in (reset("dropped"), KeyError("another fault")):
             loop.create_future().set_exception(error)
     assert ["another fault" in record.message for record in caplog.records] == [True]
 
