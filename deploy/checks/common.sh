@@ -57,3 +57,15 @@ await() {
 }
 
 has_state() { compgen -G "$1/step-*.zarr/zarr.json"; }
+
+# The number of the latest state in a checkpoint.
+latest_state() { has_state "$1" | sed -E 's/.*step-0*([0-9]+).*/\1/' | sort -n | tail -n 1; }
+
+# usage: was_in_mid_solve CHECKPOINT STATE, once the solve has ended
+# The last state is the answer, so a fault just before it would have met no work left to do.
+was_in_mid_solve() {
+    local last
+    last=$(latest_state "$1")
+    echo "$1: the fault came at state $2 of $last"
+    ((last > $2 + 1))
+}

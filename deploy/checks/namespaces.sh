@@ -103,8 +103,8 @@ cut=$!
 await 900 has_state cut
 ip -n "$switch" link set port3 down
 echo "worker2 is cut off"
-# Else the solve was over before it lost the worker.
-test ! -e cut.zarr
+lost_at=$(latest_state cut)
 wait "$cut"
+was_in_mid_solve cut "$lost_at"
 agrees_with_threads cut.zarr
 ((off_plan == 0)) || { echo "the traffic was not that of the plan" >&2 && exit 1; }

@@ -43,7 +43,7 @@ slurmd -D &>slurmd.log &
 await 120 sh -c 'sinfo -h -o %t | grep -qx idle'
 sinfo --version
 
-make_problem 64 --tol 1e-6 --dtype float64
+make_problem 128 --tol 1e-6 --dtype float64
 job=$(sbatch --parsable --ntasks 2 --cpus-per-task 1 --mem-per-cpu 1G --output batch.out \
     "$deploy/slurm/job.sbatch" reconstruct counts.h5 --power pk.txt --tol 1e-6 --dtype float64 \
     --chunks 2 1 --checkpoint first -o batch.zarr)
@@ -53,16 +53,17 @@ await 900 sh -c "scontrol show job $job | grep -Eq 'JobState=(COMPLETED|FAILED)'
 cat batch.out
 scontrol show job "$job" | grep -Eo 'JobState=COMPLETED|Restarts=1' | paste -sd ' ' |
     grep -x 'JobState=COMPLETED Restarts=1'
-grep -q 'resuming from' batch.out
+was_in_mid_solve first "$(sed -En 's/^resuming from .*step-0*([0-9]+).*/\1/p' batch.out)"
 agrees_with_threads batch.zarr
 
 timeout 900 python "$deploy/slurm/with_jobqueue.py" counts.h5 pk.txt second jobqueue.zarr \
     --jobs 2 --cores 1 --memory 1GiB --certificates tls &
 solve=$!
-await 600 test -e second/inputs.zarr/zarr.json
+await 600 has_state second
 worker=$(squeue --noheader --states running --format %i | head -n 1)
 scontrol requeue "$worker"
-# Else the solve was over before it lost the worker.
-test ! -e jobqueue.zarr
+await 120 sh -c "! squeue --noheader --states running,completing --format %i | grep -qx $worker"
+lost_at=$(latest_state second)
 wait "$solve"
+was_in_mid_solve second "$lost_at"
 agrees_with_threads jobqueue.zarr
