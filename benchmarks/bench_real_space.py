@@ -181,7 +181,8 @@ def real_space_scale(quick: bool = False) -> Iterator[Row]:
 def rich_cluster(quick: bool = False) -> Iterator[Row]:
     """Finding groups among 30,000 galaxies and one cluster, which then grows tenfold."""
     rng, costs = np.random.default_rng(0), []
-    for members in (10**3, 10**4) if quick else (10**5, 10**6):
+    # The first, small cluster pays for loading the kernels.
+    for members in (10, 10**3, 10**4) if quick else (10, 10**5, 10**6):
         cluster = rng.normal([0, 0, 75], [0.5, 0.5, 9], (members, 3))
         points = da.from_array(np.r_[cluster, rng.uniform(-100, 100, (30_000, 3))], -1)
         tracemalloc.start()
@@ -189,7 +190,7 @@ def rich_cluster(quick: bool = False) -> Iterator[Row]:
         find_groups(points.astype(np.float32), da.full(len(points), 6.0, chunks=-1)).compute()
         costs.append((time.process_time() - started, tracemalloc.get_traced_memory()[1]))
         tracemalloc.stop()
-    for name, ratio in zip(("CPU time", "memory"), np.divide(costs[1], costs[0]), strict=True):
+    for name, ratio in zip(("CPU time", "memory"), np.divide(costs[2], costs[1]), strict=True):
         yield Row(f"ten times the members of a cluster: {name}", ratio, "×", at_most=12)
 
 
