@@ -78,6 +78,7 @@ def test_weighted_counts_have_the_noise_that_the_filter_assumes():
 
 
 @pytest.mark.filterwarnings("ignore:the P.k. is for z = 0")
+@pytest.mark.slow
 def test_a_constant_weight_changes_nothing():
     rng = np.random.default_rng(2)
     sky = dict(patch(rng, 3000).columns)

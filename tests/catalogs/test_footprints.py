@@ -205,6 +205,7 @@ def test_randoms_made_of_the_galaxies_are_told(clustered):
     assert any("are the galaxies themselves" in text for text in texts)
 
 
+@pytest.mark.slow
 def test_repeated_rows_are_counted_in_a_sample_of_many_chunks():
     rows = patch(np.random.default_rng(0), 90_000).to_pandas().to_numpy()
     rows = da.from_array(np.vstack([rows, rows[:10_000]]), (30_000, 3))

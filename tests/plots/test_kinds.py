@@ -121,6 +121,7 @@ def test_labels_stay_text(cli, folder, tmp_path, kind):
     assert label in (tmp_path / "a.svg").read_text()
 
 
+@pytest.mark.slow
 def test_pyplot_is_never_loaded(folder):
     script = f"""import sys, daskrecon as dr
 dr.plot({str(folder / "field.h5")!r}).savefig({str(folder / "plain.png")!r})

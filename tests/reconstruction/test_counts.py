@@ -36,6 +36,7 @@ def solve(drawn, power, **options):
     ("radial_scale", "lowest_r", "wiener_r"),
     [(None, 0.87, 0.807), (112.5, 0.73, 0.636), (71, 0.45, 0.414)],
 )
+@pytest.mark.slow
 def test_scores_on_the_nbody_field(truth, halofit, radial_scale, lowest_r, wiener_r):
     drawn = dr.mock(truth["counts"], truth.grid, 125971, seed=3, radial_scale=radial_scale)
     result = solve(drawn, halofit)
@@ -47,6 +48,7 @@ def test_scores_on_the_nbody_field(truth, halofit, radial_scale, lowest_r, wiene
     assert dr.compare(wiener.delta, truth).r == pytest.approx(wiener_r, abs=0.03)
 
 
+@pytest.mark.slow
 def test_matching_power_law_beats_unit_bias(truth, halofit):
     drawn = dr.mock(
         truth["counts"], truth.grid, 125971, seed=1, radial_scale=112.5, bias_exponent=1.3
@@ -58,6 +60,7 @@ def test_matching_power_law_beats_unit_bias(truth, halofit):
     assert matching < 0.6 * unit
 
 
+@pytest.mark.slow
 def test_filters_converge_where_the_edge_of_positive_counts_bites(truth, halofit):
     drawn = dr.mock(truth["counts"], truth.grid, 125971, seed=1, radial_scale=112.5)
     seen = drawn["counts"].compute() > 0

@@ -16,6 +16,7 @@ def dense_data_in_a_hard_mask(side):
     return counts, dr.Grid(side, side * 250 / 128), dr.demo_data().power, mask * 1.0, 8.0
 
 
+@pytest.mark.slow
 def test_dense_data_in_a_hard_mask_converge():
     bias = dr.ScaleDependentBias([0.01, 0.3, 3], [1.3, 1.1, 0.7])
     # With one shift for all cells as the preconditioner, this takes 4,500.
@@ -23,6 +24,7 @@ def test_dense_data_in_a_hard_mask_converge():
 
 
 @pytest.mark.filterwarnings("ignore:.*finds no peak")
+@pytest.mark.slow
 def test_a_bias_that_leaves_no_peak_is_confined_to_the_observed_cells(tmp_path):
     bias = dr.ScaleDependentBias([0.01, 1], [1.5, 2.0])
     counts, grid, _, mask, nbar = given = dense_data_in_a_hard_mask(24)

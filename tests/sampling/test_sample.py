@@ -66,6 +66,7 @@ def test_the_wiener_posterior_is_the_known_gaussian():
     assert np.mean(np.ravel(found.delta_std.compute()) / std) == pytest.approx(1, abs=0.025)
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_field_drawn_from_the_prior():
     grid, rng = dr.Grid(20, 60), np.random.default_rng(0)
     # The spectrum is white, so that 8000 cells are as many independent trials.

@@ -116,6 +116,7 @@ def test_diagnostics_of_chains_with_known_correlation():
     assert effective[3:].max() < 20
 
 
+@pytest.mark.slow
 def test_moments_match_a_long_metropolis_chain():
     grid, nbar = dr.Grid((3, 2, 2), (21, 16, 14)), 2.0
     counts = np.array([0, 1, 0, 9, 2, 0, 0, 0, 3, 0, 1, 0]).reshape(grid.shape)
