@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import dask.array as da
 import numpy as np
@@ -22,9 +23,9 @@ _BLOCK = 8
 
 @dataclass(frozen=True)
 class Bundles:
-    """Held blocks of `lines`, and the `windows` of the mesh that they cross."""
+    """For each chunk with rows: its held blocks of `lines`, and the window that they cross."""
 
-    lines: Field
+    lines: list[Field]
     windows: list[Region]
     depth: Depth
     grid: Grid
@@ -37,14 +38,20 @@ class Bundles:
         routed = graph.each(_by_chunk, graph.from_dask(lines), grid, layout)
         pieces = graph.unzip(routed, chunks)
         sizes = np.array(graph.evaluate(*graph.each(_lengths, routed), keep=pieces))
-        bundles = Field(
-            Node(_sorted, [pieces[chunk][part] for part in run], grid, home=chunk / chunks)
+        bundles = [
+            Field(
+                Node(_sorted, [pieces[chunk][part] for part in run], grid, home=chunk / chunks)
+                for run in _runs(sizes[:, chunk])
+            )
             for chunk in range(chunks)
-            for run in _runs(sizes[:, chunk])
-        )
+            if sizes[:, chunk].any()
+        ]
         del pieces, routed
-        windows = [Node(_window, bundle, depth, grid, home=bundle.home) for bundle in bundles]
-        return cls(bundles, graph.evaluate(*windows, keep=[bundles]), depth, grid, layout)
+        corners = (
+            [Node(_corners, one, depth, grid, home=one.home) for one in own] for own in bundles
+        )
+        windows = graph.evaluate(*(Node(_window, own, grid) for own in corners), keep=bundles)
+        return cls(bundles, windows, depth, grid, layout)
 
     def paint(self, kernel: Painter, outputs: int, *meshes: Field) -> tuple[Field, ...]:
         """The sum over the bundles of `kernel(lines, depth, box, *meshes)`. Lazy.
@@ -53,15 +60,19 @@ class Bundles:
         """
         places, depth = regions(self.layout.chunks), Node(Depth, *self.depth)
         received: list[list[Node]] = [[] for _ in places]
-        for lines, window in zip(self.lines, self.windows, strict=True):
+        for bundles, window in zip(self.lines, self.windows, strict=True):
             parts = {n: part for n, one in enumerate(places) if (part := _overlap(window, one))}
-            field = [
+            cuts = [
                 Node(_cut, _inside(part, places[n]), *(m[n] for m in meshes), home=n / len(places))
                 for n, part in parts.items()
             ]
-            box, spans = Box.of(self.grid, window), [_inside(p, window) for p in parts.values()]
-            given = kernel, lines, depth, box, field, tuple(spans)
-            shared = Node(_paint_bundle, *given, home=lines.home)
+            box, home = Box.of(self.grid, window), bundles[0].home
+            spans = tuple(_inside(part, window) for part in parts.values())
+            field = Node(_joined, box, cuts, spans, home=home)
+            painted = (Node(_painted, kernel, one, depth, box, field, home=home) for one in bundles)
+            # They are added as they come, so that few windows are alive at once.
+            summed = reduce(partial(Node, np.add, home=home), painted)
+            shared = Node(_split, summed, spans, home=home)
             for index, (n, part) in enumerate(parts.items()):
                 received[n].append(Node(_placed, shared.item(index), _inside(part, places[n])))
         sums = Field(
@@ -102,13 +113,19 @@ def _sorted(pieces: list[np.ndarray], grid: Grid) -> np.ndarray:
     return lines[np.argsort(blocks, kind="stable")]
 
 
-def _window(lines: np.ndarray, depth: Depth, grid: Grid) -> Region:
-    """The cells that the lines cross, and one more all round for rounding."""
+def _corners(lines: np.ndarray, depth: Depth, grid: Grid) -> np.ndarray:
+    """The lowest and the highest indices of the cells that the lines cross."""
     positions = lines[:, :3]
     distance = length(positions)
     half = 1.001 * half_lengths(distance, lines[:, ERROR], depth)
     ends = (np.maximum(distance - half, 0), distance + half)
     cells = np.concatenate([_cells(at_distance(positions, end), grid) for end in ends])
+    return np.array([cells.min(axis=0), cells.max(axis=0)])
+
+
+def _window(corners: list[np.ndarray], grid: Grid) -> Region:
+    """The cells between these corners, and one more all round for rounding."""
+    cells = np.concatenate(corners)
     low, high = np.maximum(cells.min(axis=0) - 1, 0), np.minimum(cells.max(axis=0) + 2, grid.shape)
     x, y, z = map(slice, low.tolist(), high.tolist())
     return x, y, z
@@ -131,18 +148,20 @@ def _cut(where: Region, *blocks: np.ndarray) -> np.ndarray:
     return np.stack([block[where] for block in blocks], dtype=np.float32)
 
 
-def _paint_bundle(
-    kernel: Painter,
-    lines: np.ndarray,
-    depth: Depth,
-    box: Box,
-    pieces: list[np.ndarray],
-    spans: Sequence[Region],
-) -> list[np.ndarray]:
-    meshes = np.empty((len(pieces[0]), *box.shape), np.float32)
-    for piece, span in zip(pieces, spans, strict=True):
-        meshes[:, *span] = piece
-    painted = kernel(lines, depth, box, *meshes.reshape(len(meshes), -1)).reshape(*box.shape, -1)
+def _joined(box: Box, cuts: list[np.ndarray], spans: Sequence[Region]) -> np.ndarray:
+    meshes = np.empty((len(cuts[0]), *box.shape), np.float32)
+    for cut, span in zip(cuts, spans, strict=True):
+        meshes[:, *span] = cut
+    return meshes.reshape(len(meshes), -1)
+
+
+def _painted(
+    kernel: Painter, lines: np.ndarray, depth: Depth, box: Box, meshes: np.ndarray
+) -> np.ndarray:
+    return kernel(lines, depth, box, *meshes).reshape(*box.shape, -1)
+
+
+def _split(painted: np.ndarray, spans: Sequence[Region]) -> list[np.ndarray]:
     return [painted[span].copy() for span in spans]
 
 

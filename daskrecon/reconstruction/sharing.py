@@ -80,11 +80,13 @@ class SharingUpdate:
 
     def apply(self, likelihood: LocalLikelihood, estimates: Estimates) -> LocalLikelihood:
         data = likelihood.term.parts[self.number].data
-        counts, sharpness, _ = (estimates[name] for name in self._names)
+        counts, sharpness = (estimates[name] for name in self._names[:2])
         return likelihood.having(None, **{data: counts, _sharpness_of(data): sharpness})
 
     def improve(self, solved: Solved) -> tuple[Estimates, float]:
-        before, _, earlier = (solved.estimates[name] for name in self._names)
+        before = solved.estimates[self._names[0]]
+        # A checkpoint from before there was momentum starts with none.
+        earlier = solved.estimates.get(self._names[2], before)
         counts, sharp, overall, move = self._painted(*self._rates(solved), before)
         sharpness = each(cellwise, _sharpness, counts, sharp, overall)
         counts = each(cellwise, _stepped, counts, before, earlier)
@@ -197,8 +199,8 @@ def _couple_with_noise(
     seed: int, stream: random_draws.Stream, lines: np.ndarray, *others: Any
 ) -> np.ndarray:
     # A row has no number once it is in a bundle, so it is known by its position.
-    given = *others, random_draws.normal_by_value(lines[:, :3], seed, stream)
-    return couple(lines, *given)
+    noise = random_draws.normal_by_value(lines[:, :3], seed, stream)
+    return couple(lines, *others, noise=noise)  # type: ignore[misc]
 
 
 def _stepped(counts: np.ndarray, before: np.ndarray, earlier: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from daskrecon.sky.radial import SHELL_EDGES, RadialCounts, Selection
 from daskrecon.sky.sightlines import REACH, Depth
 
 # Errors are counted in classes 10% wide, of which the first holds all that are as good as 0.
-_SMALLEST, _CLASSES_PER_E, CLASSES = 1e-9, 10, 250
+_SMALLEST, _CLASSES_PER_E, CLASSES = 1e-7, 10, 200
 _BINS = 256
 # Enough for a selection that falls by e over one error. Many more would amplify its noise.
 _DECONVOLUTIONS = 10
@@ -131,12 +131,8 @@ def in_true_distance(
 ) -> tuple[Selection, Selection]:
     """A `selection` of true distances, and it times the chance of being seen in this range."""
     true = radial.tabulate(selection, *errors.true_range(near, far))
-    # Small errors leave a step at each cut, which nodes that close in on it keep sharp.
-    gaps = (true.distances[1] - true.near) * 0.5 ** np.arange(12)
-    at_cuts = np.add.outer([near, far], [*-gaps, *gaps]).clip(true.near, true.far)
-    nodes = np.union1d(true.distances, at_cuts)
-    inside = errors.chance_inside(nodes, near, far)
-    return true, Selection(nodes, true(nodes) * np.maximum(inside, _UNLIKELY))
+    inside = errors.chance_inside(true.distances, near, far)
+    return true, Selection(true.distances, true.values * np.maximum(inside, _UNLIKELY))
 
 
 def depth_of(selections: list[Selection], distances: Distances) -> Depth:

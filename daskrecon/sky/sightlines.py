@@ -132,7 +132,7 @@ def _lines(rows: np.ndarray, depth: Depth, box: Box, *meshes: np.ndarray) -> _Li
         return flat(array)[0].reshape(array.shape)
 
     depth = Depth(depth.step, locked(depth.redshifts), locked(depth.priors))
-    room = np.empty(box.shape.sum(), np.int64), np.empty((_SHARE + 1, box.shape.sum()))
+    room = np.empty(box.shape.sum(), np.uint64), np.empty((_SHARE + 1, box.shape.sum()))
     rate, own_effect = flat(*meshes)
     return _Lines(locked(rows), depth, Box(*flat(*box)), rate, own_effect, *room)
 
@@ -183,7 +183,9 @@ def _find_distances(lines: _Lines, moments: np.ndarray, likely: np.ndarray) -> N
 @kernel
 def _lookup(table: np.ndarray, place: float) -> float:
     index = min(max(int(place), 0), len(table) - 2)
-    return table[index] + (place - index) * (table[index + 1] - table[index])
+    # Unsigned indices are quicker, as they cannot count from the end.
+    below, above = table[np.uint64(index)], table[np.uint64(index + 1)]
+    return below + (place - index) * (above - below)
 
 
 @kernel
@@ -233,7 +235,7 @@ def _trace(row: np.ndarray, depth: Depth, box: Box, cells: np.ndarray, line: np.
         if above > below and 0 <= i < nx and 0 <= j < ny and 0 <= k < nz:
             cells[count] = (i * ny + j) * nz + k
             # The prior is read where the Gaussian's weight lies, which is towards its peak.
-            lean = min(max((high * high - low * low) / 24, -0.3), 0.3)
+            lean = min(max((high * high - low * low) * (1 / 24), -0.3), 0.3)
             middle = near + (0.5 - lean) * (end - near)
             line[_CHANCE, count] = (above - below) * _lookup(prior, middle * per_step)
             line[_NEAR, count], line[_FAR, count] = near, end

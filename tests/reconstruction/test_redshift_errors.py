@@ -106,8 +106,12 @@ def test_errors_of_zero_give_the_ordinary_map(mock):
     )
     np.testing.assert_array_equal(zero.delta, ordinary.delta)
     assert tiny.attrs["redshift_error"] == 1e-12
+    # The selection's table rounds the cut off over 0.015 Mpc/h, so a cell there may lose one of the
+    # 127 points that its completeness is the mean of. That is all that differs.
+    np.testing.assert_allclose(tiny.completeness, ordinary.completeness, atol=1 / 127)
+    alike = dr.reconstruct(dr.grid_survey(mock[0], **FLAT), completeness=tiny.completeness, **MEAN)
     for name in ("s_mean", "s_std"):
-        np.testing.assert_allclose(tiny[name], ordinary[name], atol=1e-3)
+        np.testing.assert_allclose(tiny[name], alike[name], atol=1e-4)
 
 
 def falling(distance):

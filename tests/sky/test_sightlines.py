@@ -1,5 +1,7 @@
 """Lines of sight against finely sampled ones, and selections through errors against mocks."""
 
+from itertools import chain
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -105,7 +107,7 @@ def test_bundles_on_uneven_chunks_share_as_one_task_would(scheduler, monkeypatch
     monkeypatch.setattr("daskrecon.reconstruction.bundles._BUNDLE_ROWS", 100)
     rows, layout = random_rows(2000), Layout((3, 7, 11), (14, 11), 18)
     bundles = Bundles.of(da.from_array(rows, ((900, 0, 500, 600), 6)), DEPTH, GRID, layout)
-    assert max(len(lines) for lines in graph.evaluate(*bundles.lines)) < 400
+    assert max(len(lines) for lines in graph.evaluate(*chain(*bundles.lines))) < 400
     rate = graph.from_dask(da.from_array(RATE.reshape(GRID.shape), layout.chunks))
     painted = bundles.paint(share_out, 2, rate, rate)
     found = [graph.to_dask(field, layout.chunks, "f4").ravel() for field in painted]

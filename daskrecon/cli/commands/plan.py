@@ -132,6 +132,8 @@ def _table(job: "Plan") -> str:
     rows["tasks per iteration"] = f"{job.tasks:,}"
     rows["global convolutions"] = f"about {job.method.value.convolutions:,}"
     rows["time"] = f"roughly {_duration(estimated_seconds(job))}, for sparse data on 2 Mpc/h cells"
+    if job.shared_rows:
+        rows["time"] += " with exact redshifts; errors take several times as long"
     return "\n".join(f"{name:<22}{value}" for name, value in rows.items())
 
 
