@@ -58,6 +58,7 @@ def test_recovers_the_spectrum_of_a_gaussian_field(shape, box):
 
 
 @pytest.mark.parametrize("scheme", ["ngp", "cic", "tsc", "pcs"])
+@pytest.mark.slow
 def test_window_and_shot_noise_of_painted_points(scheme):
     grid, rng = dr.Grid((24, 21, 24), 100), np.random.default_rng(3)
     points = rng.uniform(0, 100, (400_000, 3))

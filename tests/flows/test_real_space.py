@@ -90,6 +90,7 @@ def test_the_edge_is_neither_a_void_nor_a_wall(moved):
     assert edge == pytest.approx(inside, rel=0.05)
 
 
+@pytest.mark.slow
 def test_each_cap_fades_at_its_own_edge():
     rng = np.random.default_rng(5)
     caps = [

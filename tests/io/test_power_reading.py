@@ -142,6 +142,7 @@ def test_without_camb(monkeypatch):
         dr.camb_power()
 
 
+@pytest.mark.slow
 def test_camb_gives_the_shipped_table_and_the_growth_of_linear_theory():
     k = np.geomspace(1e-3, 20, 50)
     takahashi = from_flags("--cosmology", "millennium")
@@ -162,6 +163,7 @@ def test_camb_gives_the_shipped_table_and_the_growth_of_linear_theory():
     assert sigma8_of(early) == pytest.approx(0.8 * growth(0.5) / growth(1), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_the_default_prior_is_planck_at_the_redshift_of_the_data(cli, tmp_path):
     rows = patch(np.random.default_rng(0), 3000, z=(0.8, 1.1))
     rows.write(tmp_path / "a.fits")

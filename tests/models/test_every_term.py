@@ -35,6 +35,7 @@ def derivatives(energy, s, h=1e-4):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
+@pytest.mark.slow
 def test_a_term_serves_every_method(case):
     rng, covariance = np.random.default_rng(0), dense.covariance(GRID, lognormal=True)[0]
     precision, mu = np.linalg.inv(covariance), float(-covariance[0, 0] / 2)

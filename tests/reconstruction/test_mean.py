@@ -51,6 +51,7 @@ def test_it_is_the_closest_gaussian_of_the_dense_model(survey, exponent):
     np.testing.assert_allclose(delta_std**2, weights @ (draws - delta) ** 2)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_sampler(survey, plain):
     sampled = dr.sample(**survey, seed=1, samples=200, warmup=20, chains=1, chunks=(1, 1))
     s_std = np.asarray(sampled.s_std)

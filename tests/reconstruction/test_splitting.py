@@ -100,6 +100,7 @@ def test_a_cells_minimum_is_the_root_that_scipy_finds(dtype, tolerance, shift):
 
 @pytest.mark.parametrize("tiles", ["off", "on"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_converged_means_near_the_optimum(case, tiles):
     result = dr.reconstruct(grid=GRID, power=POWER, **survey(case), tiles=tiles, chunks=(2, 1))
     assert max(errors(result, case)) < 1e-3
