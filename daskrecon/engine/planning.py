@@ -32,7 +32,7 @@ _MESHES_WITH_HALOS = 3.25
 # With more pieces than this, in all and for each chunk, P2P is a third of the tasks or fewer.
 _PIECES_FOR_P2P, _PIECES_A_CHUNK = 512, 31
 # Galaxies with errors of redshift: a row's bytes, and the meshes of their shares and windows.
-_BYTES_OF_A_LINE, _MESHES_FOR_SHARING = 24, 6
+_BYTES_OF_A_LINE, _MESHES_FOR_SHARING = 24, 12
 _SIDES = [size << power for power in range(4, 14) for size in (2, 3)]
 
 
