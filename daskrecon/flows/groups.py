@@ -21,7 +21,7 @@ WIDEST_SPACING = 10.0
 # Pairs and triples of friends are too often chance.
 FEWEST_FRIENDS = 4
 
-_SHELL_ROWS = 2**18
+_SHELL_ROWS, _LINKS_IN_A_SHELL = 2**18, 3
 # Mpc/h across the line of sight: several times the largest cluster.
 _WIDEST_GROUP = 20.0
 # A row's id is its partition's number, shifted by this, plus its place there, counted from 1.
@@ -109,8 +109,9 @@ def _shell_edges(counts: np.ndarray, shell_rows: int, link: float) -> np.ndarray
     """Shells of about `shell_rows`, and thin enough that an angle is much one length in each."""
     within = np.cumsum(counts)
     full = SHELL_EDGES[np.searchsorted(within, np.arange(shell_rows, within[-1], shell_rows))]
-    # Shells thinner than a link would each need a copy of the same cluster.
-    full = link * np.round(full / link)
+    # Each shell copies the rows within a link behind it, so a thin one would be mostly copies.
+    thinnest = _LINKS_IN_A_SHELL * link
+    full = thinnest * np.round(full / thinnest)
     doubling = 2.0 ** np.arange(2, 15)
     farthest = SHELL_EDGES[np.searchsorted(within, within[-1])]
     return np.unique([0, *full, *doubling[doubling < farthest], np.inf])
