@@ -5,7 +5,6 @@ import math
 import dask.array as da
 import numpy as np
 
-from daskrecon.analysis.reductions import sum_over
 from daskrecon.core.errors import InputError, positive
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes
@@ -26,7 +25,7 @@ def mock(
     completeness: Mesh | None = None,
     bias_exponent: float = 1.0,
 ) -> Meshes:
-    """Poisson counts with mean n̄·w·(1+δ)^α. Reads `mesh` now; the counts are lazy.
+    """Poisson counts with mean n̄·w·(1+δ)^α. Reads `mesh` once now; the counts are lazy.
 
     Parameters
     ----------
@@ -70,14 +69,13 @@ def mock(
     if completeness is not None:
         check_shape(completeness, grid, "the completeness")
         selection = as_pencils(completeness, layout).astype(np.float32)
-        _check_amounts(selection, "the completeness")
+        _means(selection, 1.0, "the completeness")  # For its checks.
     if radial_scale is not None:
         blocks = graph.each(_radial_selection, places, grid, radial_scale)
         radial = graph.to_dask(blocks, layout.chunks, np.float32)
         selection = radial if selection is None else selection * radial
 
-    _check_amounts(density, "the density")
-    mean, mean_of_power = _means(density, bias_exponent)
+    mean, mean_of_power = _means(density, bias_exponent, "the density")
     rate = galaxies / grid.size / mean_of_power
     nbar = galaxies / grid.size * (mean**bias_exponent / mean_of_power)
     dtype = np.int32 if galaxies < 2**30 else np.int64
@@ -95,37 +93,29 @@ def mock(
     return Meshes(grid, arrays, attrs, "the mock")
 
 
-def _check_amounts(mesh: da.Array, name: str) -> None:
-    bad, filled = sum_over(_bad_and_filled, [mesh])
+def _means(mesh: da.Array, exponent: float, name: str) -> tuple[float, float]:
+    """The means of `mesh` and of its power, to the same last bit for any chunks."""
+    parts = graph.evaluate(*graph.each(_line_sums, graph.from_dask(mesh), exponent))
+    bad = sum(part[0] for part in parts)
     if bad:
         raise InputError(
-            f"{name} is negative or not finite in {bad:,.0f} cells, where no galaxies can be "
-            "drawn; give values ≥ 0 (for a density, counts or 1 + δ)"
+            f"{name} is negative or not finite in {bad:,} cells, where no galaxies can be drawn; "
+            "give values ≥ 0 (for a density, counts or 1 + δ)"
         )
-    if not filled:
+    plain, powered = (math.fsum(np.concatenate([part[i] for part in parts])) for i in (1, 2))
+    if plain == 0:
         raise InputError(f"{name} is zero everywhere, so there are no galaxies to draw")
-
-
-def _bad_and_filled(_: Region, values: np.ndarray) -> list:
-    return [np.count_nonzero(~((values >= 0) & (values < np.inf))), np.count_nonzero(values)]
-
-
-def _means(density: da.Array, exponent: float) -> tuple[float, float]:
-    """The means of the density and of its power, to the same last bit for any chunks."""
-    parts = graph.evaluate(*graph.each(_line_sums, graph.from_dask(density), exponent))
-    plain, powered = map(math.fsum, np.concatenate(parts, axis=1))
     if not 0 < powered < math.inf:
-        raise InputError(
-            f"the density to the power {exponent:g} is out of range; lower the exponent"
-        )
-    return plain / density.size, powered / density.size
+        raise InputError(f"{name} to the power {exponent:g} is out of range; lower the exponent")
+    return plain / mesh.size, powered / mesh.size
 
 
-def _line_sums(block: np.ndarray, exponent: float) -> tuple[np.ndarray, np.ndarray]:
+def _line_sums(block: np.ndarray, exponent: float) -> tuple[int, np.ndarray, np.ndarray]:
     # No chunk cuts a z line, so sums along z are the same in every layout.
     values = np.ascontiguousarray(block, np.float64)
-    with np.errstate(over="ignore"):
-        return values.sum(axis=2).ravel(), (values**exponent).sum(axis=2).ravel()
+    bad = values.size - np.count_nonzero((values >= 0) & (values < np.inf))
+    with np.errstate(invalid="ignore", over="ignore"):
+        return int(bad), values.sum(axis=2).ravel(), (values**exponent).sum(axis=2).ravel()
 
 
 def _radial_selection(region: Region, grid: Grid, scale: float) -> np.ndarray:
