@@ -64,6 +64,13 @@ def regions(chunks: Sequence[Sequence[int]]) -> list[Region]:
     return list(product(x, y, z))
 
 
+def within(part: Region, whole: Region) -> Region:
+    """`part`, counted from the corner of `whole`."""
+    pairs = zip(part, whole, strict=True)
+    x, y, z = (slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+    return x, y, z
+
+
 def chunk_regions(chunks: Sequence[Sequence[int]]) -> graph.Field:
     """`regions` as a field, for tasks that must know where their chunk lies."""
     return graph.generate(tuple, regions(chunks))

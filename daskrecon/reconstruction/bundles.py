@@ -10,7 +10,7 @@ import numpy as np
 
 from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
-from daskrecon.engine.chunks import Layout, Region, regions
+from daskrecon.engine.chunks import Layout, Region, regions, within
 from daskrecon.engine.graph import Field, Node
 from daskrecon.flows.rows import at_distance, length
 from daskrecon.sky.sightlines import ERROR, Box, Depth, half_lengths
@@ -63,18 +63,18 @@ class Bundles:
         for bundles, window in zip(self.lines, self.windows, strict=True):
             parts = {n: part for n, one in enumerate(places) if (part := _overlap(window, one))}
             cuts = [
-                Node(_cut, _inside(part, places[n]), *(m[n] for m in meshes), home=n / len(places))
+                Node(_cut, within(part, places[n]), *(m[n] for m in meshes), home=n / len(places))
                 for n, part in parts.items()
             ]
             box, home = Box.of(self.grid, window), bundles[0].home
-            spans = tuple(_inside(part, window) for part in parts.values())
+            spans = tuple(within(part, window) for part in parts.values())
             field = Node(_joined, box, cuts, spans, home=home)
             painted = (Node(_painted, kernel, one, depth, box, field, home=home) for one in bundles)
             # They are added as they come, so that few windows are alive at once.
             summed = reduce(partial(Node, np.add, home=home), painted)
             shared = Node(_split, summed, spans, home=home)
             for index, (n, part) in enumerate(parts.items()):
-                received[n].append(Node(_placed, shared.item(index), _inside(part, places[n])))
+                received[n].append(Node(_placed, shared.item(index), within(part, places[n])))
         sums = Field(
             Node(_added, block, outputs, *pieces, home=block.home)
             for block, pieces in zip(meshes[0], received, strict=True)
@@ -135,13 +135,6 @@ def _overlap(one: Region, other: Region) -> Region | None:
     pairs = zip(one, other, strict=True)
     x, y, z = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
     return (x, y, z) if x.start < x.stop and y.start < y.stop else None
-
-
-def _inside(part: Region, whole: Region) -> Region:
-    """`part`, counted from the corner of `whole`."""
-    pairs = zip(part, whole, strict=True)
-    x, y, z = (slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
-    return x, y, z
 
 
 def _cut(where: Region, *blocks: np.ndarray) -> np.ndarray:

@@ -196,6 +196,7 @@ def _mixed_source(
     term: Term,
     cells: Cells,
 ) -> np.ndarray:
+    """`move` and `force` are the task's own, so they become the mixed x and Ax in place."""
     _add_mixture(*flat(x, last_x), move.dtype.type(share), move)
     _add_mixture(*flat(ax, last_ax), move.dtype.type(share), force)
     return _source(move, force, 0.0, shift, term, cells)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.engine import buffers, graph, runtime
-from daskrecon.engine.chunks import Region
+from daskrecon.engine.chunks import Region, within
 from daskrecon.engine.halos import Surroundings
 from daskrecon.engine.linalg import cellwise, combine
 from daskrecon.engine.tiling import Tile, Tiling
@@ -73,7 +73,7 @@ def solve_tiles(
             )
             cells = dict(zip(job.term.reads, windows, strict=True))
             solved, convolutions = _solve(tile, job, table, cells, guess)
-            out[_within(tile.core, region)] = solved[_within(tile.core, tile.window)]
+            out[within(tile.core, region)] = solved[within(tile.core, tile.window)]
             work += convolutions * solved.size / math.prod(table.shape)
     return out, work
 
@@ -176,9 +176,3 @@ def _taper(core: slice, window: slice, period: int) -> np.ndarray:
         return np.ones(length)
     depth = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
     return np.sin(np.pi * np.minimum(depth / (core.start - window.start), 0.5)) ** 2
-
-
-def _within(part: Region, whole: Region) -> tuple[slice, ...]:
-    return tuple(
-        slice(p.start - w.start, p.stop - w.start) for p, w in zip(part, whole, strict=True)
-    )
