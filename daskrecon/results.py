@@ -13,7 +13,7 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes, NamedArrays
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import is_on_cluster
-from daskrecon.io.locations.atomic import PathLike
+from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.mesh_files import read_meshes, write_meshes
 
 Other = TypeVar("Other")

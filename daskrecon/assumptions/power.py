@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from daskrecon.core.errors import warn
 from daskrecon.core.wording import for_caller
 from daskrecon.io.inputs.power_reading import read_power
-from daskrecon.io.locations.atomic import PathLike
+from daskrecon.io.locations.paths import PathLike
 from daskrecon.spectra.boltzmann import camb_power, check_cosmology
 from daskrecon.spectra.covariance import Power
 from daskrecon.spectra.power import PowerSpectrum

@@ -1,5 +1,6 @@
 """Serial vector kernels on one chunk. Each makes one pass over memory, and sums in float64."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,30 @@ def flat(*blocks: np.ndarray) -> tuple[np.ndarray, ...]:
     return views
 
 
+def fused(outputs: int = 0, *, rounded: bool = True) -> Callable[..., Callable[..., Any]]:
+    """Compile a loop over flat cells into a function of chunks and numbers.
+
+    Callers leave out the loop's last `outputs` arguments. Those are new chunks like the first
+    argument, and are returned ahead of any sum. If `rounded`, numbers take the chunks' precision.
+    """
+
+    def decorate(loop: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = kernel(loop)
+
+        @functools.wraps(loop)
+        def on_chunks(*args: Any) -> Any:
+            number = args[0].dtype.type if rounded else float
+            given = (flat(arg)[0] if isinstance(arg, np.ndarray) else number(arg) for arg in args)
+            made = [like(args[0]) for _ in range(outputs)]
+            summed = compiled(*given, *(block.reshape(-1) for block in made))
+            results = made if summed is None else [*made, summed]
+            return results[0] if len(results) == 1 else tuple(results)
+
+        return on_chunks
+
+    return decorate
+
+
 def cellwise(func: Callable[..., Any], *args: Any) -> Any:
     """A cell-by-cell NumPy function of chunks, run on one cache-sized tile at a time.
 
@@ -67,9 +92,13 @@ def _cells(arg: Any, tile: slice) -> Any:
     return arg[tile].astype(np.float32) if arg.dtype in _NARROW else arg[tile]
 
 
+@fused()
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """Σ a·b."""
-    return _dot(*flat(a, b))
+    result = 0.0
+    for i in range(a.size):
+        result += np.float64(a[i]) * b[i]
+    return result
 
 
 def moments(values: np.ndarray) -> tuple[float, float]:
@@ -77,11 +106,11 @@ def moments(values: np.ndarray) -> tuple[float, float]:
     return float(np.einsum("i->", values)), dot(values, values)
 
 
-def combine(a: np.ndarray, b: np.ndarray, of_a: float, of_b: float) -> np.ndarray:
+@fused(outputs=1)
+def combine(a: np.ndarray, b: np.ndarray, of_a: float, of_b: float, out: np.ndarray) -> None:
     """of_a·a + of_b·b."""
-    out, number = like(a), a.dtype.type
-    _combine(*flat(a, b), number(of_a), number(of_b), out.reshape(-1))
-    return out
+    for i in range(a.size):
+        out[i] = of_a * a[i] + of_b * b[i]
 
 
 def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -94,17 +123,3 @@ def filled(block: np.ndarray, value: float) -> np.ndarray:
     out = like(block)
     out.fill(value)
     return out
-
-
-@kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    result = 0.0
-    for i in range(a.size):
-        result += np.float64(a[i]) * b[i]
-    return result
-
-
-@kernel
-def _combine(a: np.ndarray, b: np.ndarray, of_a: float, of_b: float, out: np.ndarray) -> None:
-    for i in range(a.size):
-        out[i] = of_a * a[i] + of_b * b[i]

@@ -22,8 +22,8 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskrecon.core.errors import InputError
-from daskrecon.io.locations.atomic import PathLike, atomic_output, check_output
-from daskrecon.io.locations.paths import Location, locate
+from daskrecon.io.locations.atomic import atomic_output, check_output
+from daskrecon.io.locations.paths import Location, PathLike, locate
 
 DENSITY_COLOURS = "magma"
 UNOBSERVED = "0.75"

@@ -15,7 +15,7 @@ from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import Field, each
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles
-from daskrecon.io.locations.atomic import PathLike
+from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.models.bias import LinearBias, split_bias
 from daskrecon.models.response import matter_behind

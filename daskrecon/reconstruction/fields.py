@@ -14,7 +14,7 @@ from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
-from daskrecon.io.locations.atomic import PathLike
+from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.checkpoints import open_checkpoint, releasing_checkpoints
 from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood

@@ -25,7 +25,7 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine.graph import Field, evaluate
 from daskrecon.engine.methods import Method, method_for
 from daskrecon.flows.linear import warn_of_other_bias
-from daskrecon.io.locations.atomic import PathLike
+from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.checkpoints import Checkpoint, open_checkpoint
 from daskrecon.models.bias import Bias, FourierBias, LinearBias, Local, TracerBias, split_bias
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood

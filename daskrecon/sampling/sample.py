@@ -16,7 +16,7 @@ from daskrecon.core.meshes import Mesh
 from daskrecon.engine import graph, runtime
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.methods import Method
-from daskrecon.io.locations.atomic import PathLike
+from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
 from daskrecon.reconstruction.model import Model, pose
 from daskrecon.reconstruction.notices import warn_of_lifted_density

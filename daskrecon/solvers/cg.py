@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
-from daskrecon.engine.linalg import flat, kernel, like
+from daskrecon.engine.linalg import fused
 
 
 class Search(NamedTuple):
@@ -74,43 +74,19 @@ def advance(
     momentum: float,
 ) -> tuple[Field, Field]:
     """The next solution and residual, from the last two of each. Lazy."""
-    solution, residual = unzip(each(_advance, *search, *now, *before, length, momentum), 2)
-    return solution, residual
-
-
-def _sums(
-    r: np.ndarray, z: np.ndarray, partial: np.ndarray, diagonal: np.ndarray, shift: float
-) -> tuple[float, float, float]:
-    return _sum_cells(*flat(r, z, partial, diagonal), z.dtype.type(shift))
-
-
-def _advance(
-    z: np.ndarray,
-    partial: np.ndarray,
-    diagonal: np.ndarray,
-    shift: float,
-    x: np.ndarray | None,
-    r: np.ndarray,
-    old_x: np.ndarray | None,
-    old_r: np.ndarray,
-    length: float,
-    momentum: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    new_x, new_r = like(z), like(z)
+    (x, r), (old_x, old_r), z = now, before, search.direction
     # A solution of None is zero: z stands in for it, with no weight.
     of_x = 0.0 if x is None else 1 + momentum
     of_old_x = 0.0 if old_x is None else -momentum
-    _advance_cells(
-        *flat(z, partial, diagonal, z if x is None else x, r, z if old_x is None else old_x, old_r),
-        *np.array([shift, length, momentum, of_x, of_old_x], z.dtype),
-        new_x.reshape(-1),
-        new_r.reshape(-1),
+    meshes = (x or z, r, old_x or z, old_r)
+    solution, residual = unzip(
+        each(_advance, *search, *meshes, length, momentum, of_x, of_old_x), 2
     )
-    return new_x, new_r
+    return solution, residual
 
 
-@kernel
-def _sum_cells(
+@fused()
+def _sums(
     r: np.ndarray, z: np.ndarray, partial: np.ndarray, diagonal: np.ndarray, shift: float
 ) -> tuple[float, float, float]:
     size = curvature = plain = 0.0
@@ -121,16 +97,16 @@ def _sum_cells(
     return size, curvature, plain
 
 
-@kernel
-def _advance_cells(
+@fused(outputs=2)
+def _advance(
     z: np.ndarray,
     partial: np.ndarray,
     diagonal: np.ndarray,
+    shift: float,
     x: np.ndarray,
     r: np.ndarray,
     old_x: np.ndarray,
     old_r: np.ndarray,
-    shift: float,
     length: float,
     momentum: float,
     of_x: float,

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from daskrecon.engine.graph import Field, Node, each, evaluate, generate, total, unzip
-from daskrecon.engine.linalg import combine, flat, kernel, like
+from daskrecon.engine.linalg import combine, fused
 from daskrecon.solvers.problem import Likelihood
 
 # An error of energy that no stable trajectory has.
@@ -106,6 +106,8 @@ def _turn(x: np.ndarray, v: np.ndarray, angle: float) -> tuple[np.ndarray, np.nd
     return _kick_and_turn(x, v, v, v, 0.0, angle, 0.0)[:2]
 
 
+# In float32, cos² + sin² would miss 1 by the same amount in every cell, which adds up.
+@fused(outputs=2, rounded=False)
 def _kick_and_turn(
     x: np.ndarray,
     v: np.ndarray,
@@ -113,44 +115,21 @@ def _kick_and_turn(
     acceleration: np.ndarray,
     step: float,
     angle: float,
-    work: float,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    new_x, new_v = like(x), like(x)
-    numbers = (step, math.cos(angle), math.sin(angle))
-    work += _move_cells(
-        *flat(x, v, gradient, acceleration), *numbers, new_x.reshape(-1), new_v.reshape(-1)
-    )
-    return new_x, new_v, work
-
-
-def _rise_of_squares(before: np.ndarray, after: np.ndarray) -> float:
-    return _square_cells(*flat(before, after))
-
-
-@kernel
-def _move_cells(
-    x: np.ndarray,
-    v: np.ndarray,
-    gradient: np.ndarray,
-    acceleration: np.ndarray,
-    step: float,
-    cos: float,
-    sin: float,
+    earlier_work: float,
     new_x: np.ndarray,
     new_v: np.ndarray,
 ) -> float:
-    # In float32, cos² + sin² would miss 1 by the same amount in every cell, which adds up.
-    work = 0.0
+    cos, sin, work = math.cos(angle), math.sin(angle), 0.0
     for i in range(x.size):
         kicked = v[i] - step * acceleration[i]
         work += gradient[i] * (v[i] + kicked)
         new_x[i] = cos * x[i] + sin * kicked
         new_v[i] = cos * kicked - sin * x[i]
-    return -0.5 * step * work
+    return earlier_work - 0.5 * step * work
 
 
-@kernel
-def _square_cells(before: np.ndarray, after: np.ndarray) -> float:
+@fused()
+def _rise_of_squares(before: np.ndarray, after: np.ndarray) -> float:
     result = 0.0
     for i in range(before.size):
         result += np.float64(after[i]) ** 2 - np.float64(before[i]) ** 2

@@ -17,7 +17,7 @@ import numpy as np
 from daskrecon.core.errors import InputError
 from daskrecon.engine import buffers
 from daskrecon.engine.graph import Field, each, evaluate, total
-from daskrecon.engine.linalg import combine, flat, kernel, like
+from daskrecon.engine.linalg import combine, fused
 from daskrecon.solvers.cg import conjugate_gradients
 from daskrecon.solvers.line_search import step_length
 from daskrecon.solvers.preconditioners import preconditioner
@@ -324,33 +324,21 @@ def _stalled(norms: list[float]) -> bool:
     return not math.isfinite(norms[-1]) or min(norms) > 0.9 * earlier
 
 
+@fused(outputs=1)
 def _ax_after(
-    gradient: np.ndarray, curvature: np.ndarray, step: np.ndarray, residual: np.ndarray
-) -> np.ndarray:
-    """A(x + step), from the Newton system's own residual."""
-    out = like(step)
-    _ax_cells(*flat(gradient, curvature, step, residual), out.reshape(-1))
-    return out
-
-
-def _square_of_sum(a: np.ndarray, b: np.ndarray) -> float:
-    return _square_cells(*flat(a, b))
-
-
-@kernel
-def _ax_cells(
     gradient: np.ndarray,
     curvature: np.ndarray,
     step: np.ndarray,
     residual: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """A(x + step), from the Newton system's own residual."""
     for i in range(out.size):
         out[i] = -(residual[i] + gradient[i] + curvature[i] * step[i])
 
 
-@kernel
-def _square_cells(a: np.ndarray, b: np.ndarray) -> float:
+@fused()
+def _square_of_sum(a: np.ndarray, b: np.ndarray) -> float:
     result = 0.0
     for i in range(a.size):
         result += np.float64(a[i] + b[i]) ** 2

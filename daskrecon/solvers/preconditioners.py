@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from daskrecon.engine.graph import Field, each
-from daskrecon.engine.linalg import combine, flat, kernel, like
+from daskrecon.engine.linalg import combine, fused
 from daskrecon.solvers.cg import Search
 from daskrecon.solvers.problem import Expansion, Prior
 
@@ -48,11 +48,11 @@ def shifted(prior: Prior, expansion: Expansion, shift: float) -> Preconditioner:
 
 def _scaled(prior: Prior, expansion: Expansion, shift: float, stiffness: float) -> Preconditioner:
     """z = W(A + shift)⁻¹W·r, where W is small in stiff cells. Az costs a second convolution."""
-    diagonal = expansion.diagonal or expansion.curvature
+    weighing = (expansion.diagonal or expansion.curvature, stiffness + shift, stiffness)
 
     def precondition(residual: Field) -> Search:
-        z = prior.shifted_inverse(each(_weigh, residual, diagonal, shift, stiffness), shift)
-        z = each(_weigh, z, diagonal, shift, stiffness)
+        z = prior.shifted_inverse(each(_weigh, residual, *weighing), shift)
+        z = each(_weigh, z, *weighing)
         partial = prior.precision(z)
         if expansion.coupling is not None:
             partial = each(combine, partial, expansion.coupling(z), 1.0, 1.0)
@@ -61,14 +61,8 @@ def _scaled(prior: Prior, expansion: Expansion, shift: float, stiffness: float) 
     return precondition
 
 
-def _weigh(x: np.ndarray, diagonal: np.ndarray, shift: float, stiffness: float) -> np.ndarray:
-    out, number = like(x), x.dtype.type
-    _weigh_cells(*flat(x, diagonal), number(stiffness + shift), number(stiffness), out.reshape(-1))
-    return out
-
-
-@kernel
-def _weigh_cells(
+@fused(outputs=1)
+def _weigh(
     x: np.ndarray, diagonal: np.ndarray, typical: float, stiffness: float, out: np.ndarray
 ) -> None:
     for i in range(x.size):

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from daskrecon.core.errors import ColumnTakenError, InputError, warn
-from daskrecon.io.locations.atomic import PathLike, atomic_output, check_output
-from daskrecon.io.locations.paths import Location, locate
+from daskrecon.io.locations.atomic import atomic_output, check_output
+from daskrecon.io.locations.paths import Location, PathLike, locate
 from daskrecon.io.stores.mesh_files import check_spares_mesh
 from daskrecon.io.tables.batches import Batches, column_names
 from daskrecon.io.tables.catalog import open_tables
