@@ -94,7 +94,7 @@ class Measurement:
         completeness = counts.arrays.get("completeness")
         seen, radial_share = self._power, 1.0
         if isinstance(counts.rows, ScatteredRows):
-            seen, radial_share = _blurred(self._power, counts.rows.errors)
+            seen, radial_share = _blurred(self._power, counts.rows.scatter.errors)
         self._data = clustering(counts["counts"], completeness, grid, seen, reach)
         # A periodic box is one shell, at the prior's epoch and in real space.
         self._redshifts, self._growth, self._rate = np.zeros(1), np.ones(1), np.zeros(1)

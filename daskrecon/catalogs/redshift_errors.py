@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
 
 import dask.array as da
@@ -20,8 +20,8 @@ from daskrecon.sky.census import Census
 from daskrecon.sky.cmb import redshift_column
 from daskrecon.sky.coordinates import SPEED_OF_LIGHT, Distances
 from daskrecon.sky.footprint import Footprint
-from daskrecon.sky.scatter import Curve, Errors, ScatteredRows
-from daskrecon.sky.sightlines import CAP, ERROR, WEIGHT, Depth
+from daskrecon.sky.scatter import Curve, Errors, Scatter
+from daskrecon.sky.sightlines import CAP, ERROR, WEIGHT, as_rows
 
 _log = logging.getLogger(__name__)
 
@@ -106,28 +106,6 @@ def _refuse_bad_errors(errors: np.ndarray, lengths: np.ndarray, depth: float, na
         )
 
 
-@dataclass(frozen=True)
-class Scatter:
-    """A survey under its errors. Its `caps` have the completeness of true distances."""
-
-    lines: da.Array
-    errors: Errors
-    caps: list[Cap]
-    depth: Depth
-    attrs: dict[str, object]
-
-    def rows(self, kept: Catalog, completeness: da.Array, relative: da.Array) -> ScatteredRows:
-        """The `kept` rows, with these lines of sight and these meshes of true distances."""
-        return ScatteredRows(
-            **vars(kept),
-            lines=self.lines,
-            depth=self.depth,
-            errors=self.errors,
-            completeness=completeness,
-            relative_weight=None if kept.weights is None else relative,
-        )
-
-
 def allow_for_errors(
     rows: Catalog,
     given: RedshiftError,
@@ -195,9 +173,7 @@ def _lines(
 ) -> np.ndarray:
     distance = length(positions)
     _refuse_bad_errors(errors, error_lengths(distance, errors, distances), deepest, name)
-    lines = np.zeros((len(positions), CAP + 1), np.float32)
-    lines[:, :3], lines[:, ERROR] = positions, errors
-    lines[:, WEIGHT] = 1 if weights is None else weights
+    lines = as_rows(positions, errors, 1 if weights is None else weights)
     for index, footprint in enumerate(later_caps, 1):
         lines[footprint(positions / distance[:, None]) > 0, CAP] = index
     return lines

@@ -35,13 +35,12 @@ from daskrecon.sky.lookup import is_inside
 from daskrecon.sky.radial import Selection
 from daskrecon.sky.scatter import depth_of
 from daskrecon.sky.sightlines import (
-    CAP,
-    ERROR,
     OWN_EFFECT,
     REACH,
-    WEIGHT,
     Box,
     Depth,
+    Lines,
+    as_rows,
     distances_along,
 )
 from daskrecon.sky.survey import Survey
@@ -181,22 +180,14 @@ def _weights(positions: np.ndarray, passed: Any, near: float, far: float) -> np.
     return (passed & (distance >= near) & (distance <= far)).astype(np.float64)
 
 
-def _lines(
-    depth: Depth,
-    windows: list[Window],
-    positions: np.ndarray,
-    errors: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[np.ndarray, Depth, Box, np.ndarray, np.ndarray]:
-    """The arguments of the kernels of `sky.sightlines`."""
-    rows = np.zeros((len(positions), CAP + 1), np.float32)
-    rows[:, :3], rows[:, ERROR], rows[:, WEIGHT] = positions, errors, weights
-    rate, own_effect = (window.values.reshape(-1) for window in windows[:2])
-    return rows, depth, Box.of(windows[0].grid, windows[0].region), rate, own_effect
+def _lines(depth: Depth, windows: list[Window], *columns: np.ndarray) -> Lines:
+    rate, own_effect = windows[:2]
+    box = Box.of(rate.grid, rate.region)
+    return Lines.of(as_rows(*columns), depth, box, rate.values, own_effect.values)
 
 
 def _distances(depth: Depth, windows: list[Window], *columns: np.ndarray) -> Sequence[np.ndarray]:
-    return distances_along(*_lines(depth, windows, *columns))[:2]
+    return distances_along(_lines(depth, windows, *columns))[:2]
 
 
 def _logarithms(delta: np.ndarray, smoothed: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -224,7 +215,7 @@ def _interval(
 ) -> np.ndarray:
     """The last `windows` hold the mean, σ and lift of ln(1+δ), smoothed on `width` Mpc/h."""
     lines = _lines(depth, windows, positions, errors, weights)
-    *_, likely = distances_along(*lines, _NORMALS.size)
+    *_, likely = distances_along(lines, _NORMALS.size)
     placed = np.isfinite(likely[:, 0])
     likely, towards = likely[placed], (positions / length(positions)[:, None])[placed]
     # The map's own rows have given some of the lift already, from all their likely distances.

@@ -56,7 +56,7 @@ from daskrecon.sky.coordinates import (
     Distances,
 )
 from daskrecon.sky.cuts import Cuts, place_block
-from daskrecon.sky.scatter import Curve
+from daskrecon.sky.scatter import Curve, ScatteredRows
 from daskrecon.sky.survey import Cosmology
 
 if TYPE_CHECKING:
@@ -269,13 +269,10 @@ def grid_survey(
     attrs = {name: value for name, value in attrs.items() if value is not None}
     _report(grid, caps, attrs)
     counts = paint(rows, grid, chunks=chunks)
-    completeness, relative = _completeness(counts, grid, caps, attrs.get("weight_unit"))
-    arrays = {"counts": counts, "completeness": completeness}
-    if catalog.weights is not None:
-        arrays["relative_weight"] = relative
+    arrays = {"counts": counts, **_completeness(counts, grid, caps, attrs.get("weight_unit"))}
     if scatter is not None:
         true = _completeness(counts, grid, scatter.caps, attrs.get("weight_unit"))
-        rows = scatter.rows(rows, *true)
+        rows = ScatteredRows(**vars(rows), scatter=scatter, meshes=true)
         attrs |= scatter.attrs | {"table_checksums": checksums(catalog)}
     # These are in redshift space, where a bias can be measured before any flow needs it.
     meshes = Meshes(grid, arrays, attrs, catalog.source, rows)
@@ -321,12 +318,14 @@ def _true(selection: SelectionSource, distances: Distances) -> str | Curve:
 
 def _completeness(
     counts: da.Array, grid: Grid, caps: list[Cap], unit: float | None
-) -> list[da.Array]:
-    """The lazy completeness, and ⟨w²⟩/⟨w⟩ in the `unit` of weight."""
+) -> dict[str, da.Array]:
+    """The lazy completeness; and if there is a `unit` of weight, ⟨w²⟩/⟨w⟩ in it."""
     averager = graph.Node(SurveyAverager, grid, tuple(caps), unit)
     places = chunk_regions(counts.chunks)
     blocks = graph.each(SurveyAverager.blocks, averager, places, graph.from_dask(counts))
-    return [graph.to_dask(field, counts.chunks, np.float32) for field in graph.unzip(blocks, 2)]
+    names = ["completeness"] if unit is None else ["completeness", "relative_weight"]
+    fields = zip(names, graph.unzip(blocks, len(names)), strict=True)
+    return {name: graph.to_dask(field, counts.chunks, np.float32) for name, field in fields}
 
 
 def _redshift_range(zmin: float | None, zmax: float | None) -> tuple[float, float]:

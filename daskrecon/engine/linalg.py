@@ -37,6 +37,11 @@ def flat(*blocks: np.ndarray) -> tuple[np.ndarray, ...]:
     return views
 
 
+def read_only(block: np.ndarray) -> np.ndarray:
+    """A view. On a cluster some arrays come read-only, and each mix would be compiled anew."""
+    return flat(block)[0].reshape(block.shape)
+
+
 def fused(outputs: int = 0, *, rounded: bool = True) -> Callable[..., Callable[..., Any]]:
     """Compile a loop over flat cells into a function of chunks and numbers.
 

@@ -16,7 +16,7 @@ from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region
 from daskrecon.engine.compiling import jit
-from daskrecon.engine.linalg import flat
+from daskrecon.engine.linalg import read_only
 from daskrecon.gridding.kernels import Stencil
 
 _TILE_CELLS = 2**22
@@ -49,9 +49,7 @@ class Window:
         """
         cell = np.array(self.grid.cell_size)
         first = self.grid.origin + cell * [span.start + 0.5 for span in self.region]
-        # On a cluster some arrays come read-only, and each mix would be compiled anew.
-        values = flat(self.values)[0].reshape(self.values.shape)
-        return _on_lines(values, (starts - first) / cell, towards / cell, steps)
+        return _on_lines(read_only(self.values), (starts - first) / cell, towards / cell, steps)
 
 
 def about_rows(

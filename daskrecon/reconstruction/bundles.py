@@ -13,7 +13,7 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, regions, within
 from daskrecon.engine.graph import Field, Node
 from daskrecon.flows.rows import at_distance, length
-from daskrecon.sky.sightlines import ERROR, Box, Depth, half_lengths
+from daskrecon.sky.sightlines import ERROR, Box, Depth, Lines, half_lengths
 
 Painter = Callable[..., np.ndarray]
 _BUNDLE_ROWS = 2**19
@@ -54,17 +54,19 @@ class Bundles:
         return cls(bundles, windows, depth, grid, layout)
 
     def paint(self, kernel: Painter, outputs: int, *meshes: Field) -> tuple[Field, ...]:
-        """The sum over the bundles of `kernel(lines, depth, box, *meshes)`. Lazy.
+        """The sum over the bundles of `kernel(lines, *others)`. Lazy.
 
-        It is given each mesh's window flat and in float32, and returns (cells, `outputs`).
+        The first two `meshes` go into its `Lines`. It is given the window of each other one flat
+        and in float32, and returns (cells, `outputs`).
         """
         places, depth = regions(self.layout.chunks), Node(Depth, *self.depth)
         received: list[list[Node]] = [[] for _ in places]
         for bundles, window in zip(self.lines, self.windows, strict=True):
             parts = {n: part for n, one in enumerate(places) if (part := _overlap(window, one))}
+            in_chunks = {n: within(part, places[n]) for n, part in parts.items()}
             cuts = [
-                Node(_cut, within(part, places[n]), *(m[n] for m in meshes), home=n / len(places))
-                for n, part in parts.items()
+                Node(_cut, where, *(mesh[n] for mesh in meshes), home=n / len(places))
+                for n, where in in_chunks.items()
             ]
             box, home = Box.of(self.grid, window), bundles[0].home
             spans = tuple(within(part, window) for part in parts.values())
@@ -72,9 +74,9 @@ class Bundles:
             painted = (Node(_painted, kernel, one, depth, box, field, home=home) for one in bundles)
             # They are added as they come, so that few windows are alive at once.
             summed = reduce(partial(Node, np.add, home=home), painted)
-            shared = Node(_split, summed, spans, home=home)
-            for index, (n, part) in enumerate(parts.items()):
-                received[n].append(Node(_placed, shared.item(index), within(part, places[n])))
+            shared = Node(_split, summed, spans, tuple(in_chunks.values()), home=home)
+            for index, n in enumerate(parts):
+                received[n].append(shared.item(index))
         sums = Field(
             Node(_added, block, outputs, *pieces, home=block.home)
             for block, pieces in zip(meshes[0], received, strict=True)
@@ -151,15 +153,12 @@ def _joined(box: Box, cuts: list[np.ndarray], spans: Sequence[Region]) -> np.nda
 def _painted(
     kernel: Painter, lines: np.ndarray, depth: Depth, box: Box, meshes: np.ndarray
 ) -> np.ndarray:
-    return kernel(lines, depth, box, *meshes).reshape(*box.shape, -1)
+    rate, own_effect, *others = meshes
+    return kernel(Lines.of(lines, depth, box, rate, own_effect), *others).reshape(*box.shape, -1)
 
 
-def _split(painted: np.ndarray, spans: Sequence[Region]) -> list[np.ndarray]:
-    return [painted[span].copy() for span in spans]
-
-
-def _placed(piece: np.ndarray, where: Region) -> tuple[np.ndarray, Region]:
-    return piece, where
+def _split(painted: np.ndarray, spans: Sequence[Region], places: Sequence[Region]) -> list[tuple]:
+    return [(painted[span].copy(), place) for span, place in zip(spans, places, strict=True)]
 
 
 def _added(like: np.ndarray, outputs: int, *pieces: tuple[np.ndarray, Region]) -> list[np.ndarray]:

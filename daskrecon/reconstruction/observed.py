@@ -16,7 +16,7 @@ from daskrecon.engine.chunks import Split
 from daskrecon.io.locations.paths import locate
 from daskrecon.reconstruction.joining import embedded, joint_attrs, union_grid
 from daskrecon.results import CHAIN_DIAGNOSTICS, MeshesLike, Result, as_meshes
-from daskrecon.sky.scatter import ScatteredRows
+from daskrecon.sky.scatter import Scatter, ScatteredRows
 
 _WITH_A_GRID = (Meshes, Result, str, os.PathLike)
 # The attributes that a solve or a chain writes of itself. `nbar` describes the counts too.
@@ -57,10 +57,10 @@ _OF_A_RESULT = {
 
 
 class Scattered(NamedTuple):
-    """A `survey` whose `rows` have errors of redshift. `per_weight` turns weights into counts."""
+    """A `survey` with the `scatter` of its redshifts. `per_weight` turns weights into counts."""
 
     survey: Meshes
-    rows: ScatteredRows
+    scatter: Scatter
     per_weight: Mesh | float
 
 
@@ -153,12 +153,9 @@ def _in_true_distance(survey: Meshes, completeness: Mesh | None) -> tuple[Meshes
         )
     if completeness is not None:
         raise InputError("a survey with --redshift-error brings its own completeness; give none")
-    arrays = {**survey.arrays, "completeness": rows.completeness}
-    per_weight = 1 / survey.attrs.get("weight_unit", 1.0)
-    if rows.relative_weight is not None:
-        arrays["relative_weight"] = rows.relative_weight
-        per_weight = per_weight / rows.relative_weight
-    return replace(survey, arrays=arrays), Scattered(survey, rows, per_weight)
+    per_weight = 1 / survey.attrs.get("weight_unit", 1.0) / rows.meshes.get("relative_weight", 1)
+    true = replace(survey, arrays={**survey.arrays, **rows.meshes})
+    return true, Scattered(survey, rows.scatter, per_weight)
 
 
 def refuse_redshift_errors(observed: Observed, method: str) -> None:

@@ -26,7 +26,7 @@ from daskrecon.reconstruction.bundles import Bundles
 from daskrecon.reconstruction.holding import HeldCounts
 from daskrecon.reconstruction.updates import Estimates, Solved
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.sky.sightlines import OWN_EFFECT, couple, share_out
+from daskrecon.sky.sightlines import OWN_EFFECT, Lines, couple, share_out
 
 # Plain passes creep up on the fixed point from one side. So a step overshoots, and repeats a share
 # of the last one (Polyak's heavy ball). It is stable while the overshoot is below 2·(1 + momentum).
@@ -74,7 +74,7 @@ class SharingUpdate:
     per_weight: Field | float
 
     def first(self, likelihood: LocalLikelihood) -> Estimates:
-        even = each(cellwise, _is_observed, self.completeness)
+        even = each(cellwise, np.greater, self.completeness, 0)
         counts, sharp, overall, _ = self._painted(even, likelihood.filled(0.0), 0.0)
         return self._estimates(counts, each(cellwise, _sharpness, counts, sharp, overall), counts)
 
@@ -137,8 +137,8 @@ def sharing_updates(held: Sequence[HeldCounts], space: Workspace) -> list[Sharin
     for number, tracer in enumerate(held):
         if (scattered := tracer.observed.scattered) is None:
             continue
-        rows = scattered.rows
-        bundles = Bundles.of(rows.lines, rows.depth, space.grid, space.layout)
+        scatter = scattered.scatter
+        bundles = Bundles.of(scatter.lines, scatter.depth, space.grid, space.layout)
         per_weight: Any = scattered.per_weight
         if not isinstance(per_weight, float):
             evaluate(keep=[per_weight := space.field(per_weight, "relative_weight")])
@@ -164,10 +164,6 @@ def informative(likelihood: LocalLikelihood) -> LocalLikelihood:
 
 def _sharpness_of(data: str) -> str:
     return f"sharpness_of_{data}"
-
-
-def _is_observed(completeness: np.ndarray) -> np.ndarray:
-    return completeness > 0
 
 
 def _rate_and_own_effect(
@@ -196,11 +192,10 @@ def _gain_and_remainder(
 
 
 def _couple_with_noise(
-    seed: int, stream: random_draws.Stream, lines: np.ndarray, *others: Any
+    seed: int, stream: random_draws.Stream, lines: Lines, gain: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
     # A row has no number once it is in a bundle, so it is known by its position.
-    noise = random_draws.normal_by_value(lines[:, :3], seed, stream)
-    return couple(lines, *others, noise=noise)  # type: ignore[misc]
+    return couple(lines, gain, x, random_draws.normal_by_value(lines.rows[:, :3], seed, stream))
 
 
 def _stepped(counts: np.ndarray, before: np.ndarray, earlier: np.ndarray) -> np.ndarray:

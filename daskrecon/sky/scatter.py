@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 from daskrecon.core.catalog import Catalog
 from daskrecon.sky import radial
+from daskrecon.sky.caps import Cap
 from daskrecon.sky.coordinates import LARGEST_REDSHIFT, Distances
 from daskrecon.sky.radial import SHELL_EDGES, RadialCounts, Selection
 from daskrecon.sky.sightlines import REACH, Depth
@@ -144,16 +145,26 @@ def depth_of(selections: list[Selection], distances: Distances) -> Depth:
     return Depth(float(step), redshifts, priors / priors.max())
 
 
+@dataclass(frozen=True)
+class Scatter:
+    """A survey under its errors. Its `caps` have the completeness of true distances.
+
+    `lines` has the columns that `sightlines` names.
+    """
+
+    lines: da.Array
+    errors: Errors
+    caps: list[Cap]
+    depth: Depth
+    attrs: dict[str, object]
+
+
 @dataclass(frozen=True, kw_only=True)
 class ScatteredRows(Catalog):
     """A survey's rows, with all that sharing them along their lines of sight needs.
 
-    `lines` has the columns that `sightlines` names. `completeness` and `relative_weight` are
-    those of true distances, where the survey's own meshes are those of observed ones.
+    `meshes` are those of true distances, where the survey's own are those of observed ones.
     """
 
-    lines: da.Array
-    depth: Depth
-    errors: Errors
-    completeness: da.Array
-    relative_weight: da.Array | None
+    scatter: Scatter
+    meshes: dict[str, da.Array]

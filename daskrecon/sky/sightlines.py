@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from daskrecon.core.grid import Grid
 from daskrecon.engine.chunks import Region
-from daskrecon.engine.linalg import flat, kernel
+from daskrecon.engine.linalg import flat, kernel, read_only
 
 # A line is followed for this many standard deviations to either side.
 REACH = 3.0
@@ -56,65 +56,7 @@ class Box(NamedTuple):
         return cls(grid.origin + first * grid.cell_size, np.array(grid.cell_size), last - first)
 
 
-def half_lengths(distance: np.ndarray, errors: np.ndarray, depth: Depth) -> np.ndarray:
-    """How far the lines reach to either side, in Mpc/h, for these errors of redshift."""
-    index = np.minimum(distance / depth.step, len(depth.redshifts) - 2).astype(np.intp)
-    return REACH * errors * depth.step / np.diff(depth.redshifts)[index]
-
-
-def share_out(
-    rows: np.ndarray, depth: Depth, box: Box, rate: np.ndarray, own_effect: np.ndarray
-) -> np.ndarray:
-    """The rows' weights shared among the cells, and the same with each weighted by its Σr².
-
-    `rate` is λ up to a factor, and `own_effect` is κ for a unit of weight. Both are float32, and
-    like the result, which is (cells, 2), they hold the flattened box.
-    """
-    painted = np.zeros((len(rate), 2), np.float32)
-    _paint_shares(_lines(rows, depth, box, rate, own_effect), painted)
-    return painted
-
-
-def couple(
-    rows: np.ndarray,
-    depth: Depth,
-    box: Box,
-    rate: np.ndarray,
-    own_effect: np.ndarray,
-    gain: np.ndarray,
-    x: np.ndarray,
-    noise: np.ndarray | None = None,
-) -> np.ndarray:
-    """Hx as (cells, 1), where H sums w·uuᵀ/Σu over the rows, and u is `gain` times the shares.
-
-    With `noise`, a standard normal for each row, it adds a field whose covariance is H. The other
-    arguments are as in `share_out`.
-    """
-    painted = np.zeros((len(rate), 1), np.float32)
-    given = flat(gain, x, np.zeros(len(rows)) if noise is None else noise)
-    _paint_coupling(_lines(rows, depth, box, rate, own_effect), *given, painted[:, 0])
-    return painted
-
-
-def distances_along(
-    rows: np.ndarray,
-    depth: Depth,
-    box: Box,
-    rate: np.ndarray,
-    own_effect: np.ndarray,
-    count: int = 0,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and standard deviation of each row's distance, and equally likely ones, in Mpc/h.
-
-    The last are (rows, `count`), and rise. The other arguments are as in `share_out`. A row whose
-    line meets no cell with a rate gets NaN.
-    """
-    moments, likely = np.full((2, len(rows)), np.nan), np.full((len(rows), count), np.nan)
-    _find_distances(_lines(rows, depth, box, rate, own_effect), moments, likely)
-    return moments[0], moments[1], likely
-
-
-class _Lines(NamedTuple):
+class Lines(NamedTuple):
     """Rows in their field, with room for the `cells` of one `line` and what is known of each."""
 
     rows: np.ndarray
@@ -125,20 +67,66 @@ class _Lines(NamedTuple):
     cells: np.ndarray
     line: np.ndarray
 
+    @classmethod
+    def of(
+        cls, rows: np.ndarray, depth: Depth, box: Box, rate: np.ndarray, own_effect: np.ndarray
+    ) -> "Lines":
+        """`rate` is λ up to a factor, and `own_effect` κ for a unit of weight; both are float32."""
+        depth = Depth(depth.step, read_only(depth.redshifts), read_only(depth.priors))
+        room = np.empty(box.shape.sum(), np.uint64), np.empty((_SHARE + 1, box.shape.sum()))
+        rate, own_effect = flat(rate, own_effect)
+        return cls(read_only(rows), depth, Box(*flat(*box)), rate, own_effect, *room)
 
-def _lines(rows: np.ndarray, depth: Depth, box: Box, *meshes: np.ndarray) -> _Lines:
-    def locked(array: np.ndarray) -> np.ndarray:
-        # On a cluster some arrays come read-only, and each mix would be compiled anew.
-        return flat(array)[0].reshape(array.shape)
 
-    depth = Depth(depth.step, locked(depth.redshifts), locked(depth.priors))
-    room = np.empty(box.shape.sum(), np.uint64), np.empty((_SHARE + 1, box.shape.sum()))
-    rate, own_effect = flat(*meshes)
-    return _Lines(locked(rows), depth, Box(*flat(*box)), rate, own_effect, *room)
+def as_rows(positions: np.ndarray, errors: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    """A block of rows, all of the first cap."""
+    rows = np.zeros((len(positions), CAP + 1), np.float32)
+    rows[:, :3], rows[:, ERROR], rows[:, WEIGHT] = positions, errors, weights
+    return rows
+
+
+def half_lengths(distance: np.ndarray, errors: np.ndarray, depth: Depth) -> np.ndarray:
+    """How far the lines reach to either side, in Mpc/h, for these errors of redshift."""
+    index = np.minimum(distance / depth.step, len(depth.redshifts) - 2).astype(np.intp)
+    return REACH * errors * depth.step / np.diff(depth.redshifts)[index]
+
+
+def share_out(lines: Lines) -> np.ndarray:
+    """The rows' weights shared among the cells, and the same with each weighted by its Σr².
+
+    The result is (cells, 2), and holds the flattened box.
+    """
+    painted = np.zeros((len(lines.rate), 2), np.float32)
+    _paint_shares(lines, painted)
+    return painted
+
+
+def couple(
+    lines: Lines, gain: np.ndarray, x: np.ndarray, noise: np.ndarray | None = None
+) -> np.ndarray:
+    """Hx as (cells, 1), where H sums w·uuᵀ/Σu over the rows, and u is `gain` times the shares.
+
+    With `noise`, a standard normal for each row, it adds a field whose covariance is H.
+    """
+    painted = np.zeros((len(lines.rate), 1), np.float32)
+    given = flat(gain, x, np.zeros(len(lines.rows)) if noise is None else noise)
+    _paint_coupling(lines, *given, painted[:, 0])
+    return painted
+
+
+def distances_along(lines: Lines, count: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean and standard deviation of each row's distance, and equally likely ones, in Mpc/h.
+
+    The last are (rows, `count`), and rise. A row whose line meets no cell with a rate gets NaN.
+    """
+    rows = len(lines.rows)
+    moments, likely = np.full((2, rows), np.nan), np.full((rows, count), np.nan)
+    _find_distances(lines, moments, likely)
+    return moments[0], moments[1], likely
 
 
 @kernel
-def _paint_shares(lines: _Lines, painted: np.ndarray) -> None:
+def _paint_shares(lines: Lines, painted: np.ndarray) -> None:
     rows, depth, box, rate, own_effect, cells, line = lines
     for n in range(len(rows)):
         count, weight, sharpness = _trace(rows[n], depth, box, cells, line), rows[n, WEIGHT], 0.0
@@ -152,7 +140,7 @@ def _paint_shares(lines: _Lines, painted: np.ndarray) -> None:
 
 @kernel
 def _paint_coupling(
-    lines: _Lines, gain: np.ndarray, x: np.ndarray, noise: np.ndarray, painted: np.ndarray
+    lines: Lines, gain: np.ndarray, x: np.ndarray, noise: np.ndarray, painted: np.ndarray
 ) -> None:
     rows, depth, box, rate, own_effect, cells, line = lines
     u = line[_SHARE]
@@ -170,7 +158,7 @@ def _paint_coupling(
 
 
 @kernel
-def _find_distances(lines: _Lines, moments: np.ndarray, likely: np.ndarray) -> None:
+def _find_distances(lines: Lines, moments: np.ndarray, likely: np.ndarray) -> None:
     rows, depth, box, rate, own_effect, cells, line = lines
     for n in range(len(rows)):
         count = _trace(rows[n], depth, box, cells, line)

@@ -143,7 +143,7 @@ def test_the_completeness_is_that_of_the_true_distances(selection, zmin, growth)
     counts = np.asarray(dr.paint((true * table["true_distance"].data).T, survey.grid))
     found, expected = (
         np.histogram(radius, edges, weights=mesh / mesh.sum())[0] * len(table)
-        for mesh in (counts, np.asarray(survey.rows.completeness))
+        for mesh in (counts, np.asarray(survey.rows.meshes["completeness"]))
     )
     # Counts have Poisson's noise. Past the cuts no row shows how the errors go on growing, and they
     # are off by 7%, which changes the chance of scattering by one σ by a tenth.

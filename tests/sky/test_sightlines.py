@@ -16,7 +16,7 @@ from daskrecon.engine.random_draws import normal_by_value
 from daskrecon.reconstruction.bundles import Bundles
 from daskrecon.sky.radial import Selection
 from daskrecon.sky.scatter import depth_of
-from daskrecon.sky.sightlines import Box, couple, distances_along, share_out
+from daskrecon.sky.sightlines import Box, Lines, couple, distances_along, share_out
 from daskrecon.sky.survey import Cosmology
 
 DISTANCES = Cosmology(0.31).distances
@@ -50,11 +50,11 @@ def sampled(row):
 
 def test_shares_and_distances_are_those_of_many_points_on_each_line():
     rows, nothing = random_rows(40), np.zeros_like(RATE)
-    found = distances_along(rows, DEPTH, WHOLE, RATE, nothing, 10)
+    found = distances_along(Lines.of(rows, DEPTH, WHOLE, RATE, nothing), 10)
     for row, mean, std, likely in zip(rows, *found, strict=True):
         cells, chance, r = sampled(row)
         shares = np.bincount(cells, chance, GRID.size)
-        painted = share_out(row[None], DEPTH, WHOLE, RATE, nothing) / row[4]
+        painted = share_out(Lines.of(row[None], DEPTH, WHOLE, RATE, nothing)) / row[4]
         # Within a cell the volume and the selection are taken at its middle.
         np.testing.assert_allclose(painted[:, 0], shares, atol=0.02)
         assert painted[:, 1].sum() == pytest.approx(shares @ shares, abs=0.02)
@@ -68,11 +68,11 @@ def test_the_coupling_and_its_noise_are_those_of_the_dense_matrix():
     rows, rng = random_rows(30), np.random.default_rng(2)
     given = DEPTH, WHOLE, RATE, RATE
     gain, x = rng.uniform(0.5, 2, (2, GRID.size)).astype(np.float32)
-    u = np.array([share_out(row[None], *given)[:, 0] / row[4] * gain for row in rows])
+    u = np.array([share_out(Lines.of(row[None], *given))[:, 0] / row[4] * gain for row in rows])
     root, noise = u.T * np.sqrt(rows[:, 4] / u.sum(axis=1)), rng.normal(size=len(rows))
     expected = root @ (root.T @ x)
-    np.testing.assert_allclose(couple(rows, *given, gain, x)[:, 0], expected, atol=1e-5)
-    noisy = couple(rows, *given, gain, x, noise)[:, 0]
+    np.testing.assert_allclose(couple(Lines.of(rows, *given), gain, x)[:, 0], expected, atol=1e-5)
+    noisy = couple(Lines.of(rows, *given), gain, x, noise)[:, 0]
     np.testing.assert_allclose(noisy, expected + root @ noise, atol=1e-5)
 
 
@@ -86,7 +86,9 @@ def test_each_row_has_its_own_normal_draw_in_any_order():
 
 def test_a_galaxys_own_share_is_taken_out_of_the_rate():
     row, own = np.array([[30, 20, 45, 4e-3, 1, 0]], np.float32), 2.0
-    plain, found = (share_out(row, DEPTH, WHOLE, RATE, 0 * RATE + k)[:, 0] for k in (0, own))
+    plain, found = (
+        share_out(Lines.of(row, DEPTH, WHOLE, RATE, 0 * RATE + k))[:, 0] for k in (0, own)
+    )
     scale = brentq(lambda s: lambertw(own * s * plain).real.sum() / own - 1, 1, 100)
     expected = lambertw(own * scale * plain).real / own
     assert np.abs(found - expected).max() < 0.15 * np.abs(plain - expected).max()
@@ -95,10 +97,10 @@ def test_a_galaxys_own_share_is_taken_out_of_the_rate():
 def test_an_exact_redshift_stays_in_its_cell():
     rows = random_rows(200)
     rows[:, 3] = 0
-    painted = share_out(rows, DEPTH, WHOLE, RATE, RATE)
+    painted = share_out(Lines.of(rows, DEPTH, WHOLE, RATE, RATE))
     expected = dr.paint(rows[:, :3], GRID, weights=rows[:, 4]).compute().ravel()
     np.testing.assert_allclose(painted, np.column_stack([expected, expected]), rtol=1e-6)
-    distance, std, likely = distances_along(rows, DEPTH, WHOLE, RATE, RATE, 3)
+    distance, std, likely = distances_along(Lines.of(rows, DEPTH, WHOLE, RATE, RATE), 3)
     np.testing.assert_allclose(distance, np.linalg.norm(rows[:, :3], axis=1), rtol=1e-6)
     assert not std.any() and (distance == likely.T).all()
 
@@ -111,6 +113,6 @@ def test_bundles_on_uneven_chunks_share_as_one_task_would(scheduler, monkeypatch
     rate = graph.from_dask(da.from_array(RATE.reshape(GRID.shape), layout.chunks))
     painted = bundles.paint(share_out, 2, rate, rate)
     found = [graph.to_dask(field, layout.chunks, "f4").ravel() for field in painted]
-    expected = share_out(rows, DEPTH, WHOLE, RATE, RATE)
+    expected = share_out(Lines.of(rows, DEPTH, WHOLE, RATE, RATE))
     np.testing.assert_allclose(np.transpose(da.compute(*found)), expected, atol=1e-4)
     assert expected[:, 0].sum() == pytest.approx(rows[:, 4].sum(), rel=1e-5)
