@@ -14,7 +14,7 @@ import numpy as np
 
 from daskrecon.engine.chunks import Region, Shape, chunk_regions
 from daskrecon.engine.graph import Field, Node, each, evaluate, total, unzip
-from daskrecon.engine.linalg import cellwise, combine, flat, kernel, moments
+from daskrecon.engine.linalg import cellwise, combine, fused, moments
 from daskrecon.models.likelihoods import LocalLikelihood, TermKernel
 from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.terms import Cells, Term
@@ -118,9 +118,12 @@ class Gauge:
             parabola = likelihood.expand(x)
             parts = (parabola.gradient, parabola.diagonal or parabola.curvature, ax)
             given = (TermKernel(_by_parabola, likelihood.term), *parts)
-        sums, shares = unzip(
-            _by_region(_assess_chunk, self.prior, *given, *scales, *likelihood.inputs), 2
-        )
+        return self.measure(*given, *scales)
+
+    def measure(self, kernel: TermKernel, *args: Any) -> tuple[Node, Node]:
+        """`look_at`, by a kernel that gives each cell's gradient and curvature, and then sums."""
+        parts = _by_region(_assess_chunk, self.prior, kernel, *args, *self.likelihood.inputs)
+        sums, shares = unzip(parts, 2)
         return total(sums), Node(long_modes.correction, list(shares), self.prior.table)
 
 
@@ -172,13 +175,12 @@ def _measures(
     a spring of `shift`. `least` is the least precision that the prior gives a cell, so the errors
     here are upper ones.
     """
-    softened, number = np.empty_like(ax), ax.dtype.type
-    observed = np.full(ax.shape, observed, ax.dtype)
-    given = flat(ax, np.asarray(slope, ax.dtype), np.asarray(curvature, ax.dtype), observed)
-    return softened, *_measure_cells(*given, number(shift), number(least), softened)
+    meshes = (np.asarray(mesh, ax.dtype) for mesh in (slope, curvature))
+    softened, sums = _measure_cells(ax, *meshes, np.full_like(ax, observed), shift, least)
+    return softened, *sums
 
 
-@kernel
+@fused(outputs=1)
 def _measure_cells(
     ax: np.ndarray,
     slope: np.ndarray,

@@ -12,7 +12,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh
 from daskrecon.engine.chunks import Split
-from daskrecon.engine.graph import Field, each
+from daskrecon.engine.graph import each
 from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles
 from daskrecon.io.locations.paths import PathLike
@@ -142,11 +142,8 @@ def reconstruct(
         return _inverse_weighting(space, observed, model, smoothing)
     problem = pose(space, observed, model, checkpoint, {"tol": float(tol)})
     prior, store, updates = problem.prior, problem.checkpoint, problem.updates
-    seen = (
-        space.field(problem.inputs["completeness"], "w")
-        if "completeness" in problem.inputs
-        else 1.0
-    )
+    weights = problem.inputs.get("completeness")
+    seen = 1.0 if weights is None else space.field(weights, "completeness")
     if estimate == "mode" and model.has_power_laws:
         notices.mention_the_mean(seen, prior.link, space.grid.size)
     states = StoredStates(store, space)
@@ -162,12 +159,12 @@ def reconstruct(
         if store is not None:
             store.outlive([outcome.x, variance])
         gaussian = x, problem.cone.variance(variance) if problem.cone else variance, prior.link.mean
-        delta = mean_delta(*gaussian)
+        delta = each(cellwise, mean_delta, *gaussian)
         if not (smoothing and draws):
             errors = cell_errors(*gaussian, space, smoothing)
         settings |= {"passes": solved.number, "variance_change": solved.move}
     else:
-        delta = each(cellwise, prior.link.delta, x)
+        delta = problem.delta(outcome.x)
         if filter == "gaussian":
             notices.warn_of_negative_densities(x, space.grid.size)
         elif filter == "lognormal" and outcome.failure is None:
@@ -181,10 +178,7 @@ def reconstruct(
     if draws is None:
         return result
 
-    def delta_of(x: Field) -> Field:
-        return each(cellwise, prior.link.delta, problem.cone.unknown(x) if problem.cone else x)
-
-    return with_draws(result, draws, seed, prior, solved, updates, delta_of, space, stopping, store)
+    return with_draws(result, draws, seed, problem, solved, space, max_convolutions)
 
 
 def _inverse_weighting(

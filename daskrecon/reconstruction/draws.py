@@ -12,11 +12,11 @@ import copy
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +28,12 @@ from daskrecon.engine.linalg import cellwise, combine, moments
 from daskrecon.fourier.convolution import smooth
 from daskrecon.io.stores.checkpoints import Checkpoint, temporary_checkpoint
 from daskrecon.models.likelihoods import LocalLikelihood
-from daskrecon.models.priors import GaussianPrior
 from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction import solving
+from daskrecon.reconstruction.model import Problem
 from daskrecon.reconstruction.result import Reconstruction
-from daskrecon.reconstruction.sharing import Coupling, SharingUpdate, informative
-from daskrecon.reconstruction.updates import Solved, Update
+from daskrecon.reconstruction.sharing import SharingUpdate, informative
+from daskrecon.reconstruction.updates import Solved
 from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.cg import conjugate_gradients
 from daskrecon.solvers.preconditioners import preconditioner
@@ -65,7 +65,7 @@ def check_draws(draws: int | None, seed: int | None, estimate: str) -> None:
 
 def check_room_for_lines(space: Workspace) -> None:
     """Raise InputError if the mesh fits only in tiles, where lines of sight cannot link cells."""
-    if space.tiling is not None and not space.fits_without_sweeps():
+    if space.needs_tiles():
         raise InputError(
             "--draws with --redshift-error need the global solver, and this mesh fits only in "
             "tiles; use larger cells or more memory, or leave out --draws"
@@ -86,51 +86,26 @@ class Parabola(Term):
         return step * (cells["curvature"] * (x + step / 2) - cells["force"])
 
 
-class _Curvature(NamedTuple):
-    """D: its `local` part, the `couplings` of lines of sight, and about its whole `diagonal`."""
-
-    local: Field
-    couplings: list[Coupling]
-    diagonal: Field
-
-    @classmethod
-    def of(cls, solved: Solved, updates: Sequence[Update]) -> "_Curvature":
-        """Computes, and holds its meshes."""
-        likelihood, mean = solved.likelihood, solved.outcome.x
-        local = diagonal = informative(likelihood).curvature(mean)
-        shared = {u.number: u.coupling(solved) for u in updates if isinstance(u, SharingUpdate)}
-        if shared:
-            local = _summed(
-                shared[n].remainder if n in shared else likelihood.having(term).curvature(mean)
-                for n, term in enumerate(likelihood.term.parts)
-            )
-        evaluate(keep=[local, diagonal])
-        return cls(local, list(shared.values()), diagonal)
-
-
 def with_draws(
     result: Reconstruction,
     draws: int,
     seed: int | None,
-    prior: GaussianPrior,
+    problem: Problem,
     solved: Solved,
-    updates: Sequence[Update],
-    delta_of: Callable[[Field], Field],
     space: Workspace,
-    stopping: solving.Stopping,
-    checkpoint: Checkpoint | None,
+    max_convolutions: int,
 ) -> Reconstruction:
-    """The `result` of `solved` with its draws, as `delta_of` each x. Computes, a pair at a time.
+    """The `result` of `solved` with the δ of its draws. Computes, a pair at a time.
 
     Pairs that the checkpoint holds are not made again. Raises NotConvergedError, which carries the
     mean alone, if one cannot be solved.
     """
     draws, seed, mean = int(draws), int(seed or 0), solved.outcome.x
-    pairs = math.ceil(draws / 2)
+    pairs, checkpoint = math.ceil(draws / 2), problem.checkpoint
     large = pairs * space.grid.size * space.dtype.itemsize > _MOST_BYTES_HELD
     if large and checkpoint is None and runtime.current_client() is None:
         checkpoint = temporary_checkpoint(space.grid, space.layout, space.dtype, {})
-    curvature = _Curvature.of(solved, updates)
+    deviations = _Deviations(problem, solved, space)
     deviation: Field | None
     fields, reported = [], time.monotonic()
     for pair in range(pairs):
@@ -138,7 +113,7 @@ def with_draws(
         if checkpoint is not None and checkpoint.has(name):
             deviation = checkpoint.archived(name)
         else:
-            deviation = _deviation(prior, curvature, space, stopping, seed, pair)
+            deviation = deviations.draw(seed, pair, max_convolutions)
             if deviation is None:
                 raise NotConvergedError(
                     f"the mean converged, but the solve for draw {2 * pair + 1} did not, so there "
@@ -153,7 +128,7 @@ def with_draws(
             _log.info("%d of %d draws are made", min(len(fields), draws), draws)
             reported = time.monotonic()
 
-    samples = [space.array(delta_of(x)) for x in fields[:draws]]
+    samples = [space.array(problem.delta(x)) for x in fields[:draws]]
     errors = {}
     if radius := result.settings.get("smoothing"):
         samples = [smooth(sample, space.grid, radius) for sample in samples]
@@ -168,73 +143,72 @@ def with_draws(
     )
 
 
-def _deviation(
-    prior: GaussianPrior,
-    curvature: _Curvature,
-    space: Workspace,
-    stopping: solving.Stopping,
-    seed: int,
-    pair: int,
-) -> Field | None:
-    """One held ξ, or None if its solve fails. Computes."""
+class _Deviations:
+    """The ξ about the mean that was `solved`. Computes D, and holds its meshes.
 
-    def white(stream: int) -> Field:
-        key = (space.grid.shape, seed, (stream, pair), space.dtype)
-        return generate(random_draws.normal, space.regions, *key)
+    D has a `local` part, and the `couplings` of lines of sight; `diagonal` is about its whole one.
+    """
 
-    of_prior = prior.shifted_inverse_root(white(_OF_PRIOR), 0.0)
-    forces = [each(cellwise, _force, of_prior, white(_OF_DATA), curvature.local)]
-    for number, coupling in enumerate(curvature.couplings):
-        # The noise is as likely with either sign.
-        pull = coupling.noisy_times(of_prior, seed, (_OF_LINES, number, pair))
-        forces.append(each(np.negative, pull))
-    evaluate(keep=[of_prior, force := _summed(forces)])
-    until = solving.Stopping(_TOL, space.convolutions + stopping.max_convolutions)
-    solve = _solve_coupled if curvature.couplings else _solve_local
-    if (correction := solve(prior, curvature, force, space, until)) is None:
-        return None
-    deviation = _summed([of_prior, correction])
-    evaluate(keep=[deviation])
-    return deviation
+    def __init__(self, problem: Problem, solved: Solved, space: Workspace) -> None:
+        self.prior, self.space = problem.prior, space
+        likelihood, mean = solved.likelihood, solved.outcome.x
+        sharing = (update for update in problem.updates if isinstance(update, SharingUpdate))
+        shared = {update.number: update.coupling(solved) for update in sharing}
+        self.couplings = list(shared.values())
+        self.local = self.diagonal = informative(likelihood).curvature(mean)
+        if shared:
+            self.local = _summed(
+                shared[n].remainder if n in shared else likelihood.having(term).curvature(mean)
+                for n, term in enumerate(likelihood.term.parts)
+            )
+        evaluate(keep=[self.local, self.diagonal])
 
+    def draw(self, seed: int, pair: int, max_convolutions: int) -> Field | None:
+        """One held ξ, or None if its solve fails. Computes."""
 
-def _solve_local(
-    prior: GaussianPrior,
-    curvature: _Curvature,
-    force: Field,
-    space: Workspace,
-    until: solving.Stopping,
-) -> Field | None:
-    likelihood = LocalLikelihood(Parabola(), {"curvature": curvature.local, "force": force})
-    # Tiles follow the chunks, and a rough solve would show where their seams were.
-    untiled = copy.copy(space)
-    untiled.tiling = None
-    where = untiled if space.tiling is None or space.fits_without_sweeps() else space
-    outcome = solving.solve(prior, likelihood, where, until)
-    return outcome.x if outcome.failure is None else None
+        def white(stream: int) -> Field:
+            key = (self.space.grid.shape, seed, (stream, pair), self.space.dtype)
+            return generate(random_draws.normal, self.space.regions, *key)
 
+        of_prior = self.prior.shifted_inverse_root(white(_OF_PRIOR), 0.0)
+        forces = [each(cellwise, _force, of_prior, white(_OF_DATA), self.local)]
+        for number, coupling in enumerate(self.couplings):
+            # The noise is as likely with either sign.
+            along_lines = coupling.noisy_times(of_prior, seed, (_OF_LINES, number, pair))
+            forces.append(each(np.negative, along_lines))
+        evaluate(keep=[of_prior, force := _summed(forces)])
+        until = solving.Stopping(_TOL, self.space.convolutions + max_convolutions)
+        solve = self._solve_coupled if self.couplings else self._solve_local
+        if (correction := solve(force, until)) is None:
+            return None
+        deviation = _summed([of_prior, correction])
+        evaluate(keep=[deviation])
+        return deviation
 
-def _solve_coupled(
-    prior: GaussianPrior,
-    curvature: _Curvature,
-    force: Field,
-    space: Workspace,
-    until: solving.Stopping,
-) -> Field | None:
-    """By conjugate gradients, since splitting and tiles need a curvature that is local."""
+    def _solve_local(self, force: Field, until: solving.Stopping) -> Field | None:
+        likelihood = LocalLikelihood(Parabola(), {"curvature": self.local, "force": force})
+        if not (space := self.space).needs_tiles():
+            # Tiles follow the chunks, and a rough solve would show where their seams were.
+            space = copy.copy(space)
+            space.tiling = None
+        outcome = solving.solve(self.prior, likelihood, space, until)
+        return outcome.x if outcome.failure is None else None
 
-    def coupled(x: Field) -> Field:
-        return _summed(coupling.times(x) for coupling in curvature.couplings)
+    def _solve_coupled(self, force: Field, until: solving.Stopping) -> Field | None:
+        """By conjugate gradients, since splitting and tiles need a curvature that is local."""
 
-    def within_limit(_: int = 0) -> bool:
-        return space.convolutions < until.max_convolutions
+        def coupled(x: Field) -> Field:
+            return _summed(coupling.times(x) for coupling in self.couplings)
 
-    sums = total(each(cellwise, moments, curvature.diagonal))
-    mean, mean_square = evaluate(sums)[0] / space.grid.size
-    parabola = Expansion(force, force, curvature.local, sums, coupled, curvature.diagonal)
-    precondition = preconditioner(prior, parabola, float(mean), float(mean_square))
-    correction, _ = conjugate_gradients(force, precondition, until.tol, 0.0, within_limit)
-    return correction if within_limit() else None
+        def within_limit(_: int = 0) -> bool:
+            return self.space.convolutions < until.max_convolutions
+
+        sums = total(each(cellwise, moments, self.diagonal))
+        mean, mean_square = evaluate(sums)[0] / self.space.grid.size
+        parabola = Expansion(force, force, self.local, sums, coupled, self.diagonal)
+        precondition = preconditioner(self.prior, parabola, float(mean), float(mean_square))
+        correction, _ = conjugate_gradients(force, precondition, until.tol, 0.0, within_limit)
+        return correction if within_limit() else None
 
 
 def _summed(fields: Iterable[Field]) -> Field:

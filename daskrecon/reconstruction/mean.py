@@ -53,9 +53,9 @@ class VarianceUpdate:
         return better, math.sqrt(total / math.prod(self.rule.layout.shape))
 
 
-def mean_delta(x: Field, variance: Field, mu: float) -> Field:
-    """The mean of δ, where x is the mean of s − μ. Lazy."""
-    return each(cellwise, _mean_delta, x, variance, mu)
+def mean_delta(x: np.ndarray, variance: np.ndarray, mu: float) -> np.ndarray:
+    """The mean of δ in each cell, where x is the mean of s − μ."""
+    return np.expm1(x + mu + variance / 2)
 
 
 def cell_errors(
@@ -77,10 +77,6 @@ def cell_errors(
 
 def _halfway(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return np.sqrt(before * after)
-
-
-def _mean_delta(x: np.ndarray, variance: np.ndarray, mu: float) -> np.ndarray:
-    return np.expm1(x + mu + variance / 2)
 
 
 def _delta_std(x: np.ndarray, variance: np.ndarray, mu: float) -> np.ndarray:

@@ -22,7 +22,8 @@ from daskrecon.assumptions.measuring import warn_if_contradicted
 from daskrecon.assumptions.power import data_redshift
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.meshes import Meshes
-from daskrecon.engine.graph import Field, evaluate
+from daskrecon.engine.graph import Field, each, evaluate
+from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Method, method_for
 from daskrecon.flows.linear import warn_of_other_bias
 from daskrecon.io.locations.paths import PathLike
@@ -181,6 +182,10 @@ class Problem:
         """Whether an n̄ under a nonlinear bias rests on the prior's shape alone."""
         nonlinear = any(not isinstance(split_bias(bias)[0], LinearBias) for bias in self.biases)
         return nonlinear and self.settings["nbar_estimated"] and self.levelling is None
+
+    def delta(self, x: Field) -> Field:
+        """The overdensity that the solver's x stands for. Lazy."""
+        return each(cellwise, self.prior.link.delta, self.cone.unknown(x) if self.cone else x)
 
     def nbar_attrs(self, estimates: Estimates) -> tuple[float, dict[str, Any]]:
         """The n̄ of all tracers together under these estimates, and the settings with each's."""

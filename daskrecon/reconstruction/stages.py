@@ -74,7 +74,7 @@ class Stages:
             return Outcome(x, (*earlier, checked), None, error=found.error)
         if state.converged and space.tiling is not None:
             return self._sweep(state._replace(converged=False))
-        if space.tiling is not None and not space.fits_without_sweeps():
+        if space.needs_tiles():
             return Outcome(anchor, history, Failure.NO_ROOM)
         if self._splits:
             # Sweeps can diverge on very dense data, and end further off than the prior's mean.

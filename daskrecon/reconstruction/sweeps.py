@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.engine import buffers
-from daskrecon.engine.chunks import Region, Shape, chunk_regions
 from daskrecon.engine.graph import (
     Field,
     Node,
@@ -102,14 +101,14 @@ class Sweeps:
 
     def run(self, state: Swept) -> Reached:
         """Sweep until the goal is met, or while it pays. Computes."""
-        newton, table, (x, first, history) = self.newton, self.gauge.prior.table, state[:3]
+        newton, (x, first, history) = self.newton, state[:3]
         del state
         target, last, before = self.goal.gradient, None, math.inf
         while True:
             if x is None:
                 aim = _REDUCTION * (last.gradient if last else first)
                 final = aim < _NEAR * _FINAL * target
-                x, shift = self._tiles(table, last, _FINAL * target if final else aim)
+                x, shift = self._tiles(last, _FINAL * target if final else aim)
                 last = None
                 x = self.store(Swept(x, first, history)).x
                 assert x is not None
@@ -117,7 +116,7 @@ class Sweeps:
                 _, shift = self._work_and_shift(self._tallies(x, 0.0))
                 # A sweep that is resumed may well have been the last.
                 final = len(history) > 1
-            last, x = self._smooth(table, x, shift, final), None
+            last, x = self._smooth(x, shift, final), None
             history += (Step(newton.convolutions(), last.gradient / first),)
             if newton.report is not None:
                 newton.report(history[-1])
@@ -141,20 +140,13 @@ class Sweeps:
             ax = self.newton.exact_ax(last.smoothed)
         return Reached(last.smoothed, ax, last.x, self.gauge.assess(last.smoothed, ax), history)
 
-    def _tiles(self, table: Node, last: _Smoothed | None, aim: float) -> tuple[Field, float]:
+    def _tiles(self, last: _Smoothed | None, aim: float) -> tuple[Field, float]:
         """The next x, held, and its c. `aim` is a norm of the gradient over the whole mesh."""
         likelihood, tiling = self.gauge.likelihood, self.tiling
         good_enough, shift = aim / math.sqrt(self.newton.cells), last.shift if last else 0.0
-        job = Job(
-            tiling,
-            likelihood.term,
-            self.gauge.prior.variance,
-            self.newton.dtype,
-            good_enough,
-            shift,
-            self.shifts,
-        )
-        given = (job, table, *(last[:3] if last else (None, None, None)), *likelihood.inputs)
+        job = Job(tiling, likelihood.term, self.newton.dtype, good_enough, shift, self.shifts)
+        guess = last[:3] if last else (None, None, None)
+        given = (job, self.gauge.prior.table, *guess, *likelihood.inputs)
         solved = each_with_halo(solve_tiles, tiling.layout, tiling.halo, *given, slow=True)
         x, work = unzip(solved, 2)
         tallies = self._tallies(x, work)
@@ -177,18 +169,15 @@ class Sweeps:
         work, first, second = map(float, *evaluate(total(tallies)))
         return work, (second / first if first > 0 else 0) + _SHIFT * self.gauge.prior.stiffness
 
-    def _smooth(self, table: Node, x: Field, shift: float, final: bool) -> _Smoothed:
-        layout, likelihood = self.tiling.layout, self.gauge.likelihood
+    def _smooth(self, x: Field, shift: float, final: bool) -> _Smoothed:
+        likelihood = self.gauge.likelihood
         source = likelihood.map(_source, x, shift)
         smoothed, _ = self.gauge.prior.shifted_inverses(source, [shift], precise=final)
         smoothed = each(np.asarray, smoothed, self.newton.dtype)
-        places = chunk_regions(layout.chunks)
-        given = (TermKernel(_gradient, likelihood.term), x, smoothed, shift, *likelihood.inputs)
-        squares, shares = unzip(each(_assess, places, layout.shape, *given), 2)
-        correction = Node(long_modes.correction, list(shares), table)
-        square, move = evaluate(
-            total(squares), Node(long_modes.rms_move, correction), keep=[smoothed, correction]
-        )
+        kernel = TermKernel(_gradient, likelihood.term)
+        sums, correction = self.gauge.measure(kernel, x, smoothed, shift)
+        rms_move = Node(long_modes.rms_move, correction)
+        [square], move = evaluate(sums, rms_move, keep=[smoothed, correction])
         gradient = math.sqrt(square)
         error = max(gradient / self.goal.gradient, move / self.goal.error)
         return _Smoothed(x, smoothed, correction, shift, gradient, error, final)
@@ -225,16 +214,10 @@ def _ax_of_smoothed(
     return _source(x, shift, term, cells) - shift * smoothed
 
 
-def _assess(
-    region: Region, shape: Shape, kernel: TermKernel, *args: object
-) -> tuple[float, long_modes.Share]:
-    gradient, curvature = cellwise(kernel, *args)
-    return dot(gradient, gradient), long_modes.restrict(region, shape, gradient, curvature)
-
-
 def _gradient(
     x: np.ndarray, smoothed: np.ndarray, shift: float, term: Term, cells: Cells
-) -> tuple[np.ndarray, np.ndarray]:
-    """That at `smoothed`, with L expanded about x; and the curvature."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """That at `smoothed`, with L expanded about x; the curvature; and the gradient's square."""
     curvature = safe_derivatives(x, term, cells)[1]
-    return (curvature - shift) * (smoothed - x), curvature
+    gradient = (curvature - shift) * (smoothed - x)
+    return gradient, curvature, dot(gradient, gradient)

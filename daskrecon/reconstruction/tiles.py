@@ -35,7 +35,6 @@ class Job:
 
     tiling: Tiling
     term: Term
-    variance: float
     dtype: np.dtype
     good_enough: float
     shift: float
@@ -65,6 +64,7 @@ def solve_tiles(
     """
     out = buffers.empty(tuple(part.stop - part.start for part in region), job.dtype)
     work, guess = 0.0, Guess(x, smoothed, correction) if x else None
+    solve = _by_newton if job.shifts is None else _by_splitting
     with runtime.serial(), buffers.recycling():
         for tile in job.tiling.of(region):
             windows = (
@@ -72,19 +72,11 @@ def solve_tiles(
                 for mesh in meshes
             )
             cells = dict(zip(job.term.reads, windows, strict=True))
-            solved, convolutions = _solve(tile, job, table, cells, guess)
+            prior = prior_in_one_chunk(table.on(tile.shape, tile.shape), tile.shape)
+            solved = solve(tile, job, prior, cells, guess)
             out[within(tile.core, region)] = solved[within(tile.core, tile.window)]
-            work += convolutions * solved.size / math.prod(table.shape)
+            work += prior.fft.transforms // 2 * solved.size / math.prod(table.shape)
     return out, work
-
-
-def _solve(
-    tile: Tile, job: Job, table: EigenvalueTable, cells: Cells, guess: Guess | None
-) -> tuple[np.ndarray, int]:
-    """The window's x, and the convolutions that it took."""
-    prior = prior_in_one_chunk(table.on(tile.shape, tile.shape), tile.shape)
-    solve = _by_newton if job.shifts is None else _by_splitting
-    return solve(tile, job, prior, cells, guess), prior.fft.transforms // 2
 
 
 def _by_splitting(

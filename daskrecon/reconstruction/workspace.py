@@ -65,9 +65,10 @@ class Workspace:
         self.plan = replace(self.plan, more_meshes=more_meshes)
         refuse_unfit(self.plan, spill_room())
 
-    def fits_without_sweeps(self) -> bool:
-        """Whether there is room for the global solver to take over."""
-        return fits(replace(self.plan, method=Method.MODE), spill_room())
+    def needs_tiles(self) -> bool:
+        """Whether the run goes in sweeps, with no room for the global solver to take over."""
+        without_sweeps = replace(self.plan, method=Method.MODE)
+        return self.tiling is not None and not fits(without_sweeps, spill_room())
 
     def field(self, mesh: Any, name: str) -> Field:
         """A user's mesh, or one number for all cells, in these chunks and this precision. Lazy."""

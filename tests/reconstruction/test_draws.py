@@ -48,8 +48,8 @@ def test_the_seed_alone_decides_them(usual, scheduler):
 
 def test_a_checkpoint_keeps_the_pairs_that_were_made(usual, tmp_path, monkeypatch):
     drawn(2, checkpoint=tmp_path)
-    made, solve = [], draws._deviation
-    monkeypatch.setattr(draws, "_deviation", lambda *a: made.append(a[-1]) or solve(*a))
+    made, draw = [], draws._Deviations.draw
+    monkeypatch.setattr(draws._Deviations, "draw", lambda *a: made.append(a[2]) or draw(*a))
     found = drawn(4, checkpoint=tmp_path, chunks=(2, 1)).samples.compute()
     assert made == [1]
     np.testing.assert_allclose(np.log1p(found), np.log1p(usual), atol=2e-3)

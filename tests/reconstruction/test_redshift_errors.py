@@ -8,7 +8,6 @@ from astropy.table import Table
 
 import daskrecon as dr
 from benchmarks.bench_redshift_errors import against_the_sampler, lognormal_galaxies, observe
-from daskrecon.reconstruction.workspace import Workspace
 
 # Galaxies whose errors are ignored seem to cluster too little.
 pytestmark = pytest.mark.filterwarnings("ignore:the tracers of")
@@ -219,7 +218,7 @@ def test_tiles_resume_on_other_chunks(survey, on_threads, scheduler, tmp_path):
 
 
 def test_draws_are_refused_early_where_only_tiles_fit(survey, monkeypatch):
-    monkeypatch.setattr(Workspace, "fits_without_sweeps", lambda _: False)
+    monkeypatch.setattr("daskrecon.reconstruction.workspace.fits", lambda *_: False)
     with pytest.raises(dr.InputError, match="only in tiles"):
         dr.reconstruct(survey, draws=2, tiles="on", progress=pytest.fail, **MEAN)
 
