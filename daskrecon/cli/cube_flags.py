@@ -1,18 +1,15 @@
 """The flags that say what a bare .npy or FITS cube holds."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import daskrecon as dr
 from daskrecon.cli.options import FlagGroup, Numbers, flag, grouped
 from daskrecon.core.errors import InputError
-
-if TYPE_CHECKING:
-    from daskrecon.engine.chunks import Split
 
 
 def as_flag() -> Any:
@@ -25,7 +22,7 @@ def as_flag() -> Any:
 
 @dataclass(frozen=True)
 class Cube(FlagGroup):
-    """`--as` and `--box`, in a command that takes meshes alone."""
+    """`--as` and `--box` in a command that takes meshes alone, with the cluster flags' `chunks`."""
 
     as_: str | None = as_flag()
     box: tuple[float, ...] | None = flag(
@@ -33,23 +30,21 @@ class Cube(FlagGroup):
         Numbers(click.FLOAT),
         "L",
     )
+    chunks: tuple[int, int] | None = None
+
+    def open(self, *paths: Path) -> list["dr.Meshes"]:
+        """Mesh files and bare cubes, in order. The flags are for the cubes, or for a file alone."""
+        from daskrecon.io.stores.mesh_files import is_bare_cube
+
+        bare = [path for path in paths if len(paths) == 1 or is_bare_cube(path)]
+        if (given := self.given_among("as_", "box")) and not bare:
+            raise InputError(f"no file here is a bare cube, so leave out {', '.join(given)}")
+        read = partial(dr.read_meshes, chunks=self.chunks)
+        opened = {path: read(path) for path in paths if path not in bare}
+        like = next((meshes.grid for meshes in opened.values()), None)
+        box, origin = (self.box or like.box, like.origin) if like else (self.box, None)
+        opened |= {path: read(path, as_=self.as_, box=box, origin=origin) for path in bare}
+        return [opened[path] for path in paths]
 
 
 cube_options = grouped("cube", Cube)
-
-
-def open_fields(paths: Sequence[Path], cube: Cube, chunks: "Split") -> list["dr.Meshes"]:
-    """Mesh files and bare cubes, in order. The flags are for the cubes, or for a file alone."""
-    from daskrecon.io.stores.mesh_files import is_bare_cube
-
-    bare = [path for path in paths if is_bare_cube(path)]
-    if len(paths) == 1:
-        bare = list(paths)
-    if cube.used and not bare:
-        raise InputError(f"no file here is a bare cube, so leave out {', '.join(cube.given)}")
-    opened = {path: dr.read_meshes(path, chunks=chunks) for path in paths if path not in bare}
-    like = next((meshes.grid for meshes in opened.values()), None)
-    box, origin = (cube.box or like.box, like.origin) if like else (cube.box, None)
-    for path in bare:
-        opened[path] = dr.read_meshes(path, chunks=chunks, as_=cube.as_, box=box, origin=origin)
-    return [opened[path] for path in paths]

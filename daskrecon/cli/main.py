@@ -100,9 +100,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except click.ClickException as error:
         error.show()
         return BAD_INPUT
-    except InputError as error:
+    except (InputError, NotConvergedError) as error:
         say(f"error: {error}")
-        return BAD_INPUT
+        return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
     except MemoryError as error:
         detail = f" ({error})" if str(error) else ""
         say(f"error: out of memory{detail}; {_FOR_MEMORY}")
@@ -113,9 +113,6 @@ def run(arguments: Sequence[str] | None = None) -> int:
         place = f" ({error.filename})" if error.filename else ""
         say(f"error: {os.strerror(error.errno).lower()}{place}; {_EXHAUSTED[error.errno]}")
         return BAD_INPUT
-    except NotConvergedError as error:
-        say(f"error: {error}")
-        return NOT_CONVERGED
     except (click.Abort, KeyboardInterrupt):
         say("interrupted")
         return INTERRUPTED

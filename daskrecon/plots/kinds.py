@@ -10,11 +10,10 @@ from matplotlib.figure import Figure
 
 from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
-from daskrecon.engine.chunks import Split
 from daskrecon.io.inputs.power_reading import read_power
 from daskrecon.io.stores.mesh_files import is_mesh_file
 from daskrecon.plots import KINDS, curves, distributions, figures, slices, survey_views
-from daskrecon.results import MeshesLike, as_meshes, require_meshes
+from daskrecon.results import MeshesLike, require_meshes
 from daskrecon.sky.survey import Survey
 from daskrecon.spectra.power import PowerSpectrum
 
@@ -92,9 +91,11 @@ def plot(
         if kind == "overview" and truth is None:
             kind = _best_overview(next(iter(named.values())), is_slab=bool(given))
             _check_request(kind, list(given), len(named))
-        if kind in _GRAPHS:
-            return _GRAPHS[kind](named, **given)
-        return _map(kind, named, given)
+        figure = _GRAPHS[kind](named, **given) if kind in _GRAPHS else _map(kind, named, given)
+    shown = [*([("truth", given["truth"])] if truth is not None else []), *named.items()]
+    for label, field in shown:
+        figures.mark_if_partial(figure, getattr(field, "attrs", {}), label if shown[1:] else None)
+    return figure
 
 
 def _best_overview(meshes: Meshes, is_slab: bool) -> str:
@@ -115,36 +116,30 @@ def _map(kind: str, named: dict[str, Meshes], given: dict[str, Any]) -> Figure:
     """A picture of the fields in space."""
     first, shown, truth = next(iter(named.values())), list(named.items()), given.get("truth")
     if kind == "sky-slice":
-        figure = survey_views.sky_slice(first, **given)
-    elif kind == "wedge":
-        figure = survey_views.wedge(first, **given)
-    elif kind == "overview" and Survey.of(first.attrs) and not given:
-        figure = survey_views.survey_overview(first)
-    else:
-        view = given.get("axis") or "z", given.get("position"), given.get("thickness")
-        slab = slices.Slab.through(first, *view)
-        if kind == "velocity":
-            figure = slices.arrows(first, slab)
-        elif kind == "web":
-            figure = slices.web_classes(first, slab, probability=not _in_one_panel())
-        elif kind == "overview":
-            figure = slices.overview(first, truth, slab)
-        elif kind == "uncertainty":
-            figure = slices.uncertainty(first, slab)
-        else:
-            shown = shown if truth is None else [("truth", truth), *shown]
-            figure = slices.slices(shown, slab)
-    for label, meshes in shown:
-        figures.mark_if_partial(figure, meshes.attrs, label if len(shown) > 1 else None)
-    return figure
+        return survey_views.sky_slice(first, **given)
+    if kind == "wedge":
+        return survey_views.wedge(first, **given)
+    if kind == "overview" and Survey.of(first.attrs) and not given:
+        return survey_views.survey_overview(first)
+    view = given.get("axis") or "z", given.get("position"), given.get("thickness")
+    slab = slices.Slab.through(first, *view)
+    if kind == "velocity":
+        return slices.arrows(first, slab)
+    if kind == "web":
+        return slices.web_classes(first, slab, probability=not _in_one_panel())
+    if kind == "overview":
+        return slices.overview(first, truth, slab)
+    if kind == "uncertainty":
+        return slices.uncertainty(first, slab)
+    return slices.slices(shown if truth is None else [("truth", truth), *shown], slab)
 
 
-def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, Any]:
+def labelled(fields: Any, *, tables: bool) -> dict[str, Any]:
     """The `fields` of `plot`, opened, by label: as given, or else the filter or the file's name."""
     if isinstance(fields, Mapping):
-        return {str(label): _as_field(field, tables, chunks) for label, field in fields.items()}
+        return {str(label): _as_field(field, tables) for label, field in fields.items()}
     listed = fields if isinstance(fields, list | tuple) else [fields]
-    opened = [_as_field(field, tables, chunks) for field in listed]
+    opened = [_as_field(field, tables) for field in listed]
     filters = [getattr(field, "attrs", {}).get("filter") for field in opened]
     names = [PurePath(field.source).name for field in opened]
     for labels in (
@@ -157,12 +152,12 @@ def labelled(fields: Any, *, tables: bool, chunks: Split = None) -> dict[str, An
     return {f"{i + 1}: {names[i]}": field for i, field in enumerate(opened)}
 
 
-def _as_field(field: Any, tables: bool, chunks: Split = None) -> Any:
+def _as_field(field: Any, tables: bool) -> Any:
     if tables and isinstance(field, str | os.PathLike) and not is_mesh_file(field):
         return read_power(field)
     if tables and isinstance(field, PowerSpectrum):
         return field
-    return require_meshes(as_meshes(field, chunks), "plot")
+    return require_meshes(field, "plot")
 
 
 def _check_request(kind: str, given: list[str], count: int) -> None:

@@ -111,6 +111,13 @@ def test_a_partial_result_is_marked():
     assert not dr.plot(meshes({"converged": True}, delta=DELTA)).get_suptitle()
 
 
+@pytest.mark.parametrize("kind", ["histograms", "spectra", "cell-to-cell", "scores"])
+def test_a_graph_of_a_partial_result_is_marked(kind):
+    fields = {"short": meshes({"converged": False}, delta=DELTA), "good": meshes({}, delta=DELTA)}
+    figure = dr.plot(fields, kind, truth=fields["good"])
+    assert figure.get_suptitle() == "Not converged: a partial result (short)"
+
+
 @pytest.mark.parametrize("kind", ["slices", "spectra"])
 def test_labels_stay_text(cli, folder, tmp_path, kind):
     label = r"_cost $\nonsense{$ 5%"

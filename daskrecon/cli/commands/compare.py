@@ -8,7 +8,7 @@ import click
 
 import daskrecon as dr
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
+from daskrecon.cli.cube_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl, for_json
 from daskrecon.cli.progress import stage
 from daskrecon.core.errors import naming
@@ -32,14 +32,7 @@ from daskrecon.core.errors import naming
 @click.option("--json", "as_json", is_flag=True, help='Print JSON, with the keys "r" and "d_euc".')
 @cube_options
 @cluster_options
-def command(
-    result: Path,
-    truth: Path,
-    shells: int | None,
-    as_json: bool,
-    cube: Cube,
-    chunks: tuple[int, int] | None,
-) -> None:
+def command(result: Path, truth: Path, shells: int | None, as_json: bool, cube: Cube) -> None:
     """Score a reconstruction against the true field.
 
     r is the correlation of the two overdensities, and D_Euc their rms difference. A file stands
@@ -47,7 +40,7 @@ def command(
     """
     from daskrecon.core.meshes import warn_if_partial
 
-    ours, theirs = open_fields([result, truth], cube, chunks)
+    ours, theirs = cube.open(result, truth)
     warn_if_partial(ours)
     with stage("comparing"):
         with naming(f"cannot compare {result} with {truth}"):

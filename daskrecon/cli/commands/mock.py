@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import daskrecon as dr
-from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
+from daskrecon.cli.cube_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
@@ -38,14 +38,7 @@ from daskrecon.core.errors import naming, warn
 @click.option("--seed", type=int, required=True, help="The same seed gives the same galaxies.")
 @cube_options
 @mesh_output_options("The mesh file of galaxy counts")
-def command(
-    mesh: Path,
-    cube: Cube,
-    output: Path,
-    overwrite: bool,
-    chunks: tuple[int, int] | None,
-    **options: Any,
-) -> None:
+def command(mesh: Path, cube: Cube, output: Path, overwrite: bool, **options: Any) -> None:
     """Draw Poisson galaxies from the density in a mesh file.
 
     MESH holds particle counts, or a `delta`. The output stores the true mean count as `nbar`, and
@@ -55,7 +48,7 @@ def command(
     from daskrecon.analysis.reductions import total
     from daskrecon.assumptions.power import data_redshift
 
-    [source] = open_fields([mesh], cube, chunks)
+    [source] = cube.open(mesh)
     matter = density(source)
     with stage("drawing galaxies"):
         with naming(f"cannot draw from {mesh}"):
@@ -63,7 +56,7 @@ def command(
         epoch = {"redshift": data_redshift(source.attrs), "omega_m": source.attrs.get("omega_m")}
         attrs = {**drawn.attrs, **epoch, "source": str(mesh)}
         drawn.save(output, attrs=attrs, overwrite=overwrite)
-        count = total(dr.read_meshes(output, chunks=chunks)["counts"])
+        count = total(dr.read_meshes(output, chunks=cube.chunks)["counts"])
     if not count:
         warn("the mock holds no galaxies; raise --galaxies or --radial-scale")
     click.echo(f"{output}: {count:,.0f} galaxies, nbar = {attrs['nbar']:.6g} a cell")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
+from daskrecon.cli.cube_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl, smoothing_option
 from daskrecon.cli.outputs import output_options
 from daskrecon.cli.progress import stage
@@ -44,7 +44,6 @@ def command(
     cube: Cube,
     output: Path,
     overwrite: bool,
-    chunks: tuple[int, int] | None,
     **view: Any,
 ) -> None:
     """Draw a figure of one or more mesh files."""
@@ -58,10 +57,10 @@ def command(
     kind = kind or ("overview" if len(files) == 1 else "slices")
     meshes = [path for path in files if kind != "spectra" or is_mesh_file(path)]
     meshes += [truth] if truth else []
-    opened = dict(zip(meshes, open_fields(meshes, cube, chunks), strict=True))
+    opened = dict(zip(meshes, cube.open(*meshes), strict=True))
     given = [opened.get(path, path) for path in files]
     named = dict(zip(labels, given, strict=True)) if labels else given
-    fields = labelled(named, tables=kind == "spectra", chunks=chunks)
+    fields = labelled(named, tables=kind == "spectra")
     true_field = opened[truth] if truth else None
     names = ", ".join(str(path) for path in (*files, truth) if path)
     with stage("drawing"):

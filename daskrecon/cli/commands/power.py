@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
+from daskrecon.cli.cube_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.outputs import output_options
 from daskrecon.cli.progress import say, stage
@@ -59,7 +59,6 @@ def command(
     cube: Cube,
     output: Path | None,
     overwrite: bool,
-    chunks: tuple[int, int] | None,
 ) -> None:
     """Measure P(k) of a mesh file, or the cross spectrum of two.
 
@@ -76,7 +75,7 @@ def command(
             raise InputError(f"{output}: the spectrum is a text table; name it as in pk.txt")
         check_output(output, overwrite)
         check_spares_mesh(output)
-    files = open_fields([path for path in (mesh, other) if path], cube, chunks)
+    files = cube.open(mesh, other) if other else cube.open(mesh)
     with stage("measuring P(k)"):
         tracers = tracers_of(files, scheme, shot_noise)
         notes = []

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+import daskrecon as dr
 from daskrecon.cli.cluster_flags import cluster_options
 from daskrecon.cli.input_flags import TableFlags
 from daskrecon.cli.options import Numbers, PathOrUrl, grouped, stack
@@ -84,17 +85,16 @@ def command(
     space, at the `distance` that is added, in Mpc/h. Rows outside a survey's grid, or with z ≤ 0,
     get NaN. Beyond the survey a velocity is the bulk flow if FIELD has one, and otherwise NaN.
     """
-    from daskrecon.catalogs.environments import COLUMN_NAME, readout_catalog, tally_rows
-    from daskrecon.io.catalog_files import read_catalog
-    from daskrecon.io.stores.mesh_files import is_mesh_file, read_meshes
+    from daskrecon.catalogs.environments import COLUMN_NAME, tally_rows
+    from daskrecon.io.stores.mesh_files import is_mesh_file
     from daskrecon.io.tables.writing import check_table_output, write_with_columns
 
     if not COLUMN_NAME.fullmatch(prefix):
         raise InputError(f"--prefix may hold letters, digits, '_', '-' and '.'; got {prefix!r}")
     if is_mesh_file(table):
         raise InputError(f"{table} is a mesh file; give the field first, and then the table")
-    meshes = read_meshes(field, chunks=chunks)
-    catalog = read_catalog(table, whole_set=False, **reading.used)
+    meshes = dr.read_meshes(field, chunks=chunks)
+    catalog = dr.read_catalog(table, whole_set=False, **reading.used)
     if "types" in catalog.header:
         raise InputError(
             f"{table} is a snapshot, to which no column can be added; give a table, or use "
@@ -102,7 +102,7 @@ def command(
         )
     check_table_output(table, output, [], overwrite)
     with stage("placing the rows", follow_tasks=False):
-        values = readout_catalog(meshes, catalog, **options)
+        values = dr.readout_catalog(meshes, catalog, **options)
     new = {prefix + name: column for name, column in values.items()}
     for name in [name for name in values if name in meshes and name not in _ALWAYS_ADDED]:
         try:

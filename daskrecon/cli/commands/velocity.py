@@ -8,7 +8,7 @@ import click
 
 import daskrecon as dr
 from daskrecon.cli.commands.readout import placing_options
-from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
+from daskrecon.cli.cube_flags import Cube, cube_options
 from daskrecon.cli.options import Numbers, PathOrUrl, smoothing_option
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
@@ -65,7 +65,6 @@ def command(
     cube: Cube,
     output: Path,
     overwrite: bool,
-    chunks: tuple[int, int] | None,
     **options: Any,
 ) -> None:
     """Write the linear flow of FIELD: vx, vy and vz in km/s, beside FIELD's own meshes.
@@ -75,7 +74,7 @@ def command(
     gets errors.
     """
     with stage("finding the flow"):
-        [meshes] = open_fields([field], cube, chunks)
+        [meshes] = cube.open(field)
         flow = dr.velocity(meshes, smoothing=smoothing, **options)
         flow.save(output, overwrite=overwrite)
     click.echo(f"{output}: vx, vy and vz in km/s, smoothed on {smoothing:g} Mpc/h")

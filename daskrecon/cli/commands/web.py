@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from daskrecon.cli.cube_flags import Cube, cube_options, open_fields
+from daskrecon.cli.cube_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl, smoothing_option
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
@@ -30,7 +30,6 @@ def command(
     cube: Cube,
     output: Path,
     overwrite: bool,
-    chunks: tuple[int, int] | None,
 ) -> None:
     """Write FIELD again with web_class: 0 void, 1 sheet, 2 filament or 3 knot.
 
@@ -41,7 +40,7 @@ def command(
     from daskrecon.analysis.web import volume_shares, web
 
     with stage("classing the web"):
-        [meshes] = open_fields([field], cube, chunks)
+        [meshes] = cube.open(field)
         found = web(meshes, smoothing=smoothing, threshold=threshold)
         # First, since the output may replace the field.
         shares = ", ".join(f"{share:.1%} {name}" for name, share in volume_shares(found).items())
