@@ -35,11 +35,7 @@ def as_density(field: MeshesLike, user: str) -> Meshes:
     Raises InputError if it has no density. Warns of a partial result and of a false void.
     """
     meshes = require_meshes(field, user)
-    if field_name(meshes) == "counts" and "completeness" in meshes:
-        raise InputError(
-            f"{meshes.source} holds counts under a selection, which are not a density; "
-            "run `reconstruct --estimate mean` on it first"
-        )
+    _refuse_selection(meshes, "run `reconstruct --estimate mean` on it first")
     warn_if_partial(meshes)
     warn_of_false_void(meshes)
     return meshes
@@ -91,15 +87,16 @@ def mean_count(meshes: Meshes) -> float:
 
 def density(meshes: Meshes) -> da.Array:
     """A file's matter density, up to a factor: 1 + δ, or counts that have no selection. Lazy."""
+    _refuse_selection(meshes, "give the simulation's mesh, or a reconstruction")
     name = field_name(meshes)
-    if name != "counts":
-        return meshes[name] + 1
-    if "completeness" in meshes:
+    return meshes[name] if name == "counts" else meshes[name] + 1
+
+
+def _refuse_selection(meshes: Meshes, advice: str) -> None:
+    if field_name(meshes) == "counts" and "completeness" in meshes:
         raise InputError(
-            f"{meshes.source} holds counts under a selection, which are not a density; "
-            "give the simulation's mesh, or a reconstruction"
+            f"{meshes.source} holds counts under a selection, which are not a density; {advice}"
         )
-    return meshes["counts"]
 
 
 def observed_cells(meshes: Meshes) -> da.Array | None:

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import InputError, MeshValueError, naming
 from daskrecon.core.grid import Grid
-from daskrecon.core.meshes import Mesh
+from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Split
 from daskrecon.engine.graph import Field, each, evaluate, total, unzip
 from daskrecon.engine.linalg import cellwise
@@ -24,7 +24,7 @@ from daskrecon.models.response import Response, matter_behind
 from daskrecon.models.tracers import NoisyResponse
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
-from daskrecon.reconstruction.observed import Measured, measured_field
+from daskrecon.reconstruction.observed import measured_field
 from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.workspace import Workspace
@@ -99,7 +99,7 @@ def reconstruct_field(
     fitted = _fitted_bias(filter, local)
     kernel = _joint_kernel(beam, scale_dependent)
     method = method_for(coupled=kernel is not None, splits=filter == "log-wiener")
-    space = Workspace(measured.data, "data", grid, dtype, chunks, method, tiles)
+    space = Workspace(measured["data"], "data", grid, dtype, chunks, method, tiles)
     attrs = measured.attrs if measured.source else None
     power = None if filter == "flat" else check_power(prior_power(power, attrs), grid)
     if power is not None or kernel is not None:
@@ -112,7 +112,7 @@ def reconstruct_field(
         "beam or b(k)": solving.sampled(kernel, space),
     }
     store = open_checkpoint(checkpoint, grid, space.layout, space.dtype, identity)
-    with naming(measured.source, MeshValueError):
+    with naming(measured.source or None, MeshValueError):
         held = _hold(space, measured, logarithm=filter == "log-wiener")
     if store is not None:
         held = store.bind(held)
@@ -171,11 +171,9 @@ def _joint_kernel(beam: float | Kernel | None, bias: Kernel | None) -> Kernel | 
     return lambda k: smooth(k) * bias(k)
 
 
-def _hold(space: Workspace, measured: Measured, logarithm: bool) -> dict[str, Field]:
-    held = {name: space.field(getattr(measured, name), name) for name in ("data", "noise")}
-    response = space.field(1 if measured.mask is None else measured.mask, "mask")
-    if measured.mask is not None:
-        held["mask"] = response
+def _hold(space: Workspace, measured: Meshes, logarithm: bool) -> dict[str, Field]:
+    held = {name: space.field(mesh, name) for name, mesh in measured.arrays.items()}
+    response = held.get("mask") or space.field(1, "mask")
     lowest, needed = (0, "positive, for its logarithm,") if logarithm else (-np.inf, "finite")
     faults = [
         Fault("the mask is negative, infinite or NaN in {}", not_an_amount, (response,)),

@@ -86,18 +86,6 @@ class Observed:
         return self.several or (self,)
 
 
-@dataclass(frozen=True)
-class Measured:
-    """A measured field; as `Observed`."""
-
-    data: Mesh
-    grid: Grid
-    noise: Mesh | float
-    mask: Mesh | None = None
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-    source: str | None = None
-
-
 def observed_counts(
     counts: MeshesLike | Mesh | Sequence[MeshesLike],
     grid: Grid | None,
@@ -206,23 +194,24 @@ def measured_field(
     chunks: Split = None,
     *,
     as_density: bool = False,
-) -> Measured:
-    """`observed_counts` for the arguments of `reconstruct_field`.
+) -> Meshes:
+    """The `data`, `noise` and any `mask` of `reconstruct_field`. The noise may be one number.
 
-    A cube's data is its δ, or 1 + δ with `as_density`.
+    A cube's data is its δ, or 1 + δ with `as_density`. Bare arrays have no `source`.
     """
-    given = as_meshes(data, chunks)
+    given: Any = as_meshes(data, chunks)
     grid = _grid_of(given, "data", grid)
     if not isinstance(given, Meshes):
         if noise is None:
             raise InputError("give noise=, its standard deviation: a number or a mesh")
-        return Measured(given, grid, noise, mask)
+        given = Meshes(grid, {"data": given}, source="")
     data = given["delta"] + int(as_density) if _is_cube(given) else given["data"]
     if noise is None and "noise" not in given:
         raise InputError(f"{given.source} has no 'noise' mesh; add one, or give --noise SIGMA")
-    noise = given["noise"] if noise is None else noise
-    mask = given.arrays.get("mask") if mask is None else mask
-    return Measured(data, grid, noise, mask, inherited_attrs(given), given.source)
+    arrays: dict[str, Any] = {"data": data, "noise": given["noise"] if noise is None else noise}
+    if mask is not None or "mask" in given:
+        arrays["mask"] = given["mask"] if mask is None else mask
+    return Meshes(grid, arrays, inherited_attrs(given), given.source)
 
 
 def inherited_attrs(meshes: Meshes) -> dict[str, Any]:

@@ -75,27 +75,30 @@ def _end_slope(ln_k: np.ndarray, ln_p: np.ndarray) -> float:
     return (ln_p[row] - ln_p[0]) / (ln_k[row] - ln_k[0])
 
 
-def check_table(k: np.ndarray, values: np.ndarray, name: str, source: str) -> None:
-    """Raise InputError unless `values` is a positive function of a positive, rising `k`."""
+def check_table(
+    k: np.ndarray, values: np.ndarray, name: str, source: str, lines: np.ndarray | None = None
+) -> None:
+    """Raise InputError unless `values` is a positive function of a positive, rising `k`.
+
+    It names the row at fault, or its line if these are the `lines` of a file.
+    """
     if k.ndim != 1 or k.shape != values.shape or k.size < 2:
         raise InputError(
             f"{source}: k and {name} must be two columns of one length, with at least two rows; "
             f"got shapes {k.shape} and {values.shape}"
         )
+
+    def fault(row: int, cause: str) -> InputError:
+        place = f"row {row + 1}" if lines is None else f"line {lines[row]}"
+        return InputError(f"{source}, {place}: {cause}")
+
     for label, column in (("k", k), (name, values)):
-        bad = np.flatnonzero(~(np.isfinite(column) & (column > 0)))
-        if bad.size:
-            raise InputError(
-                f"{source}: {label} must be positive and finite, "
-                f"but row {bad[0] + 1} has {column[bad[0]]:g}"
-            )
-    falls = np.flatnonzero(np.diff(k) <= 0)
-    if falls.size:
-        row = falls[0]
-        raise InputError(
-            f"{source}: k must rise from row to row, but row {row + 2} has {k[row + 1]:g} "
-            f"after {k[row]:g}; sort the table, and keep one redshift"
-        )
+        if (bad := np.flatnonzero(~(np.isfinite(column) & (column > 0)))).size:
+            cause = f"{label} is {column[bad[0]]:g}, but must be positive and finite"
+            raise fault(bad[0], f"{cause}; mend or remove the row")
+    if (falls := np.flatnonzero(np.diff(k) <= 0) + 1).size:
+        cause = f"k is {k[falls[0]]:g} after {k[falls[0] - 1]:g}, but must rise"
+        raise fault(falls[0], f"{cause}; put k first, sort by it, and keep one redshift")
 
 
 def sigma8_of(spectrum: PowerSpectrum) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 from daskrecon.core.errors import InputError, warn
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.small import SmallTable, read_small_table
-from daskrecon.spectra.power import PowerSpectrum, sigma8_of
+from daskrecon.spectra.power import PowerSpectrum, check_table, sigma8_of
 
 _log = logging.getLogger(__name__)
 
@@ -189,24 +189,14 @@ def _measured_bins(
 
 
 def _check_rows(path: PathLike, k: np.ndarray, power: np.ndarray, lines: np.ndarray) -> None:
-    for name, values in (("k", k), ("P", power)):
-        bad = np.flatnonzero(~(np.isfinite(values) & (values > 0)))
-        if bad.size:
-            error, remedy = InputError, "mend or remove the row"
-            if np.sum(values < 0) > 1 and np.abs(values).max() < 100:
-                remedy = "if the table holds logarithms, pass --power-log=log10 or --power-log=ln"
-                error = PowerOptionError
-            raise error(
-                f"{path}, line {lines[bad[0]]}: {name} is {values[bad[0]]:g}, but must be "
-                f"positive and finite; {remedy}"
-            )
-    falls = np.flatnonzero(np.diff(k) <= 0)
-    if falls.size:
-        row = falls[0] + 1
-        raise InputError(
-            f"{path}, line {lines[row]}: k is {k[row]:g} after {k[row - 1]:g}, but must rise; "
-            "put k in the first column, sort by it, and keep one redshift"
-        )
+    try:
+        check_table(k, power, "P", str(path), lines)
+    except InputError as error:
+        if not any(np.sum(values < 0) > 1 and np.abs(values).max() < 100 for values in (k, power)):
+            raise
+        raise PowerOptionError(
+            f"{error}, or if the table holds logarithms, pass --power-log=log10 or --power-log=ln"
+        ) from None
 
 
 def _unit_in(label: str) -> str | None:
