@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from operator import getitem
 
 import numpy as np
+from dask.task_spec import Task
 
 import daskrecon as dr
 from benchmarks import cases
@@ -40,7 +41,7 @@ def projection(quick: bool) -> Iterator[Row]:
             times[side, workers] = estimated_seconds(plan)
             name = "{}³, {} workers, {} × {} chunks".format(side, workers, *plan.layout.split)
             most = 20 if side >= 2048 else None
-            yield Row(f"{name}: tasks a chunk", graph.count_tasks(*nodes) / plan.chunks, "", most)
+            yield Row(f"{name}: tasks a chunk", count_tasks(nodes) / plan.chunks, "", most)
             yield Row("… CPU to build and pickle them", elapsed, "s")
             yield Row("… cells in tiles ÷ cells", plan.tiling.overlap)
             yield Row("… spill of a worker", plan.spill / GIB, "GiB")
@@ -101,6 +102,11 @@ def one_iteration(plan: planning.Plan) -> list[Node]:
     last = cg.Search(held(), held(), held(), 1.0)
     solution, residual = cg.advance((held(), held()), (held(), held()), last, 1.0, 0.5)
     return [cg.iteration(residual, precondition)[1], *solution]
+
+
+def count_tasks(nodes: list[Node]) -> int:
+    """How many tasks `graph.evaluate` would run for these."""
+    return sum(isinstance(task, Task) for task in graph._collect(nodes)[0].values())
 
 
 def bytes_between_workers(plan: planning.Plan, targets: list[Node]) -> float:

@@ -26,11 +26,11 @@ from daskrecon.catalogs.row_velocities import VELOCITY_ARRAYS, velocity_columns
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.meshes import DIMENSIONS, Meshes, warn_if_partial
 from daskrecon.engine import graph, runtime
-from daskrecon.flows.rows import as_column, held, length, rowwise
 from daskrecon.fourier.convolution import smooth
+from daskrecon.gridding.rows import as_column, held, length, rowwise
 from daskrecon.gridding.strategy import check_scheme
 from daskrecon.gridding.windows import Window, about_rows
-from daskrecon.results import MeshesLike, as_meshes
+from daskrecon.results import MeshesLike, require_meshes
 
 Columns = dict[str, da.Array]
 _DENSITY = ("delta", "delta_mean", "delta_std", "s_mean", "s_std")
@@ -100,12 +100,7 @@ def readout_catalog(
         For meshes with nothing to read, a sky catalogue and meshes of no survey, or an option that
         the field or the table cannot serve.
     """
-    meshes, scheme = as_meshes(meshes), check_scheme(scheme)
-    if not isinstance(meshes, Meshes):
-        raise InputError(
-            f"readout_catalog takes Meshes or a result, got a {type(meshes).__name__}; "
-            "open a file with read_meshes, or give one array to readout"
-        )
+    meshes, scheme = require_meshes(meshes, "readout_catalog"), check_scheme(scheme)
     names, radii = _readable(meshes), _radii(meshes, smoothing)
     if corrected_redshift and "vx" not in meshes:
         raise InputError(

@@ -10,8 +10,8 @@ import numpy as np
 from daskrecon.catalogs.subsample import subsample
 from daskrecon.core.catalog import Catalog
 from daskrecon.engine import graph, runtime
-from daskrecon.flows.rows import rowwise
 from daskrecon.gridding.particles import with_rows
+from daskrecon.gridding.rows import rowwise
 from daskrecon.io.tables.columns import NoSuchColumn
 
 

@@ -13,8 +13,8 @@ from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
-from daskrecon.flows.rows import at_distance, held, length, rowwise
 from daskrecon.gridding.readout import readout
+from daskrecon.gridding.rows import at_distance, held, length, rowwise
 from daskrecon.sky.cmb import in_cmb_frame
 from daskrecon.sky.coordinates import directions_and_redshifts, rotate, rotation
 from daskrecon.sky.lookup import comoving_positions, is_inside, read_inside

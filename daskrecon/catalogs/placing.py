@@ -22,9 +22,9 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.core.wording import for_caller
 from daskrecon.flows.linear import COMPONENTS
 from daskrecon.flows.real_space import group_centres, group_labels
-from daskrecon.flows.rows import along, held, length, rowwise
 from daskrecon.flows.tracers import Tracers
 from daskrecon.gridding.coarsen import coarsen
+from daskrecon.gridding.rows import along, held, length, rowwise
 from daskrecon.gridding.windows import Window, about_rows
 from daskrecon.sky.lookup import is_inside
 from daskrecon.sky.survey import Survey
@@ -82,7 +82,7 @@ def place_rows(meshes: Meshes, catalog: Catalog, apparent: da.Array, groups: str
     if own is None or groups == "none":
         anchors = group_centres(positions, groups, labels, tracers)
     else:
-        (mapped,) = held(rowwise(_in_range, positions, own, *survey.distance_range, dtype=bool))
+        (mapped,) = held(rowwise(in_range, positions, own, *survey.distance_range, dtype=bool))
         members = rowwise(_either, mapped, positions, np.nan, vector=True)
         centres = group_centres(members, groups, labels, tracers)
         (anchors,) = held(rowwise(_either, mapped, centres, positions, vector=True))
@@ -109,7 +109,8 @@ def _velocity(outflow: np.ndarray, factor: float, towards: np.ndarray, bulk: lis
     return factor * outflow + along(towards, *bulk)
 
 
-def _in_range(positions: np.ndarray, passed: np.ndarray, near: float, far: float) -> np.ndarray:
+def in_range(positions: np.ndarray, passed: np.ndarray, near: float, far: float) -> np.ndarray:
+    """Which of the rows that have `passed` a map's other cuts lie in its range of distance."""
     distance = length(positions)
     return passed & (distance >= near - RANGE_SLACK) & (distance <= far + RANGE_SLACK)
 

@@ -13,7 +13,7 @@ import numpy as np
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError, warn
 from daskrecon.engine import graph
-from daskrecon.flows.rows import length, rowwise
+from daskrecon.gridding.rows import length, rowwise
 from daskrecon.sky import scatter
 from daskrecon.sky.caps import Cap, with_amplitudes
 from daskrecon.sky.census import Census

@@ -15,8 +15,8 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.flows.calibration import without_flow
 from daskrecon.flows.linear import COMPONENTS
-from daskrecon.flows.rows import along, held, length, rowwise
 from daskrecon.flows.spreading import DISTANCE_ERROR
+from daskrecon.gridding.rows import along, held, length, rowwise
 
 VELOCITY_ERRORS = ("vx_std", "vy_std", "vz_std", "radial_velocity_std")
 VELOCITY_ARRAYS = (*COMPONENTS, *VELOCITY_ERRORS)

@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from daskrecon.analysis.arrays import Spread, log_density
 from daskrecon.catalogs.own_table import own_rows
-from daskrecon.catalogs.placing import DISPERSION, Placed
+from daskrecon.catalogs.placing import DISPERSION, Placed, in_range
 from daskrecon.catalogs.redshift_errors import (
     RedshiftError,
     checked_error,
@@ -27,8 +27,8 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import as_pencils
-from daskrecon.flows.rows import as_column, held, length, rowwise
 from daskrecon.fourier.convolution import smooth
+from daskrecon.gridding.rows import as_column, held, length, rowwise
 from daskrecon.gridding.windows import Window, about_rows
 from daskrecon.sky.coordinates import Distances
 from daskrecon.sky.lookup import is_inside
@@ -139,7 +139,8 @@ def sightlines_of(
         )
     positions = as_column(usable, apparent, vector=True)
     # A galaxy of the map has raised the density along its own line, which is taken out again.
-    weights = rowwise(_weights, positions, False if own is None else own, *survey.distance_range)
+    passed = False if own is None else own
+    weights = rowwise(in_range, positions, passed, *survey.distance_range, dtype=bool)
     exponent = _exponent(attrs)
     variance = (exponent * meshes["s_std"]) ** 2
     rate = da.exp(exponent * meshes["s_mean"] + variance / 2)
@@ -173,11 +174,6 @@ def _usable(
     usable = inside & (lengths >= 0) & (lengths <= depth)
     longest, lost = lengths.max(initial=0, where=usable), np.count_nonzero(inside & ~usable)
     return np.where(usable[:, None], positions, np.nan), float(longest), int(lost)
-
-
-def _weights(positions: np.ndarray, passed: Any, near: float, far: float) -> np.ndarray:
-    distance = length(positions)
-    return (passed & (distance >= near) & (distance <= far)).astype(np.float64)
 
 
 def _lines(depth: Depth, windows: list[Window], *columns: np.ndarray) -> Lines:

@@ -1,6 +1,6 @@
 """A seeded random part of a catalogue."""
 
-import dataclasses
+from dataclasses import replace
 from itertools import accumulate
 from numbers import Real
 
@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.catalogs.given import CatalogLike, open_catalog
-from daskrecon.core.catalog import Catalog
+from daskrecon.core.catalog import Catalog, with_each_column
 from daskrecon.core.errors import InputError
 from daskrecon.engine import random_draws
 from daskrecon.gridding.particles import row_counts, with_rows
@@ -51,14 +51,8 @@ def subsample(catalog: CatalogLike, fraction: float, *, seed: int) -> Catalog:
         kept = da.blockwise(_keep, axes, *arguments, align_arrays=False, meta=meta)
         return with_rows(kept, (np.nan,) * len(rows))
 
-    whole = catalog.column
-    return dataclasses.replace(
-        catalog,
-        positions=thinned(catalog.positions),
-        weights=None if catalog.weights is None else thinned(catalog.weights),
-        column=whole and (lambda name: thinned(whole(name))),
-        header={**catalog.header, "subsample": float(fraction), "subsample_seed": seed},
-    )
+    header = {**catalog.header, "subsample": float(fraction), "subsample_seed": seed}
+    return replace(with_each_column(catalog, thinned), header=header)
 
 
 def _keep(block: np.ndarray, start: np.ndarray, fraction: float, seed: int) -> np.ndarray:

@@ -37,9 +37,9 @@ from daskrecon.core.wording import for_caller
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Split, chunk_regions
 from daskrecon.flows.linear import large_scale_bias
-from daskrecon.flows.rows import in_fewer_parts
 from daskrecon.gridding.batches import after
 from daskrecon.gridding.paint import FITTED_GRID, paint
+from daskrecon.gridding.rows import in_fewer_parts
 from daskrecon.io.inputs.selections import read_selection
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.columns import ColumnNames

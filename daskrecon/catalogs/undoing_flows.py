@@ -19,10 +19,10 @@ from daskrecon.engine.chunks import as_pencils, layout_of
 from daskrecon.engine.planning import spill_room
 from daskrecon.flows.linear import check_growth_rate
 from daskrecon.flows.real_space import group_labels, to_real_space
-from daskrecon.flows.rows import held
+from daskrecon.gridding.rows import held
 from daskrecon.io.locations.atomic import is_store
 from daskrecon.io.locations.paths import PathLike, locate
-from daskrecon.io.stores.checkpoints import Checkpoint, releasing_checkpoints
+from daskrecon.io.stores.checkpoints import Checkpoint, refuse_other_run, releasing_checkpoints
 from daskrecon.io.stores.mesh_files import read_description
 from daskrecon.models.bias import Bias, TracerBias
 from daskrecon.sky.caps import Reach
@@ -71,7 +71,7 @@ def check_room(grid: Grid, checkpoint: PathLike | None) -> None:
     if checkpoint is not None and is_store(inputs := locate(checkpoint) / "inputs.zarr"):
         before, _, _ = read_description(inputs)
         if before != grid:
-            raise _of_another_run(checkpoint, f"the grid is {grid}, and was {before}")
+            refuse_other_run(checkpoint, [f"the grid is {grid}, and was {before}"])
 
 
 def with_beta_by_distance(
@@ -132,7 +132,7 @@ def undo_flows(
         moved = _once(move, survey, checkpoint, settings)
         # A measured bias is the same only to rounding.
         if not math.isclose(before := moved.attrs["real_space_bias"], bias, rel_tol=1e-3):
-            raise _of_another_run(checkpoint, f"the bias is {bias:.4g}, and was {before:.4g}")
+            refuse_other_run(checkpoint, [f"the bias is {bias:.4g}, and was {before:.4g}"])
     attrs = moved.attrs
     progress = (
         f"iteration {attrs['real_space_iterations']} moved the galaxies by "
@@ -174,10 +174,3 @@ def _found(moved: Meshes) -> dict[str, object]:
     """The attributes that hold what was computed on the way, which rounding could change."""
     names = [name for name in moved.attrs if name.startswith(("real_space", "bias", "growth"))]
     return {name: moved.attrs[name] for name in names if name != "real_space_tables"}
-
-
-def _of_another_run(checkpoint: PathLike, difference: str) -> InputError:
-    return InputError(
-        f"the checkpoint {locate(checkpoint)} is of another run: {difference}. To start afresh, "
-        "remove it, or name another directory"
-    )

@@ -96,5 +96,16 @@ def as_stored(catalog: Catalog) -> tuple[Catalog, float]:
     return replace(catalog, positions=positions, _stored=None), factor
 
 
+def with_each_column(catalog: Catalog, change: Callable[[da.Array], da.Array]) -> Catalog:
+    """The catalogue with `change` made to its positions, its weights and any column read later."""
+    weights, column = catalog.weights, catalog.column
+    return replace(
+        catalog,
+        positions=change(catalog.positions),
+        weights=None if weights is None else change(weights),
+        column=column and (lambda name: change(column(name))),
+    )
+
+
 def _times(positions: np.ndarray, factor: float) -> np.ndarray:
     return np.multiply(positions, factor, dtype=np.float64)

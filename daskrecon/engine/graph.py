@@ -170,12 +170,6 @@ def hold_with_progress(watched: Field, done: Callable[[int], None], *others: Fie
         done(next(count))
 
 
-def count_tasks(*targets: Field | Node) -> int:
-    """How many tasks `evaluate` would run for these."""
-    nodes = itertools.chain(*([item] if isinstance(item, Node) else item for item in targets))
-    return sum(isinstance(task, Task) for task in _collect(nodes)[0].values())
-
-
 def _run_here(kept: list[Node]) -> None:
     graph = _whole_graph(kept, boxed=True)[0]
     for node in kept:

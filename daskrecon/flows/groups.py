@@ -6,13 +6,11 @@ rows that two shells share meet in one task, so no task holds the catalogue.
 
 import dask.array as da
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import graph
 from daskrecon.flows.friends import ALONG, link_friends
-from daskrecon.flows.rows import as_column, length
+from daskrecon.gridding.rows import as_column, components, length, rows_by_key
 from daskrecon.sky.radial import SHELL_EDGES, count_shells
 
 # Mpc/h. The links then reach a rich cluster's radius and its 1,300 km/s. In a sparser survey,
@@ -85,13 +83,6 @@ def _rows(ids: np.ndarray) -> np.ndarray:
     return ids % 2**_SHIFT - 1
 
 
-def _split(keys: np.ndarray, count: int, *columns: np.ndarray) -> list[list[np.ndarray]]:
-    """For each key from 0 to `count` − 1, its rows of the columns."""
-    order = np.argsort(keys, kind="stable")
-    parts = np.split(order, np.searchsorted(keys[order], np.arange(1, count)))
-    return [[column[part] for column in columns] for part in parts]
-
-
 def _joined(pieces: list[list[np.ndarray]]) -> list[np.ndarray]:
     return [np.concatenate(column) for column in zip(*pieces, strict=True)]
 
@@ -129,7 +120,7 @@ def _into_shells(
     shells = np.repeat(home + 1 - np.cumsum(copies), copies) + np.arange(copies.sum())
     rows = np.repeat(rows, copies)
     columns = _ids(rows, partition), positions[rows], spacing[rows]
-    return [*_split(shells, len(edges) - 1, *columns), len(positions)]
+    return [*rows_by_key(shells, len(edges) - 1, *columns), len(positions)]
 
 
 def _link(pieces: list[list[np.ndarray]], near: float, far: float) -> tuple[np.ndarray, np.ndarray]:
@@ -145,17 +136,12 @@ def _link(pieces: list[list[np.ndarray]], near: float, far: float) -> tuple[np.n
     return links[:, linked], links[:, linked & shared]
 
 
-def _components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
-    links = coo_array((np.ones(one.size, bool), (one, other)), shape=(count, count))
-    return connected_components(links, directed=False)[1]
-
-
 def _join(links: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The sorted ids that shells use as labels and that must change, and what each becomes."""
     ids, places = np.unique(np.concatenate(links, axis=1).ravel(), return_inverse=True)
     members, labels = places.reshape(2, -1)
     _, first, groups = np.unique(
-        _components(members, labels, ids.size), return_index=True, return_inverse=True
+        components(members, labels, ids.size), return_index=True, return_inverse=True
     )
     labels = np.unique(labels)
     least = first[groups[labels]]
@@ -168,7 +154,7 @@ def _name(
     (ids, labels), (old, new) = links.copy(), joins
     changed = np.isin(labels, old)
     labels[changed] = new[np.searchsorted(old, labels[changed])]
-    return _split(ids >> _SHIFT, partitions, ids, labels)
+    return rows_by_key(ids >> _SHIFT, partitions, ids, labels)
 
 
 def _spread(rows: int, pieces: list[list[np.ndarray]]) -> np.ndarray:
@@ -185,7 +171,7 @@ def _by_label(
     # Scrambled, since a catalogue's labels may all be multiples of ten.
     scrambled = labels[rows].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)
     keys = scrambled.astype(np.intp) % partitions
-    return _split(keys, partitions, _ids(rows, partition), labels[rows], positions[rows])
+    return rows_by_key(keys, partitions, _ids(rows, partition), labels[rows], positions[rows])
 
 
 def _centres(
@@ -206,7 +192,7 @@ def _centres(
             "groups, with 0 for none and no label used twice, or pass --groups=none"
         )
     big = sizes[groups] >= fewest
-    return _split(ids[big] >> _SHIFT, partitions, ids[big], (towards * mean[:, None])[big])
+    return rows_by_key(ids[big] >> _SHIFT, partitions, ids[big], (towards * mean[:, None])[big])
 
 
 def _replaced(positions: np.ndarray, pieces: list[list[np.ndarray]]) -> np.ndarray:

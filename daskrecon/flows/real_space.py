@@ -19,11 +19,11 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine import graph
 from daskrecon.flows.groups import FEWEST_FRIENDS, collapse, find_groups
 from daskrecon.flows.linear import Flow, growth_of
-from daskrecon.flows.rows import along, as_column, held, length, on_grid, rowwise
 from daskrecon.flows.spreading import inside_cuts, shared_counts, within
 from daskrecon.flows.tracers import Tracers
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.readout import readout
+from daskrecon.gridding.rows import along, as_column, held, length, on_grid, rowwise
 from daskrecon.sky.caps import Reach
 
 # Whole steps overshoot, since galaxies carry their own gravity with them.

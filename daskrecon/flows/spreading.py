@@ -13,9 +13,9 @@ from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region, as_pencils, chunk_regions, layout_of
 from daskrecon.flows.linear import Flow
-from daskrecon.flows.rows import at_distance, held, length, rowwise
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.readout import readout
+from daskrecon.gridding.rows import at_distance, held, length, rowwise
 from daskrecon.sky.caps import Reach
 
 # Mpc/h. Linear theory misses about 200 km/s of a galaxy's or a group's motion.

@@ -9,9 +9,9 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import as_pencils, layout_of
 from daskrecon.flows.groups import WIDEST_SPACING
 from daskrecon.flows.linear import Flow, linear_flow
-from daskrecon.flows.rows import held, rowwise
 from daskrecon.fourier.convolution import smooth
 from daskrecon.gridding.coarsen import coarsen, largest_factor
+from daskrecon.gridding.rows import held, rowwise
 from daskrecon.sky.lookup import read_inside
 from daskrecon.sky.shells import scaled_by_distance
 

@@ -18,6 +18,7 @@ from daskrecon.engine.chunks import Region
 from daskrecon.engine.compiling import jit
 from daskrecon.engine.linalg import read_only
 from daskrecon.gridding.kernels import Stencil
+from daskrecon.gridding.rows import rows_by_key
 
 _TILE_CELLS = 2**22
 # With some tens of places a row, the kernel's temporaries then stay in the cache.
@@ -103,10 +104,8 @@ def _route(edges: list[np.ndarray], positions: np.ndarray, *columns: np.ndarray)
     side = len(edges[0]) - 1
     i, j = (np.searchsorted(edges[a][1:-1], positions[:, a]) for a in (0, 1))
     tile = np.where(np.isfinite(positions).all(axis=1), i * side + j, side**2)
-    order = np.argsort(tile, kind="stable").astype(np.uint32)
-    ends = np.cumsum(np.bincount(tile, minlength=side**2)[: side**2])
-    pieces = np.split(order, ends)[:-1]
-    return [*([rows, positions[rows], *(c[rows] for c in columns)] for rows in pieces), len(tile)]
+    rows = np.arange(len(tile), dtype=np.uint32)
+    return [*rows_by_key(tile, side**2, rows, positions, *columns), len(tile)]
 
 
 def _run(

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,7 +13,7 @@ from daskrecon.core.grid import Grid
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Layout, Region, regions, within
 from daskrecon.engine.graph import Field, Node
-from daskrecon.flows.rows import at_distance, length
+from daskrecon.gridding.rows import at_distance, length, rows_by_key
 from daskrecon.sky.sightlines import ERROR, Box, Depth, Lines, half_lengths
 
 Painter = Callable[..., np.ndarray]
@@ -93,9 +94,10 @@ def _cells(positions: np.ndarray, grid: Grid) -> np.ndarray:
 def _by_chunk(lines: np.ndarray, grid: Grid, layout: Layout) -> list[np.ndarray]:
     x, y, _ = _cells(lines[:, :3], grid).T
     rows = np.cumsum(layout.x_sizes).searchsorted(x, side="right")
-    chunk = rows * len(layout.y_sizes) + np.cumsum(layout.y_sizes).searchsorted(y, side="right")
-    sizes = np.bincount(chunk, minlength=len(layout.x_sizes) * len(layout.y_sizes))
-    return [lines[part] for part in np.split(np.argsort(chunk, kind="stable"), sizes.cumsum()[:-1])]
+    chunk: Any = rows * len(layout.y_sizes) + np.cumsum(layout.y_sizes).searchsorted(
+        y, side="right"
+    )
+    return [part for [part] in rows_by_key(chunk, len(regions(layout.chunks)), lines)]
 
 
 def _lengths(pieces: list[np.ndarray]) -> list[int]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskrecon.gridding.rows import components
 from daskrecon.sky import healpix
 from daskrecon.sky.census import SKY_ORDER, Census
 from daskrecon.sky.cuts import Cuts
@@ -116,11 +117,13 @@ def separate_regions(skies: Sequence[np.ndarray], frame: str, *, adjoining: bool
     order = min(SKY_ORDER, *(resolving_order(skies[index], SKY_ORDER) for index in files))
     counts = np.array([healpix.coarsened(skies[index], order) for index in files], np.float32)
     filled = counts > 0
-    labels = _components(counts @ filled.T > _OVERLAP * counts.sum(axis=1, keepdims=True))
+    one, other = np.nonzero(counts @ filled.T > _OVERLAP * counts.sum(axis=1, keepdims=True))
+    labels = components(one, other, len(files))
     if not adjoining or labels.max() >= _MOST_ADJOINING:
         for sides in healpix.neighbours(np.arange(counts.shape[1]), order).T:
             filled |= counts[:, sides] > 0
-        labels = _components(counts @ filled.T > 0)
+        one, other = np.nonzero(counts @ filled.T)
+        labels = components(one, other, len(files))
     if not labels.any():
         return []
     groups = [np.array(files)[labels == label].tolist() for label in range(labels.max() + 1)]
@@ -129,12 +132,6 @@ def separate_regions(skies: Sequence[np.ndarray], frame: str, *, adjoining: bool
         Region(group, from_pixels(SKY_ORDER, np.flatnonzero(owners == label), 1, frame).compacted())
         for label, group in enumerate(groups)
     ]
-
-
-def _components(linked: np.ndarray) -> np.ndarray:
-    from scipy.sparse.csgraph import connected_components
-
-    return connected_components(linked, directed=False)[1]
 
 
 def _owners(skies: np.ndarray) -> np.ndarray:

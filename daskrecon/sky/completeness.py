@@ -8,6 +8,7 @@ import numpy as np
 
 from daskrecon.core.grid import Grid
 from daskrecon.engine.chunks import Region
+from daskrecon.gridding.rows import length
 from daskrecon.sky.caps import Cap
 from daskrecon.sky.footprint import Footprint, FootprintBounds
 from daskrecon.sky.radial import Selection
@@ -57,7 +58,7 @@ class CellAverager:
         return block
 
     def _of_cells(self, centres: np.ndarray, occupied: np.ndarray) -> np.ndarray:
-        radius = _length(centres)
+        radius = length(centres)
         directions = centres / radius[:, None]
         around_observer = radius <= self.reach
         angle = np.where(around_observer, np.pi, np.arcsin(np.minimum(self.reach / radius, 1)))
@@ -97,7 +98,7 @@ class CellAverager:
             for first in range(0, cells.size, _POINTS // len(points)):
                 batch = cells[first : first + _POINTS // len(points)]
                 positions = (centres[batch, None] + offsets).reshape(-1, 3)
-                radius = _length(positions)
+                radius = length(positions)
                 if flat:
                     angular = np.repeat(high[batch], len(points))
                 else:
@@ -131,7 +132,3 @@ class SurveyAverager:
                 centres = self.grid.origin + (cells + 0.5) * self.grid.cell_size
                 scaled[block > 0] += block[block > 0] * (self.unit / scale(centres))
         return total.copy(), np.divide(total, scaled, out=np.ones_like(total), where=scaled > 0)
-
-
-def _length(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors)) + 1e-300

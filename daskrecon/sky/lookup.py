@@ -7,9 +7,9 @@ import numpy as np
 
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.grid import Grid
-from daskrecon.engine import graph
 from daskrecon.gridding.particles import as_catalog
 from daskrecon.gridding.readout import readout
+from daskrecon.gridding.rows import rowwise
 from daskrecon.sky.coordinates import (
     LARGEST_REDSHIFT,
     Distances,
@@ -25,24 +25,18 @@ _ROWS_AT_ONCE = 2**15
 
 def comoving_positions(catalog: Catalog, frame: str, distances: Distances) -> da.Array:
     """Every row of a sky catalogue as x, y, z in `frame`; NaN where it has no distance. Lazy."""
-    return catalog.positions.map_blocks(
-        _positions,
-        catalog.coordinates,
-        catalog.source,
-        matrix=rotation(frame_of(catalog.coordinates), frame),
-        distances=distances,
-        meta=np.empty((0, 3)),
-    )
+    matrix = rotation(frame_of(catalog.coordinates), frame)
+    settings = (catalog.coordinates, catalog.source, matrix, distances)
+    return rowwise(_positions, catalog.positions, *settings, vector=True)
 
 
 def read_inside(mesh: da.Array, grid: Grid, positions: Any, scheme: str = "ngp") -> da.Array:
     """`readout` at (n, 3) positions, but NaN at those that are outside the grid or NaN. Lazy."""
     positions = as_catalog(positions).positions
-    inside = positions.map_blocks(is_inside, grid, drop_axis=1, meta=np.empty(0, bool))
+    inside = rowwise(is_inside, positions, grid, dtype=bool)
     safe = positions.map_blocks(_moved_inside, grid, meta=np.empty((0, 3)))
     values = readout(mesh, grid, safe, scheme=scheme)
-    blocks = graph.each(np.where, graph.from_dask(inside), graph.from_dask(values), np.nan)
-    return graph.to_dask(blocks, values.chunks, values.dtype)
+    return rowwise(np.where, inside, values, np.nan, dtype=values.dtype)
 
 
 def _positions(

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskrecon.gridding.rows import components
 from daskrecon.sky import healpix
 from daskrecon.sky.footprint import Footprint
 from daskrecon.sky.skymap import SkyMap, from_pixels
@@ -231,12 +232,7 @@ def _area(radius: float) -> float:
 
 def _connected(pixels: np.ndarray, order: int) -> np.ndarray:
     """For each of these sorted pixels, the number of the patch that it belongs to."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    own, others = _adjacent(pixels, pixels, order)
-    linked = coo_array((np.ones(own.size, bool), (own, others)), shape=(pixels.size, pixels.size))
-    return connected_components(linked, directed=False)[1]
+    return components(*_adjacent(pixels, pixels, order), pixels.size)
 
 
 def _count_touched(

@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon.core.catalog import Catalog
+from daskrecon.core.catalog import Catalog, with_each_column
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import spans
 from daskrecon.gridding.batches import after
@@ -40,11 +40,7 @@ def of_files(catalog: Catalog, files: list[int]) -> Catalog:
     """The rows of some of a catalogue's files, by number. Lazy."""
     owners = np.repeat(np.arange(len(catalog.files)), [count for _, count in catalog.files])
     blocks = np.flatnonzero(np.isin(owners, files)).tolist()
-    return Catalog(
-        positions=catalog.positions.blocks[blocks],
-        weights=None if catalog.weights is None else catalog.weights.blocks[blocks],
-        coordinates=catalog.coordinates,
-    )
+    return replace(with_each_column(catalog, lambda column: column.blocks[blocks]), files=())
 
 
 def split_files(catalog: Catalog, chosen: da.Array, labels: tuple[str, str]) -> Catalog:
@@ -62,13 +58,8 @@ def split_files(catalog: Catalog, chosen: da.Array, labels: tuple[str, str]) -> 
         return graph.to_dask(graph.Field(both), chunks, column.dtype)
 
     files = catalog.files or ((catalog.source, len(flags)),)
-    return replace(
-        catalog,
-        positions=halves(catalog.positions),
-        weights=None if catalog.weights is None else halves(catalog.weights),
-        files=tuple((f"{name} ({label})", count) for label in labels for name, count in files),
-        column=None,
-    )
+    named = tuple((f"{name} ({label})", count) for label in labels for name, count in files)
+    return replace(with_each_column(catalog, halves), files=named)
 
 
 def _rows_if(block: np.ndarray, flags: np.ndarray, wanted: bool) -> np.ndarray:

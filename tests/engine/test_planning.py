@@ -7,8 +7,8 @@ import pytest
 import small_job
 
 import daskrecon as dr
-from benchmarks.bench_scaling import bytes_between_workers, one_iteration
-from daskrecon.engine import graph, planning, runtime
+from benchmarks.bench_scaling import bytes_between_workers, count_tasks, one_iteration
+from daskrecon.engine import planning, runtime
 from daskrecon.engine.runtime import Resources
 
 GIB = 2**30
@@ -20,7 +20,7 @@ def test_tasks_and_traffic_are_those_of_the_graph(split, workers):
     resources = Resources(max(workers, 1), 1, GIB, distributed=workers > 0)
     plan = planning.plan((60, 60, 118), np.float32, split, resources)
     sums = one_iteration(plan)
-    assert plan.tasks == graph.count_tasks(*sums)
+    assert plan.tasks == count_tasks(sums)
     assert plan.bytes_moved == pytest.approx(bytes_between_workers(plan, sums), rel=1e-6, abs=8)
 
 
@@ -29,7 +29,7 @@ def test_tasks_and_traffic_are_those_of_the_graph(split, workers):
 def test_a_large_iteration_is_few_tasks_a_chunk(side, workers, tiles):
     resources = Resources(workers, 4, 16 * GIB, distributed=True)
     plan = planning.plan((side,) * 3, np.float32, None, resources, tiles=tiles)
-    assert plan.tasks == graph.count_tasks(*one_iteration(plan)) <= 20 * plan.chunks
+    assert plan.tasks == count_tasks(one_iteration(plan)) <= 20 * plan.chunks
 
 
 @pytest.mark.parametrize("side", [64, 512, 1000, 4096])

@@ -208,7 +208,7 @@ class Checkpoint:
                 f"{CHECKPOINT_VERSION}; upgrade daskrecon, or name another directory"
             )
         if grid != self._grid:
-            self._refuse([f"the grid is {self._grid}, and was {grid}"])
+            refuse_other_run(self.directory, [f"the grid is {self._grid}, and was {grid}"])
         arrays |= {name: replace(arrays[name], dtype=kind) for name, kind in (types or {}).items()}
         return {n: read_field(path, a, self._layout, same=True) for n, a in arrays.items()}, attrs
 
@@ -216,7 +216,7 @@ class Checkpoint:
         fields, attrs = self._read(path)
         # The first release gave its runs no identity.
         if attrs.get("run_id", self._identity) != self._identity:
-            self._refuse([f"{path.name} was not made from its inputs.zarr"])
+            refuse_other_run(self.directory, [f"{path.name} was not made from its inputs.zarr"])
         return fields, attrs
 
     def _check_settings(self, before: Mapping[str, Any]) -> None:
@@ -228,20 +228,15 @@ class Checkpoint:
                     differences.append(f"the {name} differs")
             elif now != then:
                 differences.append(f"{name} is {now}, and was {then}")
-        self._refuse(differences)
+        refuse_other_run(self.directory, differences)
 
     def _check_inputs(self, now: Mapping[str, Field], then: Mapping[str, Field]) -> None:
-        self._refuse([f"only one of them has {name}" for name in sorted(now.keys() ^ then.keys())])
+        unshared = [f"only one of them has {name}" for name in sorted(now.keys() ^ then.keys())]
+        refuse_other_run(self.directory, unshared)
         unequal = graph.evaluate(*(graph.total(graph.each(_unequal, now[n], then[n])) for n in now))
         pairs = zip(now, unequal, strict=True)
-        self._refuse([f"{name} differs in {n:,.0f} cells" for name, n in pairs if n])
-
-    def _refuse(self, differences: list[str]) -> None:
-        if differences:
-            raise InputError(
-                f"the checkpoint {self.directory} is of another run: {'; '.join(differences)}. "
-                f"To start afresh, {_WAY_OUT}"
-            )
+        changed = [f"{name} differs in {n:,.0f} cells" for name, n in pairs if n]
+        refuse_other_run(self.directory, changed)
 
 
 class _Temporary(Checkpoint):
@@ -291,6 +286,15 @@ def temporary_checkpoint(
         )
         return None
     return _Temporary(temporary, grid, layout, dtype, settings)
+
+
+def refuse_other_run(directory: PathLike, differences: list[str]) -> None:
+    """Raise InputError if there are any `differences` between a run and its checkpoint."""
+    if differences:
+        raise InputError(
+            f"the checkpoint {locate(directory)} is of another run: {'; '.join(differences)}. "
+            f"To start afresh, {_WAY_OUT}"
+        )
 
 
 def _types(fields: Mapping[str, Field]) -> dict[str, np.dtype]:

@@ -71,3 +71,18 @@ def in_fewer_parts(column: da.Array) -> da.Array:
             sizes.append(0)
         sizes[-1] += rows
     return column.rechunk({0: tuple(sizes)}, method="tasks")
+
+
+def rows_by_key(keys: np.ndarray, count: int, *columns: np.ndarray) -> list[list[np.ndarray]]:
+    """For each key from 0 to `count` − 1, its rows of the columns. Higher keys are left out."""
+    order = np.argsort(keys, kind="stable")
+    parts = np.split(order, np.searchsorted(keys[order], np.arange(1, count + 1)))
+    return [[column[part] for column in columns] for part in parts[:-1]]
+
+
+def components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` rows, the number of its group, where `one[i]` is linked to `other[i]`."""
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(one.size, bool), (one, other)), shape=(count, count))
+    return csgraph.connected_components(links, directed=False)[1]
