@@ -21,7 +21,7 @@ from daskrecon.engine import buffers, graph, planning, runtime
 from daskrecon.engine.chunks import Split, plan_layout, regions
 from daskrecon.engine.cluster import clients
 from daskrecon.engine.methods import Exchange, Method
-from daskrecon.engine.timing import estimated_seconds
+from daskrecon.engine.planning import estimated_seconds
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 

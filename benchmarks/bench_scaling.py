@@ -17,8 +17,8 @@ from daskrecon.engine import graph, planning
 from daskrecon.engine.cluster import clients
 from daskrecon.engine.graph import Field, Node
 from daskrecon.engine.methods import Exchange
+from daskrecon.engine.planning import estimated_seconds
 from daskrecon.engine.runtime import Resources
-from daskrecon.engine.timing import estimated_seconds
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.fourier.pencils import PencilFFT
 from daskrecon.solvers import cg

@@ -19,10 +19,9 @@ from scipy import ndimage
 import daskrecon as dr
 from benchmarks.harness import Row, seconds
 from daskrecon.cli.main import run
-from daskrecon.sky.census import SAMPLE_ROWS, count_block
+from daskrecon.sky.census import SAMPLE_ROWS, Cuts, count_block
 from daskrecon.sky.checks import looks_volume_limited
 from daskrecon.sky.coordinates import angles_of
-from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.radial import fit_galaxies
 from daskrecon.sky.survey import Cosmology
 

@@ -11,7 +11,7 @@ from .assumptions.bias import ScaleDependentBias as ScaleDependentBias
 from .assumptions.bias import measure_bias as measure_bias
 from .catalogs.boxes import grid_box as grid_box
 from .catalogs.environments import readout_catalog as readout_catalog
-from .catalogs.subsample import subsample as subsample
+from .catalogs.given import subsample as subsample
 from .catalogs.surveys import grid_survey as grid_survey
 from .catalogs.velocity import velocity as velocity
 from .core.catalog import Catalog as Catalog
@@ -34,7 +34,7 @@ from .models.bias import PowerLawBias as PowerLawBias
 from .plots.kinds import plot as plot
 from .reconstruction.counts import reconstruct as reconstruct
 from .reconstruction.fields import reconstruct_field as reconstruct_field
-from .reconstruction.result import Reconstruction as Reconstruction
+from .results import Reconstruction as Reconstruction
 from .sampling.sample import Posterior as Posterior
 from .sampling.sample import sample as sample
 from .spectra.boltzmann import camb_power as camb_power

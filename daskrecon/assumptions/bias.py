@@ -22,7 +22,7 @@ from daskrecon.assumptions.power import (
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.meshes import Meshes
 from daskrecon.flows.linear import large_scale_bias
-from daskrecon.io.inputs.bias import read_bias_by_redshift
+from daskrecon.io.inputs.curves import read_bias_by_redshift
 from daskrecon.io.locations.paths import PathLike
 from daskrecon.models.bias import (
     Bias,

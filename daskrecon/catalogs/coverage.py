@@ -16,9 +16,8 @@ from daskrecon.core.errors import InputError, warn
 from daskrecon.core.wording import for_caller
 from daskrecon.sky import checks, radial
 from daskrecon.sky.caps import Cap, Region, separate_regions, with_amplitudes
-from daskrecon.sky.census import Census, add_censuses, join_caps
+from daskrecon.sky.census import Census, Cuts, add_censuses, join_caps
 from daskrecon.sky.coordinates import frame_of
-from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.footprint import Footprint
 from daskrecon.sky.passes import (
     file_censuses,

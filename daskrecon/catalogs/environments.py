@@ -16,7 +16,7 @@ from daskrecon.analysis.arrays import (
     log_density,
     samples_of,
 )
-from daskrecon.analysis.edges import edge_distance
+from daskrecon.analysis.extent import edge_distance
 from daskrecon.analysis.fields import overdensity, warn_of_false_void
 from daskrecon.analysis.reductions import finite
 from daskrecon.analysis.resampling import further_smoothing

@@ -14,8 +14,8 @@ from daskrecon.io.inputs.masks import mask_bytes, read_mask
 from daskrecon.io.locations.atomic import atomic_output, check_output
 from daskrecon.io.locations.paths import PathLike, locate, read_range
 from daskrecon.sky import checks, healpix
+from daskrecon.sky.census import Cuts
 from daskrecon.sky.coordinates import FRAMES, LARGEST_REDSHIFT, frame_of
-from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.footprint import Footprint
 from daskrecon.sky.outline import FEWEST_GALAXIES, trace_outline
 from daskrecon.sky.passes import take_census

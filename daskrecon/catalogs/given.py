@@ -1,16 +1,20 @@
-"""Opening a catalogue, or a survey's galaxies and randoms, and what meshes record of that."""
+"""Opening and thinning a catalogue, or a survey's galaxies and randoms, and the record of that."""
 
 import logging
 import os
 from dataclasses import dataclass, replace
+from itertools import accumulate
+from numbers import Real
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
-from daskrecon.core.catalog import Catalog, CatalogSource
+from daskrecon.core.catalog import Catalog, CatalogSource, with_each_column
 from daskrecon.core.errors import InputError, warn
 from daskrecon.core.wording import for_caller
-from daskrecon.gridding.particles import as_catalog, labels_of
+from daskrecon.engine import random_draws
+from daskrecon.gridding.particles import as_catalog, labels_of, row_counts, with_rows
 from daskrecon.io.catalog_files import read_catalog
 from daskrecon.io.tables.catalog import open_tables, read_table_catalog
 from daskrecon.io.tables.columns import ColumnNames
@@ -18,6 +22,7 @@ from daskrecon.io.tables.formulas import shared_terms
 
 CatalogLike = Catalog | CatalogSource
 _log = logging.getLogger(__name__)
+_STREAM = int.from_bytes(b"rows")
 
 
 def open_catalog(catalog: CatalogLike, hubble: float | None = None) -> Catalog:
@@ -31,6 +36,45 @@ def open_catalog(catalog: CatalogLike, hubble: float | None = None) -> Catalog:
     if hubble is not None:
         raise InputError("--hubble is for a table or a SkyCoord; these positions are in Mpc/h")
     return as_catalog(catalog)
+
+
+def subsample(catalog: CatalogLike, fraction: float, *, seed: int) -> Catalog:
+    """A random part of a catalogue. Lazy, but one of unknown length is first read to count it.
+
+    Parameters
+    ----------
+    catalog : Catalog, path, table or (n, 3) array
+        The rows to draw from.
+    fraction : float
+        The probability that a row is kept. A smaller fraction keeps a subset of a larger one.
+    seed : int
+        Whether a row stays depends on this and its number alone, so not on partitions or workers.
+
+    Returns
+    -------
+    Catalog
+        Its weights are not rescaled.
+
+    Raises
+    ------
+    InputError
+        For a fraction outside (0, 1] or a bad seed.
+    """
+    if not isinstance(fraction, Real) or not 0 < float(fraction) <= 1:
+        raise InputError(f"the fraction to keep must be above 0 and at most 1, got {fraction!r}")
+    seed, catalog = random_draws.check_seed(seed), open_catalog(catalog)
+    rows = row_counts(catalog.positions)
+    starts = da.from_array(np.array(list(accumulate(rows[:-1], initial=0))), chunks=1)
+
+    def thinned(column: da.Array) -> da.Array:
+        axes = "ij"[: column.ndim]
+        arguments = (column, axes, starts, "i", fraction, None, seed, None)
+        meta = np.empty((0,) * column.ndim, column.dtype)
+        kept = da.blockwise(_keep, axes, *arguments, align_arrays=False, meta=meta)
+        return with_rows(kept, (np.nan,) * len(rows))
+
+    header = {**catalog.header, "subsample": float(fraction), "subsample_seed": seed}
+    return replace(with_each_column(catalog, thinned), header=header)
 
 
 def provenance(catalog: Catalog) -> dict[str, Any]:
@@ -126,3 +170,8 @@ def _on_the_sky(catalog: Catalog) -> Catalog:
             "if it has those, name them with --columns and --coordinates"
         )
     return as_catalog(catalog)
+
+
+def _keep(block: np.ndarray, start: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    draws = random_draws.uniform(int(start[0]), len(block), seed, _STREAM)
+    return block.compress(draws < fraction, axis=0)

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon.catalogs.subsample import subsample
+from daskrecon.catalogs.given import subsample
 from daskrecon.core.catalog import Catalog
 from daskrecon.engine import graph, runtime
 from daskrecon.gridding.particles import with_rows

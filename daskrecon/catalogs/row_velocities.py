@@ -7,7 +7,7 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 
-from daskrecon.analysis.edges import edge_distance
+from daskrecon.analysis.extent import edge_distance
 from daskrecon.catalogs.places import Places
 from daskrecon.catalogs.placing import RANGE_SLACK
 from daskrecon.core.errors import InputError
@@ -15,7 +15,7 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.flows.calibration import without_flow
 from daskrecon.flows.linear import COMPONENTS
-from daskrecon.flows.spreading import DISTANCE_ERROR
+from daskrecon.flows.real_space import DISTANCE_ERROR
 from daskrecon.gridding.rows import along, held, length, rowwise
 
 VELOCITY_ERRORS = ("vx_std", "vy_std", "vz_std", "radial_velocity_std")

@@ -40,13 +40,13 @@ from daskrecon.flows.linear import large_scale_bias
 from daskrecon.gridding.batches import after
 from daskrecon.gridding.paint import FITTED_GRID, paint
 from daskrecon.gridding.rows import in_fewer_parts
-from daskrecon.io.inputs.selections import read_selection
+from daskrecon.io.inputs.curves import read_selection
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.sky import checks
 from daskrecon.sky.box import DEFAULT_PADDING, check_resolution, fit_grid
 from daskrecon.sky.caps import Cap, Reach, weight_unit
-from daskrecon.sky.census import Census
+from daskrecon.sky.census import Census, Cuts, place_block
 from daskrecon.sky.cmb import in_cmb_frame
 from daskrecon.sky.completeness import SurveyAverager
 from daskrecon.sky.coordinates import (
@@ -55,7 +55,6 @@ from daskrecon.sky.coordinates import (
     SPEED_OF_LIGHT,
     Distances,
 )
-from daskrecon.sky.cuts import Cuts, place_block
 from daskrecon.sky.scatter import Curve, ScatteredRows
 from daskrecon.sky.survey import Cosmology
 

@@ -23,8 +23,7 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import as_pencils, layout_of
 from daskrecon.flows.calibration import Calibration, calibrate
-from daskrecon.flows.errors import flow_errors
-from daskrecon.flows.linear import COMPONENTS, Flow, flow_at_own_epochs, growth_of
+from daskrecon.flows.linear import COMPONENTS, Flow, flow_at_own_epochs, flow_errors, growth_of
 from daskrecon.fourier.convolution import check_smoothing
 from daskrecon.gridding.rows import held, length
 from daskrecon.io.catalog_files import read_catalog

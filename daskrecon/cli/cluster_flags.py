@@ -10,8 +10,7 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.headings import Heading, under
-from daskrecon.cli.options import FlagGroup, flag, grouped
+from daskrecon.cli.options import FlagGroup, Heading, flag, grouped, under
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.paths import Location, locate
 

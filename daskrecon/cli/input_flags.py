@@ -9,9 +9,16 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import daskrecon as dr
-from daskrecon.cli.cube_flags import as_flag
-from daskrecon.cli.headings import Heading, under
-from daskrecon.cli.options import FlagGroup, Numbers, PathOrUrl, flag, grouped, stack
+from daskrecon.cli.options import (
+    FlagGroup,
+    Heading,
+    Numbers,
+    PathOrUrl,
+    flag,
+    grouped,
+    stack,
+    under,
+)
 from daskrecon.cli.progress import stage
 from daskrecon.cli.sky_flags import SKY_COORDINATES, Sky
 from daskrecon.core.errors import InputError, NotConvergedError
@@ -22,6 +29,44 @@ if TYPE_CHECKING:
 _UNSETTLED = "daskrecon.unsettled"
 # The other flags of `Inputs` are the arguments of `read_catalog` of the same names.
 _NOT_FOR_READING = ("mesh", "scheme", "subsample", "subsample_seed")
+
+
+def _as_flag() -> Any:
+    """The field for `--as`."""
+    return flag(
+        "What a bare .npy or FITS cube holds: counts, a density in any unit, or ρ/mean − 1.",
+        click.Choice(["counts", "density", "delta"], case_sensitive=False),
+    )
+
+
+@dataclass(frozen=True)
+class Cube(FlagGroup):
+    """`--as` and `--box` in a command that takes meshes alone, with the cluster flags' `chunks`."""
+
+    as_: str | None = _as_flag()
+    box: tuple[float, ...] | None = flag(
+        "That cube's box, in Mpc/h.  [default: its header's, or the other file's]",
+        Numbers(click.FLOAT),
+        "L",
+    )
+    chunks: tuple[int, int] | None = None
+
+    def open(self, *paths: Path) -> list["dr.Meshes"]:
+        """Mesh files and bare cubes, in order. The flags are for the cubes, or for a file alone."""
+        from daskrecon.io.stores.mesh_files import is_bare_cube
+
+        bare = [path for path in paths if len(paths) == 1 or is_bare_cube(path)]
+        if (given := self.given_among("as_", "box")) and not bare:
+            raise InputError(f"no file here is a bare cube, so leave out {', '.join(given)}")
+        read = functools.partial(dr.read_meshes, chunks=self.chunks)
+        opened = {path: read(path) for path in paths if path not in bare}
+        like = next((meshes.grid for meshes in opened.values()), None)
+        box, origin = (self.box or like.box, like.origin) if like else (self.box, None)
+        opened |= {path: read(path, as_=self.as_, box=box, origin=origin) for path in bare}
+        return [opened[path] for path in paths]
+
+
+cube_options = grouped("cube", Cube)
 
 
 @dataclass(frozen=True)
@@ -78,7 +123,7 @@ class BoxFlags(FlagGroup):
     types: tuple[int, ...] | None = flag(
         "A snapshot's particle types.  [default: 1]", Numbers(click.IntRange(0)), "T ..."
     )
-    as_: str | None = as_flag()
+    as_: str | None = _as_flag()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import daskrecon as dr
-from daskrecon.cli.headings import Heading, under
 from daskrecon.cli.input_flags import Inputs, load_meshes, load_tracers
 from daskrecon.cli.options import (
     Decorator,
     FlagGroup,
+    Heading,
     PathOrUrl,
     choice_option,
     flag,
     grouped,
     stack,
+    under,
 )
 from daskrecon.cli.outputs import check_output_room
 from daskrecon.cli.power_flags import SpectrumFlags, power_options
@@ -84,7 +85,7 @@ class AnyBiasFlags(BiasFlags):
 
     def read(self, several_tracers: bool = False) -> Any:
         from daskrecon.assumptions.bias import TracerPower
-        from daskrecon.io.inputs.bias import read_bias
+        from daskrecon.io.inputs.curves import read_bias
         from daskrecon.io.inputs.power_reading import PowerOptionError
 
         local = super().read(several_tracers)

@@ -179,7 +179,7 @@ def _run_here(kept: list[Node]) -> None:
 
 
 def _submit(kept: list[Node]) -> None:
-    from daskrecon.engine.placement import submit
+    from daskrecon.engine.plugins import submit
 
     graph, homes, sources = _whole_graph(kept)
     _pass_homes_down(graph, homes)

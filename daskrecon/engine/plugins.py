@@ -1,18 +1,25 @@
-"""What daskrecon adds to a cluster. It touches only our tasks, and leaves with our Client."""
+"""Handing graphs to a cluster: where their tasks run, and the plugins that serve them.
+
+The plugins touch only our tasks, and leave with our Client.
+"""
 
 import asyncio
 import weakref
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from typing import Any
 
+import dask
+import dask.array as da
 import psutil
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
-from distributed import Client, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
+from distributed import Client, Future, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
 from daskrecon.engine import buffers
-from daskrecon.engine.allocator import keeping_temporaries, mallopt_is_allowed
+from daskrecon.engine.buffers import keeping_temporaries, mallopt_is_allowed
 
 # The annotation of our tasks. It is true if we chose the task's worker.
 MARK = "daskrecon"
@@ -21,6 +28,49 @@ _POLLS_UNTIL_IDLE = 25
 # Well below the 0.6 of its limit at which a worker spills.
 _MOST_MEMORY_SHARE = 0.4
 _equipped: weakref.WeakSet[Client] = weakref.WeakSet()
+_RESTRICTIONS = {"workers", "resources"}
+
+
+def submit(
+    client: Client,
+    graph: dict[Key, Any],
+    keys: list[Key],
+    homes: Mapping[Key, float],
+    sources: Iterable[da.Array],
+) -> list[Future]:
+    """Start `graph`, which holds the tasks of `sources`, and return futures for `keys`.
+
+    A home, from 0 to 1, picks a worker. `dask.annotate` comes first, be it on a source's layers or
+    around this call.
+    """
+    _install_plugins(client)
+    annotated = _with_annotations(graph, sources)
+    ours: dict[str, Any] = {MARK: False}
+    if not _RESTRICTIONS & dask.get_annotations().keys():
+        workers = sorted(client.nthreads())
+        placed = {k: [workers[int(home * len(workers))]] for k, home in homes.items() if workers}
+        # A preference only: the chunks of a lost worker go to the others.
+        ours = {MARK: True, "workers": defaultdict(list, placed).__getitem__}
+        ours["allow_other_workers"] = True
+    with dask.annotate(**ours):
+        return client.get(annotated, keys, sync=False)
+
+
+def _with_annotations(
+    graph: dict[Key, Any], sources: Iterable[da.Array]
+) -> dict[Key, Any] | HighLevelGraph:
+    """The graph with a layer for each annotated one of the sources, as only layers carry them."""
+    found = {n: one for a in sources for n, one in a.dask.layers.items() if one.annotations}
+    if not found:
+        return graph
+    rest, layers = dict(graph), {}
+    for name, layer in found.items():
+        annotations = dict(layer.annotations)
+        if _RESTRICTIONS & annotations.keys():
+            annotations = {MARK: False, "workers": [], "allow_other_workers": False} | annotations
+        layers[name] = MaterializedLayer({k: rest.pop(k) for k in layer if k in rest}, annotations)
+    layers["daskrecon"] = MaterializedLayer(rest)
+    return HighLevelGraph(layers, {name: set() for name in layers})
 
 
 class _Rehoming(SchedulerPlugin):
@@ -120,7 +170,7 @@ def _recycling_plugin() -> WorkerPlugin:
     return Recycling()
 
 
-def install_plugins(client: Client) -> None:
+def _install_plugins(client: Client) -> None:
     """Equip the cluster of `client`, and the workers that join it, for as long as it is there."""
     if client in _equipped:
         return

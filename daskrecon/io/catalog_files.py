@@ -18,7 +18,7 @@ from daskrecon.io.foreign import refuse_foreign
 from daskrecon.io.haloes.catalog import find_haloes, halo_catalog
 from daskrecon.io.locations.hdf5_files import open_hdf5
 from daskrecon.io.locations.paths import Location, locate
-from daskrecon.io.snapshots import hdf5_header
+from daskrecon.io.snapshots import gadget_hdf5
 from daskrecon.io.snapshots.catalog import find_snapshot, snapshot_catalog
 from daskrecon.io.snapshots.lengths import Given, in_mpc_h
 from daskrecon.io.snapshots.piece import Header, box_of
@@ -180,7 +180,7 @@ def _stated_header(catalog: Catalog, path: Location, columns: ColumnNames | None
             warn(f"{path} is a merger tree, which holds many epochs; choose one with --where")
         name = choose_positions(table, columns, "xyz").columns[0].key[0]
         with open_hdf5(path) as file:
-            return replace(header, **hdf5_header.stated_facts(file, file[name]))
+            return replace(header, **gadget_hdf5.stated_facts(file, file[name]))
     return header
 
 

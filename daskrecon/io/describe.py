@@ -21,8 +21,8 @@ from daskrecon.io.snapshots.sets import totals_of
 from daskrecon.io.stores.mesh_files import is_bare_cube, is_mesh_file, read_description, read_meshes
 from daskrecon.io.tables.formats import open_table, table_files
 from daskrecon.io.tables.positions import choose_positions
-from daskrecon.io.tables.small import read_small_table
 from daskrecon.io.tables.table import Table
+from daskrecon.io.tables.text import read_small_table
 from daskrecon.spectra.power import sigma8_of
 
 Facts = dict[str, Any]

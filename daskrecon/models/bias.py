@@ -1,5 +1,9 @@
-"""Bias: how the density of tracers, τ = 1 + B(δ), follows that of matter, ρ = 1 + δ."""
+"""Bias: how the density of tracers, τ = 1 + B(δ), follows that of matter, ρ = 1 + δ.
 
+A `Response` joins a bias to a prior's link, and so leads from the unknown to τ.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -9,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import InputError, positive
-from daskrecon.models.priors import Jet
+from daskrecon.models.priors import Jet, Link
 from daskrecon.spectra.power import check_table
 
 Function = Callable[[np.ndarray], Any]
@@ -204,3 +208,53 @@ def split_bias(bias: Bias) -> tuple[Local, FourierBias | None]:
             f"got a {type(bias).__name__}"
         )
     return LinearBias(positive(bias, "the bias")), None
+
+
+@dataclass(frozen=True)
+class Response:
+    """The density of tracers as a function of the unknown x, cell by cell. Serial."""
+
+    link: Link
+    bias: Local
+
+    @property
+    def linear(self) -> bool:
+        return isinstance(self.bias, LinearBias) and not self.link.exponential
+
+    @property
+    def exponent(self) -> float | None:
+        """α if τ = exp(α·(x + μ)), and otherwise None."""
+        if self.link.exponential and isinstance(self.bias, PowerLawBias):
+            return self.bias.exponent
+        return 1.0 if self.link.exponential and self.bias == LinearBias(1.0) else None
+
+    def tracers(self, x: np.ndarray) -> Jet:
+        """τ and its derivatives by x."""
+        density, first, second = self.link.density(x)
+        tracers, outer_first, outer_second = self.bias._tracers(density)
+        return tracers, outer_first * first, outer_second * first * first + outer_first * second
+
+    def rise(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """τ(x + step) − τ(x), with no cancellation."""
+        return self.bias._rise(self.link.density(x)[0], self.link.rise(x, step))
+
+    def unknown(self, tracers: np.ndarray) -> np.ndarray:
+        """The x that has this density of tracers."""
+        return self.link.unknown(self.bias._matter(tracers))
+
+
+def matter_behind(observed: Any, weight: Any, scale: float, bias: Local) -> Any:
+    """The δ at which `scale`·`weight`·τ is what was observed; 0 where `weight` is 0."""
+    matter = Response(Link(exponential=False), bias).unknown(observed / weight / scale)
+    return np.where(weight > 0, matter, 0)
+
+
+def mean_tracer_density(bias: Local, variance: float) -> float:
+    """The mean of τ over a lognormal field with σ₀² = `variance`, by Gauss–Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(96)
+    response = Response(Link(True, -variance / 2), bias)
+    with np.errstate(all="ignore"):
+        mean = weights @ response.tracers(nodes * math.sqrt(variance))[0] / weights.sum()
+    if not 0 < mean < math.inf:
+        raise InputError(f"the prior mean of 1 + B(δ) is {mean:.3g}; check the bias, or give nbar")
+    return float(mean)

@@ -11,8 +11,7 @@ from daskrecon.engine.graph import Field, Node, each, evaluate, in_one_chunk
 from daskrecon.engine.linalg import combine, filled, flat, kernel
 from daskrecon.engine.runtime import Resources
 from daskrecon.fourier.pencils import PencilFFT
-from daskrecon.spectra.covariance import Covariance
-from daskrecon.spectra.eigenvalue_table import eigenvalue_table
+from daskrecon.spectra.covariance import Covariance, eigenvalue_table
 
 # A value with its first and second derivatives, each an array or a number.
 Jet = tuple[np.ndarray, np.ndarray | float, np.ndarray | float]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from daskrecon.engine.linalg import cellwise
+from daskrecon.models.bias import Response
 from daskrecon.models.lambert import poisson_minimum
 from daskrecon.models.noise import Noise
-from daskrecon.models.response import Response
 from daskrecon.models.terms import LONGEST_FALL, VARIANCE, Cells, Term
 
 # A first anchor stays a little below the density that a cell's own datum implies.

@@ -12,7 +12,7 @@ from daskrecon.core.errors import InputError
 from daskrecon.core.meshes import Meshes
 from daskrecon.io.inputs.power_reading import read_power
 from daskrecon.io.stores.mesh_files import is_mesh_file
-from daskrecon.plots import KINDS, curves, distributions, figures, slices, survey_views
+from daskrecon.plots import KINDS, figures, graphs, slices, survey_views
 from daskrecon.results import MeshesLike, require_meshes
 from daskrecon.sky.survey import Survey
 from daskrecon.spectra.power import PowerSpectrum
@@ -20,12 +20,12 @@ from daskrecon.spectra.power import PowerSpectrum
 Drawable = MeshesLike | PowerSpectrum
 # Each takes the fields by label, and the options of its kind.
 _GRAPHS: dict[str, Callable[..., Figure]] = {
-    "cell-to-cell": distributions.cell_to_cell,
-    "histograms": distributions.histograms,
-    "spectra": curves.spectra,
-    "scores": curves.scores_by_distance,
-    "selection": curves.selection,
-    "convergence": curves.convergence,
+    "cell-to-cell": graphs.cell_to_cell,
+    "histograms": graphs.histograms,
+    "spectra": graphs.spectra,
+    "scores": graphs.scores_by_distance,
+    "selection": graphs.selection,
+    "convergence": graphs.convergence,
 }
 
 

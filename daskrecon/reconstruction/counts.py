@@ -17,8 +17,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.engine.methods import Tiles
 from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.checkpoints import releasing_checkpoints
-from daskrecon.models.bias import LinearBias, split_bias
-from daskrecon.models.response import matter_behind
+from daskrecon.models.bias import LinearBias, matter_behind, split_bias
 from daskrecon.models.terms import VARIANCE
 from daskrecon.reconstruction import notices, solving
 from daskrecon.reconstruction.draws import check_draws, check_room_for_lines, with_draws
@@ -26,11 +25,10 @@ from daskrecon.reconstruction.holding import hold_counts
 from daskrecon.reconstruction.mean import cell_errors, mean_delta
 from daskrecon.reconstruction.model import Model, bias_settings, estimated_nbar, pose
 from daskrecon.reconstruction.observed import Observed, observed_counts, refuse_redshift_errors
-from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stored_states import StoredStates
 from daskrecon.reconstruction.updates import alternate
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.results import MeshesLike
+from daskrecon.results import MeshesLike, Reconstruction
 from daskrecon.spectra.covariance import check_power
 
 

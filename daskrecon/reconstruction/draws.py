@@ -31,12 +31,11 @@ from daskrecon.models.likelihoods import LocalLikelihood
 from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction import solving
 from daskrecon.reconstruction.model import Problem
-from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.sharing import SharingUpdate, informative
 from daskrecon.reconstruction.updates import Solved
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.solvers.cg import conjugate_gradients
-from daskrecon.solvers.preconditioners import preconditioner
+from daskrecon.results import Reconstruction
+from daskrecon.solvers.cg import conjugate_gradients, preconditioner
 from daskrecon.solvers.problem import Expansion
 
 _OF_PRIOR, _OF_DATA = int.from_bytes(b"draw"), int.from_bytes(b"data")

@@ -16,19 +16,24 @@ from daskrecon.engine.methods import Tiles, method_for
 from daskrecon.fourier.convolution import Kernel, gaussian_kernel
 from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.checkpoints import open_checkpoint, releasing_checkpoints
-from daskrecon.models.bias import Bias, LinearBias, Local, LocalBias, split_bias
+from daskrecon.models.bias import (
+    Bias,
+    LinearBias,
+    Local,
+    LocalBias,
+    Response,
+    matter_behind,
+    split_bias,
+)
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.noise import Gaussian
 from daskrecon.models.priors import FlatPrior, GaussianPrior, Link
-from daskrecon.models.response import Response, matter_behind
 from daskrecon.models.tracers import NoisyResponse
 from daskrecon.reconstruction import solving
-from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.observed import measured_field
-from daskrecon.reconstruction.result import Reconstruction
 from daskrecon.reconstruction.stored_states import StoredStates
-from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.results import MeshesLike
+from daskrecon.reconstruction.workspace import Fault, Workspace, not_an_amount, refuse
+from daskrecon.results import MeshesLike, Reconstruction
 from daskrecon.spectra.covariance import check_power
 
 FILTERS = ("lognormal-additive", "log-wiener", "flat")

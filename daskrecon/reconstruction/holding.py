@@ -9,9 +9,8 @@ from daskrecon.core.meshes import Meshes
 from daskrecon.engine.chunks import as_pencils
 from daskrecon.engine.graph import Field, Node, each, evaluate, total
 from daskrecon.engine.linalg import narrowed
-from daskrecon.reconstruction.checks import Fault, not_an_amount, refuse
 from daskrecon.reconstruction.observed import Observed, warn_of_fractions
-from daskrecon.reconstruction.workspace import Workspace
+from daskrecon.reconstruction.workspace import Fault, Workspace, not_an_amount, refuse
 
 # Cosmic variance and a nonlinear bias part n̄ from ΣN/Σw by less than this factor.
 _NBAR_SLACK = 10
@@ -40,8 +39,11 @@ class HeldCounts(NamedTuple):
         return Meshes(space.grid, inputs, self.observed.attrs, self.observed.source or "the mesh")
 
 
-def hold_counts(space: Workspace, observed: Observed) -> HeldCounts:
-    """Check one tracer's meshes, and hold them. Computes."""
+def hold_counts(space: Workspace, observed: Observed, if_fractional: str = "") -> HeldCounts:
+    """Check one tracer's meshes, and hold them. Computes.
+
+    Given `if_fractional`, a `Fault`'s message, counts that are not whole numbers are refused.
+    """
     n = space.field(observed.counts, "counts")
     held = {"counts": each(narrowed, n)}
     faults = [Fault("counts are negative, infinite or NaN in {}", not_an_amount, (n,))]
@@ -56,6 +58,8 @@ def hold_counts(space: Workspace, observed: Observed) -> HeldCounts:
                 (n, w),
             ),
         ]
+    if if_fractional:
+        faults.append(Fault(if_fractional, lambda n: n != np.floor(n), (n,)))
     sums = (total(each(np.sum, field, None, np.float64)) for field in held.values())
     census = (
         Node(np.max, list(each(np.max, n, (0, 1))), 0),

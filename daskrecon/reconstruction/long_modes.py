@@ -15,10 +15,9 @@ from daskrecon.engine.chunks import Region, Shape
 from daskrecon.engine.linalg import dot, flat, kernel
 from daskrecon.fourier.convolution import multiply_modes
 from daskrecon.models.priors import prior_in_one_chunk
-from daskrecon.solvers.cg import conjugate_gradients
-from daskrecon.solvers.preconditioners import preconditioner
+from daskrecon.solvers.cg import conjugate_gradients, preconditioner
 from daskrecon.solvers.problem import Expansion
-from daskrecon.spectra.eigenvalue_table import EigenvalueTable
+from daskrecon.spectra.covariance import EigenvalueTable
 
 # A coarse cell is this many cells wide, or wider if the coarse mesh would pass the largest side.
 _SPACING, _LARGEST_SIDE = 4, 128

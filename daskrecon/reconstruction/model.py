@@ -28,11 +28,19 @@ from daskrecon.engine.methods import Method, method_for
 from daskrecon.flows.linear import warn_of_other_bias
 from daskrecon.io.locations.paths import PathLike
 from daskrecon.io.stores.checkpoints import Checkpoint, open_checkpoint
-from daskrecon.models.bias import Bias, FourierBias, LinearBias, Local, TracerBias, split_bias
+from daskrecon.models.bias import (
+    Bias,
+    FourierBias,
+    LinearBias,
+    Local,
+    Response,
+    TracerBias,
+    mean_tracer_density,
+    split_bias,
+)
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.noise import Gaussian, Noise, Poisson
 from daskrecon.models.priors import GaussianPrior, Link
-from daskrecon.models.response import Response, mean_tracer_density
 from daskrecon.models.terms import Sum
 from daskrecon.models.tracers import NoisyResponse
 from daskrecon.models.variance import CellVariances

@@ -1,4 +1,7 @@
-"""What a filter is given, brought to one form whether it came as `Meshes` or as bare arrays."""
+"""What a filter is given, brought to one form whether it came as `Meshes` or as bare arrays.
+
+Several tracers of one field are brought to the union of their grids.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,16 +9,17 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 
 from daskrecon.assumptions.clustering import as_poisson
 from daskrecon.core.errors import InputError, positive, warn
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes, stored_nbar
-from daskrecon.engine.chunks import Split
+from daskrecon.engine.chunks import Split, as_pencils, plan_layout
 from daskrecon.io.locations.paths import locate
-from daskrecon.reconstruction.joining import embedded, joint_attrs, union_grid
 from daskrecon.results import CHAIN_DIAGNOSTICS, MeshesLike, Result, as_meshes
+from daskrecon.sky.box import fast_size
 from daskrecon.sky.scatter import Scatter, ScatteredRows
 
 _WITH_A_GRID = (Meshes, Result, str, os.PathLike)
@@ -54,6 +58,14 @@ _OF_A_RESULT = {
     "light_cone",
     "tracers",
 }
+# What tracers must agree on, and the flag that sets it.
+_SHARED = {
+    "frame": "the frame of their catalogues",
+    "omega_m": "--omega-m",
+    "real_space": "--real-space",
+}
+# Of numbers that differ, a joint map records these as their mean.
+_AVERAGED = ("redshift", "growth_rate", "real_space_beta", "real_space_bias")
 
 
 class Scattered(NamedTuple):
@@ -171,17 +183,17 @@ def _joined(tracers: Sequence[MeshesLike], nbar: Any, chunks: Split) -> Observed
     if len(set(files)) < len(files) or len(set(map(id, given))) < len(given):
         raise InputError("one tracer is given twice, which would count its galaxies twice")
     parts = [observed_counts(one, None, None, n) for one, n in zip(given, nbars, strict=True)]
-    grid = union_grid(given)
+    grid = _union_grid(given)
     for i, one in enumerate(parts):
-        seen = None if one.completeness is None else embedded(one.completeness, one.grid, grid)
-        counts = embedded(one.counts, one.grid, grid)
+        seen = None if one.completeness is None else _embedded(one.completeness, one.grid, grid)
+        counts = _embedded(one.counts, one.grid, grid)
         scattered = one.scattered
         if scattered is not None and not isinstance(scattered.per_weight, float):
             scattered = scattered._replace(
-                per_weight=embedded(scattered.per_weight, one.grid, grid)
+                per_weight=_embedded(scattered.per_weight, one.grid, grid)
             )
         parts[i] = replace(one, counts=counts, grid=grid, completeness=seen, scattered=scattered)
-    attrs = joint_attrs([one.attrs for one in parts], [one.source for one in given])
+    attrs = _joint_attrs([one.attrs for one in parts], [one.source for one in given])
     counts = sum((one.counts for one in parts[1:]), parts[0].counts)
     return Observed(counts, grid, None, None, attrs, attrs["source"], tuple(parts))
 
@@ -279,3 +291,66 @@ def _warn_unless_poisson(meshes: Meshes) -> None:
             "the filter takes their noise to be Poisson's, and so may smooth too much or too "
             "little; it is exact for unweighted counts by --scheme=ngp"
         )
+
+
+def _union_grid(tracers: Sequence[Meshes]) -> Grid:
+    """The smallest fast grid that holds them all. Raises InputError unless their cells line up."""
+    first = tracers[0]
+    cell = np.array(first.grid.cell_size)
+    for other in tracers[1:]:
+        both = f"{first.source} and {other.source} cannot be tracers of one field"
+        for name, flag in _SHARED.items():
+            if (ours := first.attrs.get(name)) != (theirs := other.attrs.get(name)):
+                raise InputError(f"{both}: they differ in {flag} ({ours} and {theirs})")
+        if not np.allclose(other.grid.cell_size, cell, rtol=1e-6, atol=0):
+            raise InputError(
+                f"{both}: their cells are of {cell[0]:.6g} and {other.grid.cell_size[0]:.6g} "
+                "Mpc/h; grid both with the same --cell"
+            )
+        offset = np.subtract(other.grid.origin, first.grid.origin) / cell
+        if not np.allclose(offset, np.rint(offset), rtol=0, atol=1e-3):
+            raise InputError(f"{both}: their cells do not line up; grid both with the same --cell")
+    low = np.min([one.grid.origin for one in tracers], axis=0)
+    high = np.max([np.add(one.grid.origin, one.grid.box) for one in tracers], axis=0)
+    shape = tuple(np.rint((high - low) / cell).astype(int).tolist())
+    for one in tracers:
+        if one.grid.shape != shape and "completeness" not in one:
+            raise InputError(
+                f"{one.source} is a periodic box, which cannot be part of the larger grid of the "
+                "other tracers; grid them all with the same --box, --origin and --mesh"
+            )
+    whole = [one.grid for one in tracers if one.grid.shape == shape]
+    if whole:
+        return whole[0]
+    padded = np.array([fast_size(n) for n in shape])
+    return Grid(padded, padded * cell, low - (padded - shape) // 2 * cell)
+
+
+def _embedded(mesh: Mesh, own: Grid, union: Grid) -> da.Array:
+    """`mesh` on the larger grid, with zeros around it. Lazy."""
+    before = np.rint(np.subtract(own.origin, union.origin) / own.cell_size).astype(int)
+    after = np.subtract(union.shape, own.shape) - before
+    widths = list(zip(before.tolist(), after.tolist(), strict=True))
+    padded = da.pad(as_pencils(mesh), widths) if own.shape != union.shape else mesh
+    return as_pencils(padded, plan_layout(union.shape))
+
+
+def _joint_attrs(tracers: Sequence[Mapping[str, Any]], sources: Sequence[str]) -> dict[str, Any]:
+    """The attributes that hold for all the tracers together."""
+
+    def of_all(name: str) -> list[Any]:
+        return [attrs[name] for attrs in tracers] if all(name in a for a in tracers) else []
+
+    joint = {}
+    for name, value in tracers[0].items():
+        if (values := of_all(name)) and all(np.array_equal(value, other) for other in values):
+            joint[name] = value
+    for name in ("redshift_range", "distance_range"):
+        if ranges := of_all(name):
+            joint[name] = [float(np.min(ranges)), float(np.max(ranges))]
+    for name in _AVERAGED:
+        if values := of_all(name):
+            joint[name] = float(np.average(values, weights=of_all("rows_kept") or None))
+    if checksums := of_all("table_checksums"):
+        joint["table_checksums"] = " ".join(checksums)
+    return joint | {"source": " and ".join(sources), "tracers": "; ".join(sources)}

@@ -20,7 +20,7 @@ from daskrecon.reconstruction.convergence import DataSummary, Gauge, Goal
 from daskrecon.reconstruction.long_modes import Correction
 from daskrecon.reconstruction.splitting import Iterate, Round, Splitting
 from daskrecon.solvers.newton import Newton, State, Step
-from daskrecon.spectra.eigenvalue_table import EigenvalueTable
+from daskrecon.spectra.covariance import EigenvalueTable
 
 # A tile that is this hard leaves the rest to the next sweep.
 _MOST_CONVOLUTIONS = 1000

@@ -1,18 +1,26 @@
-"""The chunks, precision and transforms that all the meshes of one run share."""
+"""The chunks, precision and transforms that all the meshes of one run share, and their checks."""
 
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, MeshValueError
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.engine import graph, runtime
-from daskrecon.engine.chunks import Region, Split, as_pencils, regions, working_layout
-from daskrecon.engine.graph import Field
+from daskrecon.engine.chunks import (
+    Region,
+    Split,
+    as_pencils,
+    chunk_regions,
+    regions,
+    working_layout,
+)
+from daskrecon.engine.graph import Field, Node, each, evaluate
 from daskrecon.engine.methods import Method, Tiles
 from daskrecon.engine.planning import fits, plan, refuse_unfit, spill_room
 from daskrecon.fourier.convolution import Kernel, kernel_field, multiply_modes
@@ -97,3 +105,39 @@ def _precision(dtype: DTypeLike) -> np.dtype:
         if dtype is not None and (name := np.dtype(dtype).name) in ("float32", "float64"):
             return np.dtype(name)
     raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
+
+
+class Fault(NamedTuple):
+    """`test(*meshes)` is true in bad cells. `message` has a {} for their number and place."""
+
+    message: str
+    test: Callable[..., np.ndarray]
+    meshes: tuple[Field, ...]
+
+
+def refuse(faults: Iterable[Fault], space: Workspace, *wanted: Node, keep: Iterable[Field]) -> Any:
+    """`evaluate`, but the same graph looks for faults; the first found raises InputError."""
+    faults, places = list(faults), chunk_regions(space.layout.chunks)
+    searches = [Node(list, list(each(_find, places, f.test, *f.meshes))) for f in faults]
+    values = evaluate(*searches, *wanted, keep=keep)
+    for fault, found in zip(faults, values, strict=False):
+        if count := sum(number for number, _ in found):
+            first = min(index for number, index in found if number)
+            where = f"the cell {first}" if count == 1 else f"{count:,} cells, the first at {first}"
+            raise MeshValueError(fault.message.format(where))
+    return values[len(faults) :]
+
+
+def not_an_amount(values: np.ndarray) -> np.ndarray:
+    """Where values are negative, infinite or NaN."""
+    return ~((values >= 0) & (values < np.inf))
+
+
+def _find(
+    region: Region, test: Callable[..., np.ndarray], *blocks: np.ndarray
+) -> tuple[int, list[int]]:
+    bad = test(*blocks)
+    first = np.unravel_index(bad.argmax(), bad.shape)
+    return int(np.count_nonzero(bad)), [
+        int(part.start + i) for part, i in zip(region, first, strict=True)
+    ]

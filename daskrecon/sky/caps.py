@@ -8,8 +8,7 @@ import numpy as np
 
 from daskrecon.gridding.rows import components
 from daskrecon.sky import healpix
-from daskrecon.sky.census import SKY_ORDER, Census
-from daskrecon.sky.cuts import Cuts
+from daskrecon.sky.census import SKY_ORDER, Census, Cuts
 from daskrecon.sky.footprint import Footprint
 from daskrecon.sky.radial import Selection
 from daskrecon.sky.randoms import resolving_order

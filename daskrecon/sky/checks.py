@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.sky.census import Census
+from daskrecon.sky.census import Census, Cuts
 from daskrecon.sky.coordinates import FRAMES, Distances, angles_of, rotation
-from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.footprint import Footprint
 from daskrecon.sky.outline import FEWEST_GALAXIES, Patch, empty_patches
 from daskrecon.sky.radial import Selection

@@ -13,9 +13,8 @@ from daskrecon.engine import graph
 from daskrecon.engine.chunks import spans
 from daskrecon.gridding.batches import after
 from daskrecon.sky import census as kernels
-from daskrecon.sky.census import SAMPLE_ROWS, SKY_ORDER, Census
+from daskrecon.sky.census import SAMPLE_ROWS, SKY_ORDER, Census, Cuts
 from daskrecon.sky.coordinates import frame_of
-from daskrecon.sky.cuts import Cuts
 from daskrecon.sky.randoms import denoised_map, resolving_order
 from daskrecon.sky.skymap import SkyMap
 from daskrecon.sky.weights import WeightScale, radial_scale, sum_pixels, with_angular_part

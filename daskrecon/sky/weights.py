@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskrecon.sky import healpix
-from daskrecon.sky.census import SKY_ORDER, Census
-from daskrecon.sky.cuts import Cuts
+from daskrecon.sky.census import SKY_ORDER, Census, Cuts
 from daskrecon.sky.radial import SHELL_EDGES
 from daskrecon.sky.skymap import SkyMap, from_pixels
 

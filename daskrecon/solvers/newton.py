@@ -16,11 +16,9 @@ import numpy as np
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import buffers
-from daskrecon.engine.graph import Field, each, evaluate, total
-from daskrecon.engine.linalg import combine, fused
-from daskrecon.solvers.cg import conjugate_gradients
-from daskrecon.solvers.line_search import step_length
-from daskrecon.solvers.preconditioners import preconditioner
+from daskrecon.engine.graph import Field, Node, each, evaluate, total
+from daskrecon.engine.linalg import combine, dot, fused
+from daskrecon.solvers.cg import conjugate_gradients, preconditioner
 from daskrecon.solvers.problem import Expansion, Likelihood, Prior
 
 # How far CG reduces each Newton system's residual. A parabola needs no second expansion, nor
@@ -38,6 +36,8 @@ _PATIENCE = 10
 _RUNAWAY = 500
 # How far above the tolerance a gradient that is nothing but rounding may be.
 _ROUNDING_ALLOWANCE = 10.0
+_SUFFICIENT_DECREASE = 1e-4
+_MOST_HALVINGS = 40
 
 
 class Step(NamedTuple):
@@ -263,7 +263,7 @@ class Newton:
             a_step = self.prior.precision(step)
         if point.anchored:
             return each(combine, x, step, 1.0, 1.0), reached, expansion.anchor
-        length = step_length(self.likelihood, x, ax, expansion.gradient, step, a_step)
+        length = _step_length(self.likelihood, x, ax, expansion.gradient, step, a_step)
         if length == 0:
             return None
         return (
@@ -343,3 +343,26 @@ def _square_of_sum(a: np.ndarray, b: np.ndarray) -> float:
     for i in range(a.size):
         result += np.float64(a[i] + b[i]) ** 2
     return result
+
+
+def _step_length(
+    likelihood: Likelihood, x: Field, ax: Field, gradient: Field, step: Field, a_step: Field
+) -> float:
+    """A length, halved from 1 until it lowers the energy enough (Armijo); 0 if none does.
+
+    `ax` is Ax, `a_step` is A·step, and `gradient` is that of L at x. The prior is a parabola along
+    the step, so it needs no convolution. Computes.
+    """
+    pairs = ((ax, step), (a_step, step), (gradient, step))
+    sums = (total(each(dot, *pair)) for pair in pairs)
+    highest = Node(max, list(each(np.max, step)))
+    prior_slope, prior_curvature, data_slope, rise = evaluate(*sums, highest, keep=[step, a_step])
+    slope = prior_slope + data_slope
+    length = 1.0 if rise <= likelihood.reach else likelihood.reach / float(rise)
+    for _ in range(_MOST_HALVINGS if slope < 0 else 0):
+        [data_change] = evaluate(likelihood.change(x, step, length))
+        change = length * prior_slope + 0.5 * length**2 * prior_curvature + data_change
+        if -np.inf < change <= _SUFFICIENT_DECREASE * length * slope:
+            return length
+        length /= 2
+    return 0.0

@@ -6,11 +6,11 @@ import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -19,9 +19,7 @@ from daskrecon.assumptions.power import PowerLike, prior_power
 from daskrecon.core.errors import (
     DaskreconWarning,
     InputError,
-    MeshValueError,
     NotConvergedError,
-    naming,
     positive,
     warn,
 )
@@ -29,25 +27,105 @@ from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.chunks import Split
-from daskrecon.engine.graph import each, total
 from daskrecon.fourier.convolution import check_smoothing
 from daskrecon.models.bias import Bias, PowerLawBias, TracerBias
-from daskrecon.reconstruction.checks import Fault, refuse
 from daskrecon.reconstruction.counts import reconstruct
+from daskrecon.reconstruction.holding import hold_counts
 from daskrecon.reconstruction.model import FILTERS, Model
-from daskrecon.reconstruction.observed import Observed, observed_counts, refuse_redshift_errors
+from daskrecon.reconstruction.observed import observed_counts, refuse_redshift_errors
 from daskrecon.reconstruction.solving import check_options
 from daskrecon.reconstruction.workspace import Workspace
-from daskrecon.results import MeshesLike
+from daskrecon.results import MeshesLike, Reconstruction, as_meshes
 from daskrecon.sky.survey import RealSpace
 from daskrecon.spectra.covariance import Power, check_power
+from daskrecon.tuning.estimator import amplified
 from daskrecon.tuning.folds import Fold, FoldEstimator, Progress, cross_validate, deal
-from daskrecon.tuning.result import Candidate, Tuning
 
 # A fit's peak, with its inputs and its thinned counts.
 _MESHES_PER_FIT = 30
 _NO_PRIOR = "inverse-weighting"
+_FRACTIONAL = (
+    "counts are not whole numbers in {}, so their galaxies cannot be dealt into folds; "
+    "grid them by NGP, with no weights"
+)
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """One choice of settings, and how well it predicted the galaxies held out.
+
+    `amplitude` multiplies P(k), and is None for inverse weighting; `smoothing` is in Mpc/h. `score`
+    is the log-likelihood per galaxy above a uniform field's, and `error` the standard error of its
+    distance from the best score (None with one round). `floor` is the density that predictions
+    were raised to. If a fit failed, those three are None and `failure` says why.
+    """
+
+    filter: str
+    amplitude: float | None
+    smoothing: float
+    estimate: str = "mode"
+    score: float | None = None
+    error: float | None = None
+    floor: float | None = None
+    failure: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """The `candidates`, from the best to the worst, with those that failed at the end.
+
+    `bias` is the one that they were all fitted with.
+    """
+
+    candidates: tuple[Candidate, ...]
+    bias: Bias = None
+
+    @property
+    def best(self) -> Candidate:
+        """The candidate with the highest score."""
+        return self.candidates[0]
+
+    def reconstruct(
+        self, counts: MeshesLike | Mesh, *, power: PowerLike | None = None, **options: Any
+    ) -> Reconstruction:
+        """`reconstruct` with the best filter, estimate, amplitude and smoothing. Computes.
+
+        Give it the `counts`, the unscaled `power` and the model's `options` that `tune` was given.
+        """
+        best = self.best
+        if power is None and best.amplitude and isinstance(given := as_meshes(counts), Meshes):
+            power = prior_power(None, given.attrs)
+
+        def marked(result: Reconstruction) -> Reconstruction:
+            return replace(result, settings={**result.settings, "power_amplitude": best.amplitude})
+
+        options |= {"filter": best.filter, "smoothing": best.smoothing or None}
+        # Measured again, against the scaled prior, the bias would undo the scaling.
+        if options.get("bias") == AUTO:
+            options["bias"] = self.bias
+        options.setdefault("estimate", best.estimate)
+        try:
+            return marked(
+                reconstruct(counts, power=amplified(power, best.amplitude or 1), **options)
+            )
+        except NotConvergedError as error:
+            error.result = marked(error.result)
+            raise
+
+    def __str__(self) -> str:
+        lines = [f"{'filter':18} amplitude  smoothing     score  behind the best     floor"]
+        for row in self.candidates:
+            amplitude = "" if row.amplitude is None else f"{row.amplitude:g}"
+            line = f"{row.filter:18}{amplitude:>10}{row.smoothing:11g}"
+            if row.score is None or self.best.score is None:
+                lines.append(f"{line}    failed: {row.failure}")
+                continue
+            behind = "" if row is self.best else f"{self.best.score - row.score:.4f}"
+            if behind and row.error is not None:
+                behind += f" ± {row.error:.4f}"
+            lines.append(f"{line}{row.score:10.4f}{behind:>17}{row.floor:10.2g}")
+        return "\n".join(lines)
 
 
 def tune(
@@ -124,14 +202,15 @@ def tune(
     grid, nbar = observed.grid, observed.nbar
     needed = given == AUTO or any(candidate["filter"] != _NO_PRIOR for candidate in candidates)
     power = prior_power(power, observed.attrs if observed.source else None, needed=needed)
-    with naming(observed.source, MeshValueError):
-        counts, completeness, galaxies = _held(observed, dtype, chunks)
+    # These are the checks that every fit would otherwise fail.
+    space = Workspace(observed.counts, "counts", grid, dtype, chunks)
+    held = hold_counts(space, observed, if_fractional=_FRACTIONAL)
+    inputs, galaxies = held.as_given(space), held.galaxies
     if galaxies < 10 * folds:
         raise InputError(f"{galaxies:g} galaxies are too few to deal into {folds} folds")
     if needed:
         check_power(power, grid)
-    arrays = {"counts": counts} | ({} if completeness is None else {"completeness": completeness})
-    bias = _fixed(given, Meshes(grid, arrays, observed.attrs, observed.source or "counts"), power)
+    bias = _fixed(given, inputs, power)
     estimator = FoldEstimator(
         grid, power, bias=bias, cell_average=cell_average, tol=tol, dtype=dtype, chunks=chunks
     )
@@ -139,7 +218,7 @@ def tune(
         candidate["estimate"] = estimate if candidate["filter"] == "lognormal" else "mode"
     if nbar is not None:
         estimator.set_params(nbar=nbar, galaxies=galaxies)
-    survey = deal(counts, completeness, folds, seed, search=uuid.uuid4().hex)
+    survey = deal(inputs["counts"], inputs.completeness, folds, seed, search=uuid.uuid4().hex)
     in_task = _fits_a_task(grid, dtype)
     where = "one to a thread" if in_task else "one after another, as no worker has room for its own"
     _log.info("%d candidates × %d rounds of fits, %s", len(candidates), rounds, where)
@@ -174,25 +253,6 @@ def _check_rounds(folds: int, rounds: int | None) -> int:
     if rounds is not None and not (isinstance(rounds, Integral) and 1 <= rounds <= folds):
         raise InputError(f"rounds must be a whole number from 1 to the {folds} folds: {rounds!r}")
     return int(rounds or folds)
-
-
-def _held(
-    observed: Observed, dtype: DTypeLike, chunks: Split
-) -> tuple[da.Array, da.Array | None, float]:
-    """The counts and completeness, checked and held, and the number of galaxies."""
-    # The cheapest filter makes every check that all the fits would otherwise fail.
-    data = (observed.counts, observed.grid, None, observed.completeness, observed.nbar, _NO_PRIOR)
-    inputs = reconstruct(*data, dtype=dtype, chunks=chunks).inputs
-    space = Workspace(inputs["counts"], "counts", observed.grid, "float64", chunks)
-    numbers = space.field(inputs["counts"], "counts")
-    fault = Fault(
-        "counts are not whole numbers in {}, so their galaxies cannot be dealt into folds; "
-        "grid them by NGP, with no weights",
-        lambda n: n != np.floor(n),
-        (numbers,),
-    )
-    [galaxies] = refuse([fault], space, total(each(np.sum, numbers)), keep=[])
-    return inputs["counts"], inputs.get("completeness"), float(galaxies)
 
 
 def _fixed(given: BiasLike, counts: Meshes, power: Power | None) -> Bias:

@@ -11,7 +11,7 @@ from bias_mocks import POWER, distances, drawn, gaussian_field, survey_attrs
 from sky_mocks import redshift, sky_of
 
 import daskrecon as dr
-from daskrecon.assumptions.exponents import ExponentRule
+from daskrecon.assumptions.measuring import ExponentRule
 
 GRID = dr.Grid((45, 40, 36), (450, 400, 360), (-225, -200, -180))
 R = distances(GRID)

@@ -11,7 +11,7 @@ from scipy.ndimage import distance_transform_edt, fourier_gaussian, map_coordina
 from scipy.special import ndtr
 
 import daskrecon as dr
-from daskrecon.analysis.edges import edge_distance
+from daskrecon.analysis.extent import edge_distance
 from daskrecon.engine.chunks import Layout, as_pencils
 from daskrecon.gridding import windows
 

@@ -10,7 +10,7 @@ from ducc0.healpix import Healpix_Base
 from sky_mocks import patch
 
 import daskrecon as dr
-from daskrecon.io.inputs.selections import read_selection
+from daskrecon.io.inputs.curves import read_selection
 from daskrecon.io.locations.paths import locate
 from daskrecon.sky.survey import Cosmology
 

@@ -11,7 +11,7 @@ from sky_mocks import patch
 import daskrecon as dr
 from daskrecon.cli.power_flags import power_options
 from daskrecon.core.wording import in_command
-from daskrecon.io.inputs.bias import read_bias
+from daskrecon.io.inputs.curves import read_bias
 from daskrecon.spectra.power import sigma8_of
 
 K = np.geomspace(1e-4, 50, 300)

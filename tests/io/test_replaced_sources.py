@@ -11,7 +11,7 @@ from table_files import BOX, SUFFIXES, save
 
 import daskrecon as dr
 from daskrecon.io.locations.paths import locate
-from daskrecon.io.locations.stamps import Stamp
+from daskrecon.io.locations.reading import Stamp
 
 CHANGED = "has changed since it was opened"
 

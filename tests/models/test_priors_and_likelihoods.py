@@ -6,11 +6,10 @@ import pytest
 
 import daskrecon as dr
 from daskrecon.engine import graph
-from daskrecon.models.bias import split_bias
+from daskrecon.models.bias import Response, mean_tracer_density, split_bias
 from daskrecon.models.likelihoods import ConvolvedLikelihood, LocalLikelihood
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import Link
-from daskrecon.models.response import Response, mean_tracer_density
 from daskrecon.models.tracers import NoisyResponse
 from daskrecon.reconstruction.solving import build_prior
 from daskrecon.reconstruction.workspace import Workspace

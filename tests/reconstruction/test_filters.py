@@ -73,11 +73,11 @@ def test_filters_for_counts(name, bias):
 
 
 def test_dense_data_takes_the_scaled_preconditioner(monkeypatch):
-    from daskrecon.solvers import preconditioners
+    from daskrecon.solvers import cg
 
     monkeypatch.setattr("daskrecon.reconstruction.splitting._PATIENCE", 0)
-    calls, scaled = [], preconditioners._scaled
-    monkeypatch.setattr(preconditioners, "_scaled", lambda *a: calls.append(a) or scaled(*a))
+    calls, scaled = [], cg._scaled
+    monkeypatch.setattr(cg, "_scaled", lambda *a: calls.append(a) or scaled(*a))
     counts, _ = dense.survey(GRID, 500.0)
     result = dr.reconstruct(counts, GRID, POWER, W, 500.0, chunks=(2, 2), **EXACT)
     assert calls

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy.stats import norm, poisson
 
-from daskrecon.models.bias import LinearBias
+from daskrecon.models.bias import LinearBias, Response
 from daskrecon.models.noise import Gaussian, Poisson
 from daskrecon.models.priors import Link
-from daskrecon.models.response import Response
 from daskrecon.models.terms import Sum
 from daskrecon.models.tracers import NoisyResponse, PowerLawCounts
 

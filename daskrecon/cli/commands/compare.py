@@ -8,7 +8,7 @@ import click
 
 import daskrecon as dr
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.cube_flags import Cube, cube_options
+from daskrecon.cli.input_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl, for_json
 from daskrecon.cli.progress import stage
 from daskrecon.core.errors import naming

@@ -5,9 +5,8 @@ from typing import Any
 
 import click
 
-from daskrecon.cli.headings import HeadedCommand, Heading, under
 from daskrecon.cli.input_flags import Inputs, input_options, load_meshes
-from daskrecon.cli.options import grouped, smoothing_option
+from daskrecon.cli.options import HeadedCommand, Heading, grouped, smoothing_option, under
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.power_flags import SpectrumFlags, power_options
 from daskrecon.cli.progress import stage

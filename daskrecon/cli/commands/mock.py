@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import daskrecon as dr
-from daskrecon.cli.cube_flags import Cube, cube_options
+from daskrecon.cli.input_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage

@@ -85,7 +85,7 @@ def command(
 
 
 def _figures(job: "Plan") -> dict[str, object]:
-    from daskrecon.engine.timing import estimated_seconds
+    from daskrecon.engine.planning import estimated_seconds
 
     return {
         "shape": job.layout.shape,
@@ -110,7 +110,7 @@ def _figures(job: "Plan") -> dict[str, object]:
 def _table(job: "Plan") -> str:
     from dask.utils import format_bytes as size
 
-    from daskrecon.engine.timing import estimated_seconds
+    from daskrecon.engine.planning import estimated_seconds
 
     resources, (p, q) = job.resources, job.layout.split
     threads = "1 thread" if resources.threads == 1 else f"{resources.threads} threads"

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from daskrecon.cli.cluster_flags import cluster_options
-from daskrecon.cli.cube_flags import Cube, cube_options
+from daskrecon.cli.input_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl, smoothing_option
 from daskrecon.cli.outputs import output_options
 from daskrecon.cli.progress import stage

@@ -8,9 +8,16 @@ from typing import Any
 import click
 
 import daskrecon as dr
-from daskrecon.cli.headings import HeadedCommand, Heading, under
 from daskrecon.cli.input_flags import input_options
-from daskrecon.cli.options import PathOrUrl, choice_option, count_option, smoothing_option
+from daskrecon.cli.options import (
+    HeadedCommand,
+    Heading,
+    PathOrUrl,
+    choice_option,
+    count_option,
+    smoothing_option,
+    under,
+)
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import (

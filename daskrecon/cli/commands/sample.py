@@ -7,9 +7,8 @@ from typing import Any
 import click
 
 import daskrecon as dr
-from daskrecon.cli.headings import HeadedCommand, Heading, under
 from daskrecon.cli.input_flags import input_options
-from daskrecon.cli.options import choice_option, count_option
+from daskrecon.cli.options import HeadedCommand, Heading, choice_option, count_option, under
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import Report, stage
 from daskrecon.cli.solving import Problem, checkpoint_option, model_options

@@ -9,9 +9,8 @@ from typing import Any
 import click
 
 import daskrecon as dr
-from daskrecon.cli.headings import HeadedCommand
 from daskrecon.cli.input_flags import input_options
-from daskrecon.cli.options import count_option
+from daskrecon.cli.options import HeadedCommand, count_option
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage
 from daskrecon.cli.solving import (

@@ -8,7 +8,7 @@ import click
 
 import daskrecon as dr
 from daskrecon.cli.commands.readout import placing_options
-from daskrecon.cli.cube_flags import Cube, cube_options
+from daskrecon.cli.input_flags import Cube, cube_options
 from daskrecon.cli.options import Numbers, PathOrUrl, smoothing_option
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from daskrecon.cli.cube_flags import Cube, cube_options
+from daskrecon.cli.input_flags import Cube, cube_options
 from daskrecon.cli.options import PathOrUrl, smoothing_option
 from daskrecon.cli.outputs import mesh_output_options
 from daskrecon.cli.progress import stage

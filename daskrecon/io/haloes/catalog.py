@@ -8,7 +8,7 @@ from typing import Any
 
 from daskrecon.core.catalog import Catalog
 from daskrecon.core.errors import InputError
-from daskrecon.io.haloes import hdf5_finders, text_finders
+from daskrecon.io.haloes import finders
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import reading
 from daskrecon.io.snapshots import bigfile
@@ -37,11 +37,11 @@ def find_haloes(paths: Sequence[Location], *, whole_set: bool = True) -> list[Ha
         with reading(groups):
             return [bigfile.read_groups(groups)]
     if whole_set:
-        return find_pieces(paths, hdf5_finders.read_piece, _NOUN) or _text_pieces(paths, whole_set)
+        return find_pieces(paths, finders.read_hdf5_piece, _NOUN) or _text_pieces(paths, whole_set)
     pieces = []
     for path in chain.from_iterable(map(candidates, paths)):
         with reading(path):
-            pieces.append(hdf5_finders.read_piece(path))
+            pieces.append(finders.read_hdf5_piece(path))
     return list(filter(None, pieces)) or _text_pieces(paths, whole_set)
 
 
@@ -77,8 +77,8 @@ def _text_pieces(paths: Sequence[Location], whole_set: bool) -> list[HaloPiece] 
         for file in candidates(path):
             if file.resolve() in found:
                 continue
-            if piece := text_finders.read_piece(file):
-                pieces = text_finders.whole_set(piece) if whole_set else [piece]
+            if piece := finders.read_text_piece(file):
+                pieces = finders.whole_set(piece) if whole_set else [piece]
                 found |= {one.path.resolve(): one for one in pieces}
             elif not path.is_dir():
                 return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.core.errors import InputError, warn
 from daskrecon.io.locations.paths import PathLike, locate
-from daskrecon.io.tables.small import SmallTable, read_small_table
+from daskrecon.io.tables.text import SmallTable, read_small_table
 from daskrecon.spectra.power import PowerSpectrum, check_table, sigma8_of
 
 _log = logging.getLogger(__name__)

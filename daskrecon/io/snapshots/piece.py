@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from daskrecon.core.grid import Triple
 from daskrecon.core.units import LengthUnit
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.locations.stamps import Stamp
+from daskrecon.io.locations.reading import Stamp
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,8 @@
 
 astropy gives an image as [x, y, z], so the first FITS axis is z. An image whose CTYPEn name the
 axes in another order is transposed to that. Checksums are checked only in files that we wrote, as
-other programs often leave stale ones.
+other programs often leave stale ones. They are summed as a stream, since astropy's own need the
+whole image at once.
 """
 
 import json
@@ -11,6 +12,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -23,7 +25,6 @@ from daskrecon.core.units import MPC_H
 from daskrecon.engine.chunks import Region
 from daskrecon.io.locations.paths import Location, read_range
 from daskrecon.io.stores.cubes import BARE
-from daskrecon.io.stores.fits_checksums import ALL_ONES, sign_header, sum_of
 from daskrecon.io.stores.stored_arrays import Header, write_blocks
 from daskrecon.io.tables.text_heads import box_in_fits
 
@@ -32,6 +33,11 @@ if TYPE_CHECKING:
 
 _ATTRIBUTES, _ARRAYS, _BLOCK_BYTES = "DASKREC", "NARRAYS", 2880
 _IF_EDITED = "after an edit, save it with astropy's checksum=True"
+
+# In ones' complement this is −0, which a sound header and its data add up to.
+_ALL_ONES = 2**32 - 1
+_PIECE_BYTES = 2**22
+_PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
 
 
 def recognises(path: Location) -> bool:
@@ -58,7 +64,7 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
         for hdu in file:
             if "CHECKSUM" in hdu.header and (datasum := _datasum(file, hdu)) is not None:
                 start, end = (hdu.fileinfo()[place] for place in ("hdrLoc", "datLoc"))
-                if sum_of(stream, start, end - start, datasum) != ALL_ONES:
+                if _sum_of(stream, start, end - start, datasum) != _ALL_ONES:
                     raise OSError(f"a header fails its CHECKSUM; {_IF_EDITED}")
         attrs = json.loads(first.get(_ATTRIBUTES, "{}"))
         # A file that ends between two images is valid FITS.
@@ -82,7 +88,7 @@ def check_array(path: Location, name: str) -> None:
         datasum, offset, size = _datasum(file, hdu), hdu.fileinfo()["datLoc"], hdu.size
     if datasum is not None:
         with path.open("rb") as stream:
-            if sum_of(stream, offset, size) != datasum:
+            if _sum_of(stream, offset, size) != datasum:
                 raise OSError(f"it fails its DATASUM; {_IF_EDITED}")
 
 
@@ -106,7 +112,7 @@ def write(path: Path, arrays: Mapping[str, da.Array], attrs: Mapping[str, Any]) 
             if not images:
                 header[_ARRAYS] = (len(arrays), "images in this file")
                 header[_ATTRIBUTES] = json.dumps(attrs)
-            sign_header(header, 0)
+            _sign_header(header, 0)
             file.write(header.tostring().encode("ascii"))
             images[name] = _Image(file, header, file.tell(), array.shape, dtype)
             file.seek(-(-array.size * dtype.itemsize // _BLOCK_BYTES) * _BLOCK_BYTES, 1)
@@ -135,7 +141,7 @@ class _Image:
     def sign(self) -> None:
         """Write the header again, with the checksums of the values that are now in place."""
         size = math.prod(self.shape) * self.dtype.itemsize
-        sign_header(self.header, sum_of(self.file, self.offset, size))
+        _sign_header(self.header, _sum_of(self.file, self.offset, size))
         cards = self.header.tostring().encode("ascii")
         self.file.seek(self.offset - len(cards))
         self.file.write(cards)
@@ -213,3 +219,42 @@ def _image_header(
     if len(set(sides)) == 1:
         header["BOXSIZE"] = (sides[0], "[Mpc/h]")
     return header
+
+
+def _sum_of(file: BinaryIO, offset: int, size: int, start: int = 0) -> int:
+    """`start` and the 32-bit words of these bytes, added in ones' complement."""
+    file.seek(offset)
+    pieces = (file.read(min(_PIECE_BYTES, size - done)) for done in range(0, size, _PIECE_BYTES))
+    return _with_carries(start + sum(map(_word_sum, pieces)))
+
+
+def _sign_header(header: "fits.Header", datasum: int) -> None:
+    """Set both keywords, which always take the same room."""
+    header["CHECKSUM"], header["DATASUM"] = "0" * 16, str(datasum)
+    whole = _with_carries(_word_sum(header.tostring().encode("ascii")) + datasum)
+    header["CHECKSUM"] = _as_text(_ALL_ONES - whole)
+
+
+def _word_sum(piece: bytes) -> int:
+    words = np.frombuffer(piece + bytes(-len(piece) % 4), ">u4")
+    return int(words.sum(dtype=np.uint64))
+
+
+def _with_carries(total: int) -> int:
+    """The sum with its carries added back, which is 0 only if every word was."""
+    return (total - 1) % _ALL_ONES + 1 if total else 0
+
+
+def _as_text(value: int) -> str:
+    """Sixteen letters and digits that add `value` to the sum of as many zeros."""
+    shares = []
+    for byte in value.to_bytes(4):
+        codes = [ord("0") + byte // 4] * 4
+        codes[0] += byte % 4
+        for i in (0, 2):
+            while _PUNCTUATION.intersection(codes[i : i + 2]):
+                codes[i], codes[i + 1] = codes[i] + 1, codes[i + 1] - 1
+        shares.append(codes)
+    text = bytes(chain.from_iterable(zip(*shares, strict=True))).decode()
+    # A card's text starts one byte before a word does.
+    return text[-1] + text[:-1]

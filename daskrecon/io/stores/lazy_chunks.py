@@ -17,8 +17,7 @@ from daskrecon.core.errors import InputError, naming
 from daskrecon.engine import graph
 from daskrecon.engine.chunks import Region
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.locations.reading import reading
-from daskrecon.io.locations.stamps import Stamp
+from daskrecon.io.locations.reading import Stamp, reading
 from daskrecon.io.stores.stored_arrays import StoredArray
 
 _Reader = Callable[[Location, str, Region], tuple[np.ndarray, object]]

@@ -29,8 +29,7 @@ from daskrecon.io.locations.atomic import (
     staged_output,
 )
 from daskrecon.io.locations.paths import Location, PathLike, locate, without_secrets
-from daskrecon.io.locations.reading import reading
-from daskrecon.io.locations.stamps import Stamp
+from daskrecon.io.locations.reading import Stamp, reading
 from daskrecon.io.stores import (
     attribute_sums,
     cubes,

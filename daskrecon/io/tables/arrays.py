@@ -15,7 +15,7 @@ from daskrecon.io.locations.hdf5_files import check_whole, open_hdf5
 from daskrecon.io.locations.paths import Location
 from daskrecon.io.locations.reading import RawRows, open_npy, reading
 from daskrecon.io.snapshots import bigfile
-from daskrecon.io.snapshots.hdf5_header import unit_attribute
+from daskrecon.io.snapshots.gadget_hdf5 import unit_attribute
 from daskrecon.io.tables.metadata import Stated, annotated, from_astropy_yaml
 from daskrecon.io.tables.table import Column, FieldTable, Part, columns_of, row_parts
 

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from daskrecon.core.errors import InputError
 from daskrecon.io.locations.hdf5_files import is_hdf5
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.locations.reading import is_compressed, open_bytes
-from daskrecon.io.locations.stamps import Stamp
+from daskrecon.io.locations.reading import Stamp, is_compressed, open_bytes
 from daskrecon.io.snapshots import bigfile
 from daskrecon.io.tables.arrays import BigfileTable, Hdf5Table, NpyTable, ZarrTable
 from daskrecon.io.tables.memory import read_whole

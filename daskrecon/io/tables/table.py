@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from daskrecon.io.locations.paths import Location
-from daskrecon.io.locations.stamps import Stamp
+from daskrecon.io.locations.reading import Stamp
 from daskrecon.io.tables.names import split_label
 
 # Placing rows on the sky takes about 200 bytes each, which a small worker must have to spare.

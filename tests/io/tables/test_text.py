@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from daskrecon import InputError
 from daskrecon.io.tables import source, text
 from daskrecon.io.tables.catalog import read_table_catalog
-from daskrecon.io.tables.small import read_small_table
+from daskrecon.io.tables.text import read_small_table
 
 VALUES = np.random.default_rng(2).uniform([0, -90, 1], [360, 90, 9000], (40, 3)).round(4)
 ROWS = [",".join(map(repr, row)) for row in VALUES.tolist()]
