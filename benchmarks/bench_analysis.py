@@ -6,9 +6,10 @@ import numpy as np
 
 import daskrecon as dr
 from benchmarks.harness import Row, best_seconds
-from daskrecon.engine import random_draws, runtime
+from daskrecon.engine import random_draws
 from daskrecon.engine.chunks import as_pencils
 from daskrecon.fourier.convolution import rfftn
+from daskrecon.gridding.rows import held
 
 WHOLE = (slice(None),) * 3
 
@@ -33,10 +34,10 @@ def spectrum(quick: bool) -> Iterator[Row]:
     """A deconvolved P(k), against its FFT alone."""
     n = 32 if quick else 256
     grid = dr.Grid(n, 500)
-    (mesh,) = runtime.persist(as_pencils(random_draws.normal(WHOLE, grid.shape, 0)))
+    (mesh,) = held(as_pencils(random_draws.normal(WHOLE, grid.shape, 0)))
     whole, transform = best_seconds(
         lambda: dr.measure_power(mesh, grid, scheme="tsc", shot_noise=1.0),
-        lambda: runtime.persist(rfftn(mesh)),
+        lambda: held(rfftn(mesh)),
         repeats=3,
     )
     yield Row(f"P(k), {n}³", whole, "s")

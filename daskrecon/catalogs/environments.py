@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -226,15 +227,11 @@ def _web_columns(meshes: Meshes, places: Places) -> Columns:
     else:
         (classes,) = held(classes)
         errors = classes * 0 + places.distance_error
-        (largest,) = runtime.compute(da.nan_to_num(errors).map_blocks(_largest).max())
+        largest = graph.each(partial(np.nanmax, initial=0), graph.from_dask(errors))
         votes = [(meshes[name], meshes.grid) for name in WEB_VOTES]
-        reach = float(largest) * _quantiles(_WEB_DISTANCES)[-1]
+        reach = float(max(graph.evaluate(*largest))) * _quantiles(_WEB_DISTANCES)[-1]
         [chance] = about_rows(_web_chance, 1, places.positions, votes, reach, classes, errors)
     return {"web_class": classes, "web_probability": chance}
-
-
-def _largest(values: np.ndarray) -> np.ndarray:
-    return values.max(initial=0, keepdims=True)
 
 
 def _web_chance(

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from daskrecon.core.errors import at_intervals
+
 Report = Callable[[float, str], None]
 _SECONDS_BETWEEN_LINES = 30
 
@@ -43,14 +45,12 @@ def stage(title: str, *, follow_tasks: bool = True) -> Iterator[Report]:
         disable=not console.is_terminal,
     )
     bar = bars.add_task(title, total=None, note="")
-    started = last_line = time.perf_counter()
+    started, tell = time.perf_counter(), at_intervals(_SECONDS_BETWEEN_LINES, say)
 
     def report(fraction: float, note: str = "") -> None:
-        nonlocal last_line
         bars.update(bar, total=1.0, completed=min(fraction, 0.999), note=note)
-        if note and time.perf_counter() - last_line > _SECONDS_BETWEEN_LINES:
-            last_line = time.perf_counter()
-            say(f"{title}: {note}")
+        if note:
+            tell(f"{title}: {note}")
 
     def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
         done = len(state["finished"])

@@ -1,10 +1,12 @@
-"""The errors and the warning that daskrecon raises."""
+"""The errors and the warning that daskrecon raises, and the holding back of its other messages."""
 
+import logging
 import math
 import pickle
+import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from inspect import currentframe
 from itertools import takewhile
 from numbers import Real
@@ -59,6 +61,29 @@ def warn(message: str) -> None:
     callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
     ours = takewhile(lambda name: name.startswith(("daskrecon.", "contextlib")), callers)
     warnings.warn(for_caller(message), DaskreconWarning, stacklevel=len(list(ours)) + 1)
+
+
+@contextmanager
+def quiet(loggers: Iterable[str], below: int, warning: type[Warning]) -> Iterator[None]:
+    """Hold back what these loggers say `below` a level, and one kind of warning."""
+    with ExitStack() as stack, warnings.catch_warnings(action="ignore", category=warning):
+        for logger in map(logging.getLogger, loggers):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(below)
+        yield
+
+
+def at_intervals(seconds: float, say: Callable[..., None]) -> Callable[..., None]:
+    """`say` for long work: it is passed over until `seconds` have gone by since it last spoke."""
+    last = time.monotonic()
+
+    def if_due(*args: object) -> None:
+        nonlocal last
+        if time.monotonic() - last > seconds:
+            last = time.monotonic()
+            say(*args)
+
+    return if_due
 
 
 @contextmanager

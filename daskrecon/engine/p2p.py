@@ -62,7 +62,7 @@ def check_interface() -> None:
 
 @dataclass(frozen=True)
 class _HomeRechunk(ArrayRechunkSpec):
-    """A P2P rechunk whose new chunks go to their homes, as `placement` deals those.
+    """A P2P rechunk whose new chunks go to their homes, as `plugins.submit` deals those.
 
     The public one deals them with no regard for the data that they will meet, and asks the global
     configuration whether to use the disk.

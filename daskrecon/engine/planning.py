@@ -211,6 +211,27 @@ def plan(
     return swept if tiles == "on" or pays else plain
 
 
+def estimated_seconds(job: Plan) -> float:
+    """A rough time, from costs measured on one machine. See docs/scaling.md.
+
+    It is for the galaxies and cells of the paper's mocks. Dense data take up to thrice as long.
+    """
+    needs, resources = job.method.value, job.resources
+    alone = job.chunks == 1 and not resources.distributed and not job.method.sweeps
+    threads = resources.threads if alone else min(resources.workers * resources.threads, job.chunks)
+    # Whole rounds of chunks: the last may leave threads idle.
+    work = job.mesh_bytes / job.chunks * math.ceil(job.chunks / threads) / (threads if alone else 1)
+    convolution = arithmetic = _CONVOLUTION * work * (_SPLITTING if needs.splits else 1)
+    if resources.distributed:
+        scheduling = job.tasks * (_TASK if job.exchange is Exchange.TASKS else _P2P_TASK)
+        scheduling += _SWEEP_TASKS_A_CHUNK * job.chunks * job.method.sweeps * _TASK
+        spilled = job.spill * resources.workers / job.working_set * _SPILLED_MESHES * job.mesh_bytes
+        waiting = (job.bytes_moved / _NETWORK + spilled / _DISK) / resources.workers
+        convolution = _ON_WORKERS * convolution + waiting + scheduling
+    tiles = needs.tile_convolutions * job.tiling.overlap * _IN_TILES * arithmetic
+    return (_OVERHEAD + needs.passes * _PASS) * work + needs.convolutions * convolution + tiles
+
+
 def check_cells(
     cells: Sequence[int],
     dtype: DTypeLike,
@@ -311,24 +332,3 @@ def _spill_disk(dask_worker: Any) -> tuple[tuple[str, int], int, str]:
     spilled = data.spilled_total.disk if isinstance(data, SpillBuffer) else 0
     free = shutil.disk_usage(directory).free + spilled
     return (host, directory.stat().st_dev), free, f"{directory.parent} on {host}"
-
-
-def estimated_seconds(job: Plan) -> float:
-    """A rough time, from costs measured on one machine. See docs/scaling.md.
-
-    It holds for the galaxies and cells of the paper's mocks. Dense data take up to thrice as long.
-    """
-    needs, resources = job.method.value, job.resources
-    alone = job.chunks == 1 and not resources.distributed and not job.method.sweeps
-    threads = resources.threads if alone else min(resources.workers * resources.threads, job.chunks)
-    # Whole rounds of chunks: the last may leave threads idle.
-    work = job.mesh_bytes / job.chunks * math.ceil(job.chunks / threads) / (threads if alone else 1)
-    convolution = arithmetic = _CONVOLUTION * work * (_SPLITTING if needs.splits else 1)
-    if resources.distributed:
-        scheduling = job.tasks * (_TASK if job.exchange is Exchange.TASKS else _P2P_TASK)
-        scheduling += _SWEEP_TASKS_A_CHUNK * job.chunks * job.method.sweeps * _TASK
-        spilled = job.spill * resources.workers / job.working_set * _SPILLED_MESHES * job.mesh_bytes
-        waiting = (job.bytes_moved / _NETWORK + spilled / _DISK) / resources.workers
-        convolution = _ON_WORKERS * convolution + waiting + scheduling
-    tiles = needs.tile_convolutions * job.tiling.overlap * _IN_TILES * arithmetic
-    return (_OVERHEAD + needs.passes * _PASS) * work + needs.convolutions * convolution + tiles

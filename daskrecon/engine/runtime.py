@@ -121,12 +121,6 @@ def compute(*collections: Any) -> tuple[Any, ...]:
         return dask.compute(*collections, scheduler=scheduler())
 
 
-def persist(*collections: Any) -> tuple[Any, ...]:
-    """`dask.persist`, heeding `serial`."""
-    with running():
-        return dask.persist(*collections, scheduler=scheduler())
-
-
 def resources() -> Resources:
     """The resources of the current scheduler. For a cluster, those of its smallest worker.
 

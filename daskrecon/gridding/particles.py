@@ -14,7 +14,7 @@ from daskrecon.core.catalog import PARTITION_ROWS, Catalog, NamedColumns
 from daskrecon.core.errors import InputError
 from daskrecon.core.grid import refuse_masked, refuse_unit
 from daskrecon.core.units import MPC_H, parse_length_unit
-from daskrecon.engine import runtime
+from daskrecon.engine import graph
 from daskrecon.engine.chunks import as_views, even_sizes
 
 Particles = Catalog | NamedColumns | ArrayLike
@@ -61,10 +61,7 @@ def row_counts(column: da.Array) -> tuple[int, ...]:
     """The rows in each partition. Where only reading can tell, this reads the column through."""
     if not math.isnan(column.shape[0]):
         return column.chunks[0]
-    other_axes = list(range(1, column.ndim))
-    ones = ((1,) * column.numblocks[0],)
-    lengths = column.map_blocks(_length, chunks=ones, drop_axis=other_axes, meta=np.empty(0, int))
-    return tuple(runtime.compute(lengths)[0].tolist())
+    return tuple(graph.evaluate(*graph.each(len, graph.from_dask(column))))
 
 
 def with_rows(column: da.Array, rows: tuple[float, ...]) -> da.Array:
@@ -102,10 +99,6 @@ def _in_mpc_h(column: Any, name: str) -> Any:
     if stated and parse_length_unit(stated) != MPC_H:
         raise InputError(f"{name} is in {stated}, not Mpc/h; convert the table with read_catalog")
     return _numbers(column, name)
-
-
-def _length(block: np.ndarray) -> np.ndarray:
-    return np.array([len(block)])
 
 
 def _numbers(values: Any, name: str) -> Any:

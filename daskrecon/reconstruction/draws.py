@@ -11,7 +11,6 @@ Where galaxies are shared along their lines of sight, D also links the cells on 
 import copy
 import logging
 import math
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -21,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.analysis.arrays import cell_errors
-from daskrecon.core.errors import InputError, NotConvergedError
+from daskrecon.core.errors import InputError, NotConvergedError, at_intervals
 from daskrecon.engine import random_draws, runtime
 from daskrecon.engine.graph import Field, each, evaluate, generate, total
 from daskrecon.engine.linalg import cellwise, combine, moments
@@ -106,7 +105,7 @@ def with_draws(
         checkpoint = temporary_checkpoint(space.grid, space.layout, space.dtype, {})
     deviations = _Deviations(problem, solved, space)
     deviation: Field | None
-    fields, reported = [], time.monotonic()
+    fields, tell = [], at_intervals(_SECONDS_BETWEEN_REPORTS, _log.info)
     for pair in range(pairs):
         name = f"sample-{seed}-{pair:04d}"
         if checkpoint is not None and checkpoint.has(name):
@@ -123,9 +122,7 @@ def with_draws(
                 deviation = checkpoint.archive(name, deviation)
         owner = _Owner(checkpoint)
         fields += [each(_displaced, mean, deviation, sign, owner) for sign in (1, -1)]
-        if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS:
-            _log.info("%d of %d draws are made", min(len(fields), draws), draws)
-            reported = time.monotonic()
+        tell(f"{min(len(fields), draws)} of {draws} draws are made")
 
     samples = [space.array(problem.delta(x)) for x in fields[:draws]]
     errors = {}

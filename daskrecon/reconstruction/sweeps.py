@@ -9,13 +9,13 @@ A sweep has three parts, each for the errors that the others leave:
 
 import logging
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from daskrecon.core.errors import at_intervals
 from daskrecon.engine import buffers
 from daskrecon.engine.graph import (
     Field,
@@ -153,7 +153,9 @@ class Sweeps:
         # These would keep every halo to the end of the sweep.
         del solved, work
         buffers.release()
-        hold_with_progress(tallies, _telling(len(tallies)), x)
+        # A sweep of a large mesh takes minutes.
+        tell = at_intervals(_SECONDS_BETWEEN_LINES, _log.info)
+        hold_with_progress(tallies, lambda done: tell(f"sweeping: {done} of {len(x)} chunks"), x)
         done, shift = self._work_and_shift(tallies)
         buffers.release()
         self.count(done)
@@ -181,19 +183,6 @@ class Sweeps:
         gradient = math.sqrt(square)
         error = max(gradient / self.goal.gradient, move / self.goal.error)
         return _Smoothed(x, smoothed, correction, shift, gradient, error, final)
-
-
-def _telling(chunks: int) -> Callable[[int], None]:
-    """A sweep of a large mesh takes minutes, so it says at times how far it has come."""
-    last_line = time.monotonic()
-
-    def tell(done: int) -> None:
-        nonlocal last_line
-        if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-            last_line = time.monotonic()
-            _log.info("sweeping: %d of %d chunks", done, chunks)
-
-    return tell
 
 
 def _tally(work: float, sums: TermKernel, *blocks: object) -> tuple[float, ...]:

@@ -1,6 +1,6 @@
 """All that a run of the chains needs to go on: positions, running moments and numbers."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -75,8 +75,7 @@ class State:
     def store(self, checkpoint: Checkpoint, convolutions: int) -> None:
         """Write the state, and go on from what was written. Computes."""
         meshes = {f"x_{chain}": x for chain, x in enumerate(self.positions)} | self.moments
-        tally = {part.name: getattr(self.tally, part.name) for part in fields(Tally)}
-        values = {"tally": tally, "kept": len(self.kept), "convolutions": convolutions}
+        values = {"tally": vars(self.tally), "kept": len(self.kept), "convolutions": convolutions}
         self._hold(checkpoint.save(meshes, values))
 
     @classmethod

@@ -31,6 +31,7 @@ from daskrecon.engine.linalg import cellwise
 from daskrecon.gridding.paint import paint
 from daskrecon.gridding.particles import Particles
 from daskrecon.gridding.readout import readout
+from daskrecon.gridding.rows import held
 from daskrecon.models.bias import Bias, PowerLawBias, Response, split_bias
 from daskrecon.models.priors import Link
 from daskrecon.reconstruction.counts import reconstruct
@@ -99,7 +100,7 @@ class DensityEstimator(BaseEstimator):
         power = amplified(self.power, self.amplitude)
         with self._place():
             counts, completeness = self._meshes(X)
-            (counts,) = runtime.persist(counts)
+            (counts,) = held(counts)
             self.result_ = reconstruct(
                 counts,
                 self.grid,
@@ -177,8 +178,8 @@ def _times(power: Power, amplitude: float, k: np.ndarray) -> np.ndarray:
     return amplitude * power(k)
 
 
-def held_out_score(result: Reconstruction, held: Any, bias: Bias) -> HeldOut:
-    """Σ(N ln λ − λ) over the counts `held`, less that of a uniform field, per galaxy. Computes.
+def held_out_score(result: Reconstruction, unseen: Any, bias: Bias) -> HeldOut:
+    """Σ(N ln λ − λ) over the `unseen` counts, less that of a uniform field, per galaxy. Computes.
 
     λ is the result's expected count, scaled from its own number of galaxies to theirs. Raises
     InputError if there are none, or some lie where the completeness is 0.
@@ -186,7 +187,7 @@ def held_out_score(result: Reconstruction, held: Any, bias: Bias) -> HeldOut:
     assert result.nbar is not None
     space = Workspace(result.delta, "δ", result.grid, result.delta.dtype, None)
     local, scale_dependent = split_bias(bias)
-    delta, counts = space.field(result.delta, "δ"), space.field(held, "the held-out counts")
+    delta, counts = space.field(result.delta, "δ"), space.field(unseen, "the held-out counts")
     of_mean = result.attrs.get("estimate") == "mean" and isinstance(local, PowerLawBias)
     if isinstance(local, PowerLawBias) and result.s_std is not None:
         delta = each(
@@ -216,10 +217,10 @@ def _as_traced(delta: Any, s_std: Any, exponent: float) -> Any:
     return (1 + delta) * np.exp((exponent - 1) / 2 * s_std**2) - 1
 
 
-def _sums(delta: Any, held: Any, fitted: Any, weight: Any, response: Response) -> tuple[Any, ...]:
+def _sums(delta: Any, unseen: Any, fitted: Any, weight: Any, response: Response) -> tuple[Any, ...]:
     """The three totals; then for each floor ΣN ln τ and Σwτ, with τ the density of tracers."""
     tracers = response.tracers(delta)[0]
-    counts, met = held[held > 0], tracers[held > 0].astype(np.float64)
+    counts, met = unseen[unseen > 0], tracers[unseen > 0].astype(np.float64)
     terms = [counts, fitted, weight]
     for floor in _FLOORS:
         terms += [counts * np.log(np.maximum(met, floor)), weight * np.maximum(tracers, floor)]

@@ -3,9 +3,7 @@
 import logging
 import math
 import uuid
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
@@ -21,6 +19,7 @@ from daskrecon.core.errors import (
     InputError,
     NotConvergedError,
     positive,
+    quiet,
     warn,
 )
 from daskrecon.core.grid import Grid
@@ -222,7 +221,8 @@ def tune(
     in_task = _fits_a_task(grid, dtype)
     where = "one to a thread" if in_task else "one after another, as no worker has room for its own"
     _log.info("%d candidates × %d rounds of fits, %s", len(candidates), rounds, where)
-    with _quiet():
+    # Every fit would repeat what it finds of the same inputs.
+    with quiet(["daskrecon.reconstruction"], logging.WARNING, DaskreconWarning):
         measures = cross_validate(estimator, candidates, survey, rounds, in_task, progress)
         failures = _failures(estimator, candidates, survey, measures)
     result = Tuning(candidates=_ranked(candidates, measures, failures), bias=bias)
@@ -268,19 +268,6 @@ def _fits_a_task(grid: Grid, dtype: DTypeLike) -> bool:
     resources = runtime.resources()
     one_fit = _MESHES_PER_FIT * grid.size * np.dtype(dtype).itemsize
     return resources.threads * one_fit <= resources.memory / 2
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Keep every fit from repeating what it finds of the same inputs."""
-    logger = logging.getLogger("daskrecon.reconstruction")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore", category=DaskreconWarning):
-            yield
-    finally:
-        logger.setLevel(level)
 
 
 def _failures(

@@ -81,11 +81,12 @@ def command(
     rows = (photometric_rows,) if photometric_rows else ()
     planned = planning.plan(shape, dtype, chunks, resources, _METHODS[job], tiles, rows)
     planning.refuse_unfit(planned, room)
-    click.echo(json.dumps(_figures(planned), indent=2) if as_json else _table(planned))
+    seconds = planning.estimated_seconds(planned)
+    figures = json.dumps(_figures(planned, seconds), indent=2)
+    click.echo(figures if as_json else _table(planned, seconds))
 
 
-def _figures(job: "Plan") -> dict[str, object]:
-    from daskrecon.engine.planning import estimated_seconds
+def _figures(job: "Plan", seconds: float) -> dict[str, object]:
 
     return {
         "shape": job.layout.shape,
@@ -103,14 +104,12 @@ def _figures(job: "Plan") -> dict[str, object]:
         "tiles": job.method.sweeps,
         "exchange": job.exchange.name.lower(),
         "global_convolutions": job.method.value.convolutions,
-        "estimated_seconds": round(estimated_seconds(job), 1),
+        "estimated_seconds": round(seconds, 1),
     }
 
 
-def _table(job: "Plan") -> str:
+def _table(job: "Plan", seconds: float) -> str:
     from dask.utils import format_bytes as size
-
-    from daskrecon.engine.planning import estimated_seconds
 
     resources, (p, q) = job.resources, job.layout.split
     threads = "1 thread" if resources.threads == 1 else f"{resources.threads} threads"
@@ -131,7 +130,7 @@ def _table(job: "Plan") -> str:
     rows["checkpoint"] = size(job.checkpoint_bytes)
     rows["tasks per iteration"] = f"{job.tasks:,}"
     rows["global convolutions"] = f"about {job.method.value.convolutions:,}"
-    rows["time"] = f"roughly {_duration(estimated_seconds(job))}, for sparse data on 2 Mpc/h cells"
+    rows["time"] = f"roughly {_duration(seconds)}, for sparse data on 2 Mpc/h cells"
     if job.shared_rows:
         rows["time"] += " with exact redshifts; errors take several times as long"
     return "\n".join(f"{name:<22}{value}" for name, value in rows.items())

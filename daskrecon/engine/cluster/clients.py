@@ -7,9 +7,8 @@ import math
 import ssl
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from distributed.comm import parse_address
 from distributed.comm.addressing import parse_host_port
 from distributed.versions import VersionMismatchWarning
 
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError, quiet, warn
 from daskrecon.engine import runtime
 from daskrecon.engine.cluster.watch import watched
 
@@ -229,17 +228,7 @@ def _unreachable(address: str, error: BaseException) -> str:
     )
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
+def _quiet() -> AbstractContextManager[None]:
     """Hold back dask's own logs: what matters of them reaches the user as our errors."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VersionMismatchWarning)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    loggers = ("distributed", "tornado", "asyncio")
+    return quiet(loggers, logging.CRITICAL + 1, VersionMismatchWarning)

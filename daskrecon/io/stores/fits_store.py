@@ -24,6 +24,7 @@ from daskrecon.core.meshes import LENGTH_UNIT, plain_unit
 from daskrecon.core.units import MPC_H
 from daskrecon.engine.chunks import Region
 from daskrecon.io.locations.paths import Location, read_range
+from daskrecon.io.locations.reading import reading
 from daskrecon.io.stores.cubes import BARE
 from daskrecon.io.stores.stored_arrays import Header, write_blocks
 from daskrecon.io.tables.text_heads import box_in_fits
@@ -82,14 +83,12 @@ def read_header(path: Location) -> tuple[dict[str, Any], dict[str, Header]]:
 
 
 def check_array(path: Location, name: str) -> None:
-    """Read one array through, a piece at a time. Raises OSError if it fails its DATASUM."""
-    with _open(path) as file:
+    """Read one array through, a piece at a time. Raises InputError if it fails its DATASUM."""
+    with reading(path, f"the array {name!r}"), _open(path) as file, path.open("rb") as stream:
         hdu = _images(file)[name]
-        datasum, offset, size = _datasum(file, hdu), hdu.fileinfo()["datLoc"], hdu.size
-    if datasum is not None:
-        with path.open("rb") as stream:
-            if _sum_of(stream, offset, size) != datasum:
-                raise OSError(f"it fails its DATASUM; {_IF_EDITED}")
+        datasum, offset = _datasum(file, hdu), hdu.fileinfo()["datLoc"]
+        if datasum is not None and _sum_of(stream, offset, hdu.size) != datasum:
+            raise OSError(f"it fails its DATASUM; {_IF_EDITED}")
 
 
 def read_region(path: Location, name: str, region: Region) -> tuple[np.ndarray, None]:

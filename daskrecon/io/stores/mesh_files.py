@@ -169,7 +169,7 @@ def read_field(path: Location, array: StoredArray, layout: Layout, same: bool = 
     """
     store, path = _store_of(path) or hdf5_store, path.absolute()
     # FITS has one sum for a whole array, so every chunk waits for a pass over it.
-    after = [graph.Node(_check_fits, path, array.name)] if store is fits_store else []
+    after = [graph.Node(fits_store.check_array, path, array.name)] if store is fits_store else []
     stamp = None if same else Stamp(path / array.name if store is zarr_store else path)
     chunks = [
         LazyChunk(region, store.read_region, path, array, stamp)
@@ -374,11 +374,6 @@ def _take_grid(attrs: dict[str, Any], arrays: dict[str, StoredArray], path: Loca
         raise InputError(f"{path}: the arrays must have one shape, but it holds {listed}")
     with naming(path):
         return Grid(next(iter(shapes.values())), attrs.pop("box_size"), attrs.pop("origin", 0.0))
-
-
-def _check_fits(path: Location, name: str) -> None:
-    with reading(path, f"the array {name!r}"):
-        fits_store.check_array(path, name)
 
 
 def _public(value: object) -> object:
