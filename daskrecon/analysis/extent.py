@@ -55,6 +55,20 @@ def observed_extent(completeness: da.Array, grid: Grid) -> Extent:
     )
 
 
+def edge_distance(observed: da.Array, grid: Grid, *, periodic: bool) -> da.Array:
+    """How far inside the `observed` cells each centre lies, in Mpc/h; negative outside. Lazy.
+
+    Inside, it is the distance to the nearest centre of an unobserved cell, less half a cell.
+    Outside, it is the same to an observed one. Unless the grid is `periodic`, all that lies past
+    its faces is unobserved. It is infinite if there is no edge.
+    """
+    layout, half = layout_of(observed), min(grid.cell_size) / 2
+    observed = as_pencils(observed, layout)
+    inside = _distance_to(~observed, grid, periodic, np.inf if periodic else 0.0)
+    outside = _distance_to(observed, grid, periodic, np.inf)
+    return as_pencils(da.where(observed, inside - half, half - outside), layout)
+
+
 def _histograms(region: Region, completeness: np.ndarray, grid: Grid, reach: float) -> list:
     """Observed cells by longitude, latitude and distance; then the last two weighted."""
     cells = np.nonzero(completeness > 0)
@@ -89,20 +103,6 @@ def _best_latitude(histogram: np.ndarray, span: float) -> float:
     width = 2 * int(min(span / 10, 8) * _BINS / 360) + 1
     best = np.argmax(np.convolve(histogram, np.ones(width), "same"))
     return round((float(best) + 0.5) * 180 / _BINS - 90, 0 if span > 20 else 1)
-
-
-def edge_distance(observed: da.Array, grid: Grid, *, periodic: bool) -> da.Array:
-    """How far inside the `observed` cells each centre lies, in Mpc/h; negative outside. Lazy.
-
-    Inside, it is the distance to the nearest centre of an unobserved cell, less half a cell.
-    Outside, it is the same to an observed one. Unless the grid is `periodic`, all that lies past
-    its faces is unobserved. It is infinite if there is no edge.
-    """
-    layout, half = layout_of(observed), min(grid.cell_size) / 2
-    observed = as_pencils(observed, layout)
-    inside = _distance_to(~observed, grid, periodic, np.inf if periodic else 0.0)
-    outside = _distance_to(observed, grid, periodic, np.inf)
-    return as_pencils(da.where(observed, inside - half, half - outside), layout)
 
 
 def _distance_to(cells: da.Array, grid: Grid, periodic: bool, beyond: float) -> da.Array:

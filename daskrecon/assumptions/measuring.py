@@ -28,10 +28,10 @@ _BLOCKS_PER_TERM = 12
 # The data contradict a bias that is off by this factor, and by this many errors.
 _PLAINLY_OFF, _PLAINLY_SIGNIFICANT = 1.2, 3.0
 _INSTEAD = "give a published bias instead, as in --bias-exponent=1.2"
-_log = logging.getLogger(__name__)
 _EXPONENTS = np.geomspace(0.1, 8, 120)
 # In cells. Farther out ξ² adds next to nothing.
 _FARTHEST = 16
+_log = logging.getLogger(__name__)
 
 
 def warn_if_contradicted(counts: Meshes, power: Power, bias: Bias) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon.core.catalog import Catalog
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError, one_of, warn
 from daskrecon.io.inputs.masks import mask_bytes, read_mask
 from daskrecon.io.locations.atomic import atomic_output, check_output
 from daskrecon.io.locations.paths import PathLike, locate, read_range
@@ -65,10 +65,8 @@ class GivenFootprint:
             )
         if self.mask_frame is not None and self.mask is None:
             raise InputError("--mask-frame needs --mask")
-        if self.mask_frame is not None and self.mask_frame not in FRAMES:
-            raise InputError(
-                f"--mask-frame must be one of {', '.join(FRAMES)}, got {self.mask_frame!r}"
-            )
+        if self.mask_frame is not None:
+            one_of(self.mask_frame, FRAMES, "--mask-frame")
         if self.mask_column is not None and not isinstance(self.mask, str | os.PathLike):
             raise InputError("--mask-column needs a file for --mask")
         if self.save_mask is not None:

@@ -21,8 +21,8 @@ from daskrecon.io.tables.columns import ColumnNames
 from daskrecon.io.tables.formulas import shared_terms
 
 CatalogLike = Catalog | CatalogSource
-_log = logging.getLogger(__name__)
 _STREAM = int.from_bytes(b"rows")
+_log = logging.getLogger(__name__)
 
 
 def open_catalog(catalog: CatalogLike, hubble: float | None = None) -> Catalog:

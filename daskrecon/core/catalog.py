@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import dask.array as da
 import numpy as np
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import one_of
 from daskrecon.core.grid import Triple
 
 COORDINATES = ("xyz", "radec-z", "radec-cz", "galactic-z", "galactic-cz")
@@ -70,10 +70,7 @@ class Catalog:
     _stored: tuple[str, da.Array, float] | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if self.coordinates not in COORDINATES:
-            raise InputError(
-                f"unknown coordinates {self.coordinates!r}; choose {', '.join(COORDINATES)}"
-            )
+        one_of(self.coordinates, COORDINATES, "coordinates")
 
 
 def rescaled(catalog: Catalog, factor: float) -> Catalog:

@@ -5,7 +5,7 @@ import math
 import pickle
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from inspect import currentframe
 from itertools import takewhile
@@ -102,3 +102,9 @@ def positive(value: Any, name: str) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise InputError(f"{name} must be a positive number, got {value!r}")
     return float(value)
+
+
+def one_of(value: Any, choices: Collection[str], name: str) -> None:
+    """Raise InputError unless `value` is among the `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(f"{name} must be one of {', '.join(choices)}, got {value!r}")

@@ -67,11 +67,6 @@ def release() -> None:
     _idle.clear()
 
 
-def _give_back(memory: np.ndarray) -> None:
-    if recycling.users:
-        _idle[memory.size].append(memory)
-
-
 def mallopt_is_allowed() -> bool:
     """False if DASKRECON_MALLOPT is 0, for this process and the workers that serve it."""
     return os.environ.get("DASKRECON_MALLOPT") != "0"
@@ -91,6 +86,11 @@ def keeping_temporaries() -> Iterator[None]:
     libc.mallopt(_TRIM_THRESHOLD, trim)
     libc.mallopt(_MMAP_THRESHOLD, _DEFAULT_MMAP_BYTES)
     libc.malloc_trim(0)
+
+
+def _give_back(memory: np.ndarray) -> None:
+    if recycling.users:
+        _idle[memory.size].append(memory)
 
 
 @functools.cache

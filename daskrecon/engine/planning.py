@@ -13,7 +13,7 @@ import numpy as np
 from dask.utils import format_bytes
 from numpy.typing import DTypeLike
 
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError, one_of, warn
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import Layout, Shape, Split, plan_layout
 from daskrecon.engine.methods import Exchange, Method, Tiles
@@ -193,8 +193,7 @@ def plan(
 
     `method` is done in sweeps if it can be and `tiles` says so. Raises InputError.
     """
-    if tiles not in get_args(Tiles):
-        raise InputError(f"tiles must be 'auto', 'on' or 'off', got {tiles!r}")
+    one_of(tiles, get_args(Tiles), "tiles")
     itemsize = np.dtype(dtype).itemsize
     layout = plan_layout(shape, dtype, split, resources, tiled=method.sweeps)
     plain = Plan(layout, itemsize, resources, method, shared_rows=shared_rows)

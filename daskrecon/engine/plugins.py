@@ -56,23 +56,6 @@ def submit(
         return client.get(annotated, keys, sync=False)
 
 
-def _with_annotations(
-    graph: dict[Key, Any], sources: Iterable[da.Array]
-) -> dict[Key, Any] | HighLevelGraph:
-    """The graph with a layer for each annotated one of the sources, as only layers carry them."""
-    found = {n: one for a in sources for n, one in a.dask.layers.items() if one.annotations}
-    if not found:
-        return graph
-    rest, layers = dict(graph), {}
-    for name, layer in found.items():
-        annotations = dict(layer.annotations)
-        if _RESTRICTIONS & annotations.keys():
-            annotations = {MARK: False, "workers": [], "allow_other_workers": False} | annotations
-        layers[name] = MaterializedLayer({k: rest.pop(k) for k in layer if k in rest}, annotations)
-    layers["daskrecon"] = MaterializedLayer(rest)
-    return HighLevelGraph(layers, {name: set() for name in layers})
-
-
 class _Rehoming(SchedulerPlugin):
     """Frees a task from its home once it has had to wait for a worker.
 
@@ -148,6 +131,36 @@ class Recycler:
             self._entered.pop(context).close()
 
 
+def _with_annotations(
+    graph: dict[Key, Any], sources: Iterable[da.Array]
+) -> dict[Key, Any] | HighLevelGraph:
+    """The graph with a layer for each annotated one of the sources, as only layers carry them."""
+    found = {n: one for a in sources for n, one in a.dask.layers.items() if one.annotations}
+    if not found:
+        return graph
+    rest, layers = dict(graph), {}
+    for name, layer in found.items():
+        annotations = dict(layer.annotations)
+        if _RESTRICTIONS & annotations.keys():
+            annotations = {MARK: False, "workers": [], "allow_other_workers": False} | annotations
+        layers[name] = MaterializedLayer({k: rest.pop(k) for k in layer if k in rest}, annotations)
+    layers["daskrecon"] = MaterializedLayer(rest)
+    return HighLevelGraph(layers, {name: set() for name in layers})
+
+
+def _install_plugins(client: Client) -> None:
+    """Equip the cluster of `client`, and the workers that join it, for as long as it is there."""
+    if client in _equipped:
+        return
+    rehoming = _Rehoming(client.id)
+    client.register_plugin(rehoming)
+    _equipped.add(client)
+    if mallopt_is_allowed():
+        # It only saves time, so a worker that dies just now must not end the run.
+        with suppress(OSError):
+            client.register_plugin(_recycling_plugin(), name=rehoming.name)
+
+
 def _recycling_plugin() -> WorkerPlugin:
     # A local class is pickled whole, so a worker with no daskrecon can load it, and join.
     class Recycling(WorkerPlugin):
@@ -168,16 +181,3 @@ def _recycling_plugin() -> WorkerPlugin:
                 self.recycler.stop()
 
     return Recycling()
-
-
-def _install_plugins(client: Client) -> None:
-    """Equip the cluster of `client`, and the workers that join it, for as long as it is there."""
-    if client in _equipped:
-        return
-    rehoming = _Rehoming(client.id)
-    client.register_plugin(rehoming)
-    _equipped.add(client)
-    if mallopt_is_allowed():
-        # It only saves time, so a worker that dies just now must not end the run.
-        with suppress(OSError):
-            client.register_plugin(_recycling_plugin(), name=rehoming.name)

@@ -109,10 +109,6 @@ def flow_at_own_epochs(
     return tuple(scaled_by_distance(part, grid, distances, growth * rates) for part in flow)
 
 
-def _derivative(modes: np.ndarray, region: Region, grid: Grid, axis: int) -> np.ndarray:
-    return modes * (1j * slopes(grid, region)[axis]).astype(modes.dtype)
-
-
 def flow_errors(
     flow: Flow, deviations: Iterable[Flow], grid: Grid, covariance: np.ndarray
 ) -> list[da.Array]:
@@ -133,6 +129,10 @@ def flow_errors(
         _errors, places, grid, squares, count, covariance, *map(graph.from_dask, flow)
     )
     return [graph.to_dask(part, chunks, np.float32) for part in graph.unzip(errors, 4)]
+
+
+def _derivative(modes: np.ndarray, region: Region, grid: Grid, axis: int) -> np.ndarray:
+    return modes * (1j * slopes(grid, region)[axis]).astype(modes.dtype)
 
 
 def _directions(region: Region, grid: Grid) -> list[tuple]:

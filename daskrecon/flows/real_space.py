@@ -36,10 +36,10 @@ _STEP = 0.5
 _AT_REST = 0.005
 MOST_ITERATIONS = 60
 _NEAREST = 0.01
-_log = logging.getLogger(__name__)
 # Mpc/h. Linear theory misses about 200 km/s of a galaxy's or a group's motion.
 DISTANCE_ERROR = 2.0
 _MOST_SHARES_A_SIDE = 10
+_log = logging.getLogger(__name__)
 
 
 def group_labels(catalog: Catalog, groups: str) -> da.Array | None:
@@ -85,13 +85,13 @@ def to_real_space(
 
     def flow_of(distance: da.Array) -> Flow:
         # None is lost over an edge, which would look like a void there.
-        places = rowwise(within, anchors, distance, reach, vector=True, dtype=np.float32)
+        places = rowwise(_within, anchors, distance, reach, vector=True, dtype=np.float32)
         painted = paint(replace(galaxies, positions=places), tracers.grid, scheme="cic")
         return held(*tracers.flow(painted))
 
     settled = settle(anchors, tracers.grid, flow_of)
-    completeness = inside_cuts(survey["completeness"], grid, settled.flow, tracers.grid, reach)
-    counts = shared_counts(galaxies, settled.distance, completeness, grid, reach)
+    completeness = _inside_cuts(survey["completeness"], grid, settled.flow, tracers.grid, reach)
+    counts = _shared_counts(galaxies, settled.distance, completeness, grid, reach)
     arrays = {**survey.arrays, "counts": counts, "completeness": completeness}
     attrs = {
         "real_space": True,
@@ -182,12 +182,12 @@ def _step(
     )
 
 
-def within(towards: np.ndarray, distance: np.ndarray, reach: Reach) -> np.ndarray:
+def _within(towards: np.ndarray, distance: np.ndarray, reach: Reach) -> np.ndarray:
     """`at_distance`, but held inside the survey."""
     return at_distance(towards, np.clip(distance, *reach(towards)))
 
 
-def shared_counts(
+def _shared_counts(
     galaxies: Catalog,
     distance: da.Array,
     completeness: da.Array,
@@ -202,7 +202,7 @@ def shared_counts(
     layout, counts = layout_of(completeness), da.zeros_like(completeness)
     for offset, share in zip(offsets.tolist(), (shares / shares.sum()).tolist(), strict=True):
         there = rowwise(np.add, distance, offset)
-        places = rowwise(within, galaxies.positions, there, reach, vector=True, dtype=np.float32)
+        places = rowwise(_within, galaxies.positions, there, reach, vector=True, dtype=np.float32)
         weights = rowwise(_share_within, galaxies.positions, there, galaxies.weights, share, reach)
         painted = paint(replace(galaxies, positions=places), grid, weights=weights)
         added = counts + as_pencils(painted, layout).astype(counts.dtype) * (completeness > 0)
@@ -221,7 +221,7 @@ def _share_within(
     return share * ((distance >= near) & (distance <= far)) * (1 if weights is None else weights)
 
 
-def inside_cuts(
+def _inside_cuts(
     completeness: da.Array, grid: Grid, flow: Flow, coarse: Grid, reach: Reach
 ) -> da.Array:
     """The completeness times the chance that a galaxy there has a redshift inside the survey.

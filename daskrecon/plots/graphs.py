@@ -165,13 +165,6 @@ def convergence(fields: Mapping[str, Meshes]) -> Figure:
     return figure
 
 
-def _selection_terms(
-    counts: np.ndarray, completeness: np.ndarray | None = None
-) -> list[np.ndarray]:
-    completeness = np.ones_like(counts) if completeness is None else completeness
-    return [counts, completeness, completeness > 0]
-
-
 def histograms(
     fields: Mapping[str, Meshes], truth: Meshes | None = None, smoothing: ArrayLike = 0.0
 ) -> Figure:
@@ -199,36 +192,6 @@ def histograms(
         figures.add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.22))
     panels[0].set_ylabel("probability density")
     return figure
-
-
-def _smoothed(delta: da.Array, observed: da.Array | None, grid: Grid, radius: float) -> da.Array:
-    """In a survey, the mean over observed cells alone, so that the padding does not leak in."""
-    if observed is None:
-        return smooth(delta, grid, radius)
-    weight = observed.astype(delta.dtype)
-    share = da.where(observed, smooth(weight, grid, radius), 1)
-    return smooth(delta * weight, grid, radius) / share
-
-
-def _draw_histogram(axes: Axes, found: DensityHistogram, label: str, colour: str | None) -> None:
-    cells = found.counts.sum() + found.excluded
-    scale, filled = 1 / (cells * np.diff(found.edges)[0]), found.counts > 0
-    s, counts = figures.middles(found.edges)[filled], found.counts[filled]
-    notes = []
-    if found.std > 0:
-        notes.append(f"skewness {found.skewness:.2f}, kurtosis {found.kurtosis:.2f}")
-    if found.excluded:
-        notes.append(f"{_share(found.excluded / cells)} at δ ≤ −1")
-    (line,) = axes.plot(s, counts * scale, ".-", linewidth=1, markersize=3, color=colour)
-    line.set_label(f"{label}: {'; '.join(notes)}" if notes else label)
-    low, high = ((counts + side * np.sqrt(counts)) * scale for side in (-1, 1))
-    axes.vlines(s, np.maximum(low, scale / 3), high, colors=line.get_color(), linewidth=0.7)
-    if colour is not None and found.std > 0:
-        fine = np.linspace(found.edges[0], found.edges[-1], 200)
-        peak = counts.sum() / cells / (found.std * math.sqrt(2 * math.pi))
-        normal = peak * np.exp(-0.5 * ((fine - found.mean) / found.std) ** 2)
-        seen = normal > scale / 3
-        axes.plot(fine[seen], normal[seen], ":", color="grey", label="a lognormal like the truth")
 
 
 def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
@@ -265,6 +228,43 @@ def cell_to_cell(fields: Mapping[str, Meshes], truth: Meshes) -> Figure:
     figures.add_legend(panels[0], loc="lower right")
     figures.add_colour_bar(figure, drawn, panels, "cells")
     return figure
+
+
+def _selection_terms(
+    counts: np.ndarray, completeness: np.ndarray | None = None
+) -> list[np.ndarray]:
+    completeness = np.ones_like(counts) if completeness is None else completeness
+    return [counts, completeness, completeness > 0]
+
+
+def _smoothed(delta: da.Array, observed: da.Array | None, grid: Grid, radius: float) -> da.Array:
+    """In a survey, the mean over observed cells alone, so that the padding does not leak in."""
+    if observed is None:
+        return smooth(delta, grid, radius)
+    weight = observed.astype(delta.dtype)
+    share = da.where(observed, smooth(weight, grid, radius), 1)
+    return smooth(delta * weight, grid, radius) / share
+
+
+def _draw_histogram(axes: Axes, found: DensityHistogram, label: str, colour: str | None) -> None:
+    cells = found.counts.sum() + found.excluded
+    scale, filled = 1 / (cells * np.diff(found.edges)[0]), found.counts > 0
+    s, counts = figures.middles(found.edges)[filled], found.counts[filled]
+    notes = []
+    if found.std > 0:
+        notes.append(f"skewness {found.skewness:.2f}, kurtosis {found.kurtosis:.2f}")
+    if found.excluded:
+        notes.append(f"{_share(found.excluded / cells)} at δ ≤ −1")
+    (line,) = axes.plot(s, counts * scale, ".-", linewidth=1, markersize=3, color=colour)
+    line.set_label(f"{label}: {'; '.join(notes)}" if notes else label)
+    low, high = ((counts + side * np.sqrt(counts)) * scale for side in (-1, 1))
+    axes.vlines(s, np.maximum(low, scale / 3), high, colors=line.get_color(), linewidth=0.7)
+    if colour is not None and found.std > 0:
+        fine = np.linspace(found.edges[0], found.edges[-1], 200)
+        peak = counts.sum() / cells / (found.std * math.sqrt(2 * math.pi))
+        normal = peak * np.exp(-0.5 * ((fine - found.mean) / found.std) ** 2)
+        seen = normal > scale / 3
+        axes.plot(fine[seen], normal[seen], ":", color="grey", label="a lognormal like the truth")
 
 
 def _share(fraction: float) -> str:

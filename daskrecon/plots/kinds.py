@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, one_of
 from daskrecon.core.meshes import Meshes
 from daskrecon.io.inputs.power_reading import read_power
 from daskrecon.io.stores.mesh_files import is_mesh_file
@@ -161,8 +161,7 @@ def _as_field(field: Any, tables: bool) -> Any:
 
 
 def _check_request(kind: str, given: list[str], count: int) -> None:
-    if kind not in KINDS:
-        raise InputError(f"the kind of plot must be one of {', '.join(KINDS)}, got {kind!r}")
+    one_of(kind, KINDS, "the kind of plot")
     for name in given:
         if name not in KINDS[kind].options:
             takers = ", ".join(other for other in KINDS if name in KINDS[other].options)

@@ -121,8 +121,7 @@ def reconstruct(
         If `max_convolutions` or rounding error ends the solve. It carries the partial result.
     """
     model = Model(None, filter, bias, cell_average, estimate, light_cone)
-    solving.check_options(tol, max_convolutions, smoothing, progress)
-    stopping = solving.Stopping(tol, max_convolutions)
+    stopping = solving.check_options(tol, max_convolutions, smoothing, progress)
     check_draws(draws, seed, estimate)
     observed = observed_counts(counts, grid, completeness, nbar, chunks)
     if estimate != "mean":

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskrecon.assumptions.power import PowerLike, prior_power
-from daskrecon.core.errors import InputError, MeshValueError, naming
+from daskrecon.core.errors import InputError, MeshValueError, naming, one_of
 from daskrecon.core.grid import Grid
 from daskrecon.core.meshes import Mesh, Meshes
 from daskrecon.engine.chunks import Split
@@ -94,10 +94,8 @@ def reconstruct_field(
     NotConvergedError
         If `max_convolutions` or rounding error ends the solve. It carries the partial result.
     """
-    if filter not in FILTERS:
-        raise InputError(f"filter must be one of {', '.join(FILTERS)}, got {filter!r}")
-    solving.check_options(tol, max_convolutions, smoothing, progress)
-    stopping = solving.Stopping(tol, max_convolutions)
+    one_of(filter, FILTERS, "filter")
+    stopping = solving.check_options(tol, max_convolutions, smoothing, progress)
     measured = measured_field(data, grid, noise, mask, chunks, as_density=filter == "log-wiener")
     grid = measured.grid
     local, scale_dependent = split_bias(bias)

@@ -20,7 +20,7 @@ from daskrecon.assumptions.bias import (
 from daskrecon.assumptions.clustering import as_poisson
 from daskrecon.assumptions.measuring import warn_if_contradicted
 from daskrecon.assumptions.power import data_redshift
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError, one_of, warn
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine.graph import Field, each, evaluate
 from daskrecon.engine.linalg import cellwise
@@ -94,10 +94,7 @@ class Model:
                 f"filter must be one of {', '.join(FILTERS)}, got {self.filter!r}; "
                 "the filters for measured fields are in reconstruct_field"
             )
-        if self.estimate not in ESTIMATES:
-            raise InputError(
-                f"estimate must be one of {', '.join(ESTIMATES)}, got {self.estimate!r}"
-            )
+        one_of(self.estimate, ESTIMATES, "estimate")
         given = self.bias if isinstance(self.bias, list | tuple) else [self.bias]
         object.__setattr__(self, "bias", tuple(map(as_bias, given)))
         if self.estimate == "mean" and self.filter != "lognormal":

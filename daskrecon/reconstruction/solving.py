@@ -28,10 +28,10 @@ from daskrecon.solvers.problem import Prior
 from daskrecon.spectra.covariance import Power, covariance
 
 Progress = Callable[[Step], None]
-_log = logging.getLogger(__name__)
-AnyState = Swept | Round | State | Outcome
+_AnyState = Swept | Round | State | Outcome
 # A parabola whose curvature is this even is all but inverted by CG's preconditioner.
 _EVEN = 0.8
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Stopping:
 
 def check_options(
     tol: float, max_convolutions: int = 1, smoothing: float | None = None, progress: object = None
-) -> None:
-    """Raise InputError for any of these arguments of a filter that cannot be used."""
+) -> Stopping:
+    """When to stop. Raises InputError for any of these arguments of a filter that is unusable."""
     if positive(tol, "tol") >= 1:
         raise InputError(f"tol is a share of the first gradient, so below 1; got {tol}")
     if not (isinstance(max_convolutions, Integral) and max_convolutions > 0):
@@ -55,6 +55,7 @@ def check_options(
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function, such as print, or None; got {progress!r}")
     check_smoothing(smoothing or 0)
+    return Stopping(tol, max_convolutions)
 
 
 def build_prior(
@@ -169,7 +170,7 @@ class _Stages:
         # The calls are nested so that no name here keeps a state's meshes alive.
         return newton.minimise(self._split(self._sweep(self._begin(earlier)), error))
 
-    def _begin(self, earlier: Outcome | None) -> AnyState:
+    def _begin(self, earlier: Outcome | None) -> _AnyState:
         if (stored := self.states.take(self.newton.first_gradient)) is not None:
             return self._with_corrections(stored) if isinstance(stored, Round) else stored
         first, history = self.newton.first_gradient(), (Step(self.space.convolutions, 1.0),)
@@ -183,7 +184,7 @@ class _Stages:
         start = Iterate(earlier.x, earlier.ax or self.gauge.prior.precision(earlier.x))
         return self._with_corrections(Round(start, None, first, history))
 
-    def _sweep(self, state: AnyState) -> AnyState:
+    def _sweep(self, state: _AnyState) -> _AnyState:
         if not isinstance(state, Swept):
             return state
         space, first, history = self.space, state.first_gradient, state.history
@@ -194,8 +195,8 @@ class _Stages:
             found = self.gauge.assess(x, ax)
         else:
             shifts = self._shifts if self._splits else None
-            store, count = self.states.store_sweep, space.count
-            sweeps = Sweeps(self.newton, self.gauge, goal, space.tiling, shifts, store, count)
+            store = self.states.store_sweep
+            sweeps = Sweeps(self.newton, self.gauge, goal, space.tiling, shifts, store, space)
             x, ax, anchor, found, history = sweeps.run(state)
         if goal.excess(found) <= 1:
             checked = Step(space.convolutions, found.gradient / first)
@@ -215,7 +216,7 @@ class _Stages:
             return self.newton.first_state(first, history[:1])
         return State(x, ax, anchor, first, first * history[-1].gradient, history)
 
-    def _split(self, state: AnyState, error: float) -> State | Outcome:
+    def _split(self, state: _AnyState, error: float) -> State | Outcome:
         if not isinstance(state, Round):
             assert not isinstance(state, Swept)
             return state

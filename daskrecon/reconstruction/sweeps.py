@@ -34,6 +34,7 @@ from daskrecon.models.terms import Cells, Term
 from daskrecon.reconstruction import long_modes
 from daskrecon.reconstruction.convergence import Assessment, Gauge, Goal
 from daskrecon.reconstruction.tiles import Job, solve_tiles
+from daskrecon.reconstruction.workspace import Workspace
 from daskrecon.solvers.newton import Newton, Step
 
 # How far tiles reduce the gradient. The errors at their false edges make more of no use.
@@ -88,7 +89,7 @@ class Sweeps:
 
     Tiles solve by splitting with these `shifts`, or if there are none by Newton's method.
     `store` is given each sweep's x, and returns it or an equal one with a shorter lineage.
-    `count` hears of the work in tiles, in convolutions of the whole mesh.
+    The work in tiles is added to that of `space`.
     """
 
     newton: Newton
@@ -97,7 +98,7 @@ class Sweeps:
     tiling: Tiling
     shifts: Sequence[float] | None
     store: Callable[[Swept], Swept]
-    count: Callable[[float], None]
+    space: Workspace
 
     def run(self, state: Swept) -> Reached:
         """Sweep until the goal is met, or while it pays. Computes."""
@@ -158,7 +159,7 @@ class Sweeps:
         hold_with_progress(tallies, lambda done: tell(f"sweeping: {done} of {len(x)} chunks"), x)
         done, shift = self._work_and_shift(tallies)
         buffers.release()
-        self.count(done)
+        self.space.tile_convolutions += done
         return x, shift
 
     def _tallies(self, x: Field, work: Field | float) -> Field:

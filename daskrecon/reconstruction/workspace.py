@@ -64,10 +64,6 @@ class Workspace:
         """The pairs of global transforms made so far."""
         return self.fft.transforms // 2
 
-    def count(self, tile_convolutions: float) -> None:
-        """Add work that was done inside tiles."""
-        self.tile_convolutions += tile_convolutions
-
     def check_fit(self, more_meshes: float = 0) -> None:
         """Raise InputError, with what would fit, if the run cannot fit on its scheduler."""
         self.plan = replace(self.plan, more_meshes=more_meshes)
@@ -99,14 +95,6 @@ class Workspace:
         return self.fft.convolve(field, multiply_modes, self.kernel(kernel))
 
 
-def _precision(dtype: DTypeLike) -> np.dtype:
-    # NumPy would read None as float64, which is not the default here.
-    with suppress(TypeError, ValueError):
-        if dtype is not None and (name := np.dtype(dtype).name) in ("float32", "float64"):
-            return np.dtype(name)
-    raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
-
-
 class Fault(NamedTuple):
     """`test(*meshes)` is true in bad cells. `message` has a {} for their number and place."""
 
@@ -131,6 +119,14 @@ def refuse(faults: Iterable[Fault], space: Workspace, *wanted: Node, keep: Itera
 def not_an_amount(values: np.ndarray) -> np.ndarray:
     """Where values are negative, infinite or NaN."""
     return ~((values >= 0) & (values < np.inf))
+
+
+def _precision(dtype: DTypeLike) -> np.dtype:
+    # NumPy would read None as float64, which is not the default here.
+    with suppress(TypeError, ValueError):
+        if dtype is not None and (name := np.dtype(dtype).name) in ("float32", "float64"):
+            return np.dtype(name)
+    raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
 
 
 def _find(

@@ -92,41 +92,6 @@ def advance(
     return solution, residual
 
 
-@fused()
-def _sums(
-    r: np.ndarray, z: np.ndarray, partial: np.ndarray, diagonal: np.ndarray, shift: float
-) -> tuple[float, float, float]:
-    size = curvature = plain = 0.0
-    for i in range(r.size):
-        size += np.float64(r[i]) * z[i]
-        curvature += np.float64(partial[i] + (diagonal[i] - shift) * z[i]) * z[i]
-        plain += np.float64(r[i]) * r[i]
-    return size, curvature, plain
-
-
-@fused(outputs=2)
-def _advance(
-    z: np.ndarray,
-    partial: np.ndarray,
-    diagonal: np.ndarray,
-    shift: float,
-    x: np.ndarray,
-    r: np.ndarray,
-    old_x: np.ndarray,
-    old_r: np.ndarray,
-    length: float,
-    momentum: float,
-    of_x: float,
-    of_old_x: float,
-    new_x: np.ndarray,
-    new_r: np.ndarray,
-) -> None:
-    for i in range(z.size):
-        image = partial[i] + (diagonal[i] - shift) * z[i]
-        new_x[i] = of_x * x[i] + of_old_x * old_x[i] + length * z[i]
-        new_r[i] = r[i] + momentum * (r[i] - old_r[i]) - length * image
-
-
 def preconditioner(
     prior: Prior, expansion: Expansion, mean: float, mean_square: float, progress: float = 0.0
 ) -> Preconditioner:
@@ -173,6 +138,41 @@ def _scaled(prior: Prior, expansion: Expansion, shift: float, stiffness: float) 
         return Search(z, partial, expansion.curvature, 0.0)
 
     return precondition
+
+
+@fused()
+def _sums(
+    r: np.ndarray, z: np.ndarray, partial: np.ndarray, diagonal: np.ndarray, shift: float
+) -> tuple[float, float, float]:
+    size = curvature = plain = 0.0
+    for i in range(r.size):
+        size += np.float64(r[i]) * z[i]
+        curvature += np.float64(partial[i] + (diagonal[i] - shift) * z[i]) * z[i]
+        plain += np.float64(r[i]) * r[i]
+    return size, curvature, plain
+
+
+@fused(outputs=2)
+def _advance(
+    z: np.ndarray,
+    partial: np.ndarray,
+    diagonal: np.ndarray,
+    shift: float,
+    x: np.ndarray,
+    r: np.ndarray,
+    old_x: np.ndarray,
+    old_r: np.ndarray,
+    length: float,
+    momentum: float,
+    of_x: float,
+    of_old_x: float,
+    new_x: np.ndarray,
+    new_r: np.ndarray,
+) -> None:
+    for i in range(z.size):
+        image = partial[i] + (diagonal[i] - shift) * z[i]
+        new_x[i] = of_x * x[i] + of_old_x * old_x[i] + length * z[i]
+        new_r[i] = r[i] + momentum * (r[i] - old_r[i]) - length * image
 
 
 @fused(outputs=1)

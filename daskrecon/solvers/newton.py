@@ -36,6 +36,7 @@ _PATIENCE = 10
 _RUNAWAY = 500
 # How far above the tolerance a gradient that is nothing but rounding may be.
 _ROUNDING_ALLOWANCE = 10.0
+# The line search: the share of the promised fall that a step must give, and its tries.
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_HALVINGS = 40
 
@@ -307,6 +308,29 @@ class Newton:
         return _Point(x, ax, expansion, anchor is not None, math.sqrt(square), (mean, mean_square))
 
 
+def _step_length(
+    likelihood: Likelihood, x: Field, ax: Field, gradient: Field, step: Field, a_step: Field
+) -> float:
+    """A length, halved from 1 until it lowers the energy enough (Armijo); 0 if none does.
+
+    `ax` is Ax, `a_step` is A·step, and `gradient` is that of L at x. The prior is a parabola along
+    the step, so it needs no convolution. Computes.
+    """
+    pairs = ((ax, step), (a_step, step), (gradient, step))
+    sums = (total(each(dot, *pair)) for pair in pairs)
+    highest = Node(max, list(each(np.max, step)))
+    prior_slope, prior_curvature, data_slope, rise = evaluate(*sums, highest, keep=[step, a_step])
+    slope = prior_slope + data_slope
+    length = 1.0 if rise <= likelihood.reach else likelihood.reach / float(rise)
+    for _ in range(_MOST_HALVINGS if slope < 0 else 0):
+        [data_change] = evaluate(likelihood.change(x, step, length))
+        change = length * prior_slope + 0.5 * length**2 * prior_curvature + data_change
+        if -np.inf < change <= _SUFFICIENT_DECREASE * length * slope:
+            return length
+        length /= 2
+    return 0.0
+
+
 def _running_away(history: tuple[Step, ...], moved: bool) -> bool:
     now = history[-1].convolutions
     recent = [step.gradient for step in history if step.convolutions >= now - _RUNAWAY]
@@ -343,26 +367,3 @@ def _square_of_sum(a: np.ndarray, b: np.ndarray) -> float:
     for i in range(a.size):
         result += np.float64(a[i] + b[i]) ** 2
     return result
-
-
-def _step_length(
-    likelihood: Likelihood, x: Field, ax: Field, gradient: Field, step: Field, a_step: Field
-) -> float:
-    """A length, halved from 1 until it lowers the energy enough (Armijo); 0 if none does.
-
-    `ax` is Ax, `a_step` is A·step, and `gradient` is that of L at x. The prior is a parabola along
-    the step, so it needs no convolution. Computes.
-    """
-    pairs = ((ax, step), (a_step, step), (gradient, step))
-    sums = (total(each(dot, *pair)) for pair in pairs)
-    highest = Node(max, list(each(np.max, step)))
-    prior_slope, prior_curvature, data_slope, rise = evaluate(*sums, highest, keep=[step, a_step])
-    slope = prior_slope + data_slope
-    length = 1.0 if rise <= likelihood.reach else likelihood.reach / float(rise)
-    for _ in range(_MOST_HALVINGS if slope < 0 else 0):
-        [data_change] = evaluate(likelihood.change(x, step, length))
-        change = length * prior_slope + 0.5 * length**2 * prior_curvature + data_change
-        if -np.inf < change <= _SUFFICIENT_DECREASE * length * slope:
-            return length
-        length /= 2
-    return 0.0

@@ -81,6 +81,34 @@ def check_power(power: Power | None, grid: Grid) -> Power:
     return power
 
 
+@dataclass(frozen=True)
+class EigenvalueTable:
+    """`values` at the `modes` (whole numbers, not negative) of each axis of a mesh of `shape`."""
+
+    shape: Shape
+    modes: tuple[np.ndarray, ...]
+    values: np.ndarray
+
+    def on(self, shape: Shape, sides: Sequence[int]) -> np.ndarray:
+        """The half spectrum of a mesh of `shape`, whose `sides` are given in this one's cells."""
+        values = self.values
+        for axis, (n, side) in enumerate(zip(shape, sides, strict=True)):
+            wanted, known = np.arange(n // 2 + 1) * self.shape[axis] / side, self.modes[axis]
+            place = np.interp(wanted, known, np.arange(known.size))
+            below = place.astype(int)
+            share = np.expand_dims(place - below, tuple(range(1, 3 - axis))).astype(values.dtype)
+            above = values.take(np.minimum(below + 1, known.size - 1), axis)
+            values = (1 - share) * values.take(below, axis) + share * above
+        x, y = (mirrored(np.arange(n), n) for n in shape[:2])
+        return np.ascontiguousarray(values[x[:, None], y])
+
+
+def eigenvalue_table(eigenvalues: Field, layout: Layout) -> Node:
+    """The EigenvalueTable, of 8 MiB at most in float32, of a function even in each k. Lazy."""
+    places = chunk_regions(layout.spectral_chunks)
+    return Node(_join, list(each(_entries, eigenvalues, places, layout.shape)), layout.shape)
+
+
 def _eigenvalues(
     region: Region, power: Power, grid: Grid, dtype: np.dtype, cell_average: bool
 ) -> np.ndarray:
@@ -175,34 +203,6 @@ def _floored(
     np.maximum(values, floor, out=values)
     means = (_share_of_mean(values, region, grid), _share_of_mean(1 / values, region, grid))
     return values, (*means, raised)
-
-
-@dataclass(frozen=True)
-class EigenvalueTable:
-    """`values` at the `modes` (whole numbers, not negative) of each axis of a mesh of `shape`."""
-
-    shape: Shape
-    modes: tuple[np.ndarray, ...]
-    values: np.ndarray
-
-    def on(self, shape: Shape, sides: Sequence[int]) -> np.ndarray:
-        """The half spectrum of a mesh of `shape`, whose `sides` are given in this one's cells."""
-        values = self.values
-        for axis, (n, side) in enumerate(zip(shape, sides, strict=True)):
-            wanted, known = np.arange(n // 2 + 1) * self.shape[axis] / side, self.modes[axis]
-            place = np.interp(wanted, known, np.arange(known.size))
-            below = place.astype(int)
-            share = np.expand_dims(place - below, tuple(range(1, 3 - axis))).astype(values.dtype)
-            above = values.take(np.minimum(below + 1, known.size - 1), axis)
-            values = (1 - share) * values.take(below, axis) + share * above
-        x, y = (mirrored(np.arange(n), n) for n in shape[:2])
-        return np.ascontiguousarray(values[x[:, None], y])
-
-
-def eigenvalue_table(eigenvalues: Field, layout: Layout) -> Node:
-    """The EigenvalueTable, of 8 MiB at most in float32, of a function even in each k. Lazy."""
-    places = chunk_regions(layout.spectral_chunks)
-    return Node(_join, list(each(_entries, eigenvalues, places, layout.shape)), layout.shape)
 
 
 def _modes(length: int) -> np.ndarray:

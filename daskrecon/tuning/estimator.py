@@ -139,7 +139,7 @@ class DensityEstimator(BaseEstimator):
         if isinstance(bias, str):
             bias = PowerLawBias(self.result_.attrs["bias_exponent"])
         with self._place():
-            return held_out_score(self.result_, self._meshes(X)[0], bias)
+            return _held_out_score(self.result_, self._meshes(X)[0], bias)
 
     def _meshes(self, X: Any) -> tuple[da.Array, Any]:
         """The counts of X, and their completeness."""
@@ -178,7 +178,7 @@ def _times(power: Power, amplitude: float, k: np.ndarray) -> np.ndarray:
     return amplitude * power(k)
 
 
-def held_out_score(result: Reconstruction, unseen: Any, bias: Bias) -> HeldOut:
+def _held_out_score(result: Reconstruction, unseen: Any, bias: Bias) -> HeldOut:
     """Σ(N ln λ − λ) over the `unseen` counts, less that of a uniform field, per galaxy. Computes.
 
     λ is the result's expected count, scaled from its own number of galaxies to theirs. Raises

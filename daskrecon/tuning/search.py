@@ -18,6 +18,7 @@ from daskrecon.core.errors import (
     DaskreconWarning,
     InputError,
     NotConvergedError,
+    one_of,
     positive,
     quiet,
     warn,
@@ -238,8 +239,7 @@ def _candidates(filters: Any, amplitudes: Any, smoothings: Any) -> list[dict[str
             raise InputError(f"{name} must list at least one value")
     candidates = {}
     for name, amplitude, radius in product(*lists.values()):
-        if name not in FILTERS:
-            raise InputError(f"filters must be among {', '.join(FILTERS)}, got {name!r}")
+        one_of(name, FILTERS, "each of filters")
         check_smoothing(radius)
         amplitude = positive(amplitude, "an amplitude")
         values = (str(name), 1.0 if name == _NO_PRIOR else amplitude, float(radius))

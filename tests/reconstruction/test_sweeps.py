@@ -152,7 +152,7 @@ def test_a_long_sweep_says_how_far_it_is(scheduler, monkeypatch, caplog):
 
 
 def test_tiles_must_be_one_of_three_words():
-    with pytest.raises(dr.InputError, match="'auto', 'on' or 'off'"):
+    with pytest.raises(dr.InputError, match="tiles must be one of auto, on, off"):
         dr.reconstruct(**survey(), tiles=True)
 
 

@@ -225,7 +225,7 @@ def test_an_error_in_a_task_ends_the_search(client):
         ({"counts": COUNTS / 2}, "not whole numbers.*NGP"),
         ({"counts": COUNTS + 1}, "completeness is 0"),
         ({"counts": 1 * (COUNTS.max() == COUNTS)}, "too few"),
-        ({"filters": ["flat"]}, "filters must be among"),
+        ({"filters": ["flat"]}, "filters must be one of lognormal, .*got .flat."),
         ({"amplitudes": []}, "at least one"),
         ({"amplitudes": [0]}, "amplitude must be a positive"),
         ({"smoothings": [-1]}, "smoothing radius"),

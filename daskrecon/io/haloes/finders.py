@@ -43,6 +43,44 @@ def read_hdf5_piece(path: Location) -> HaloPiece | None:
         return _subfind(path, file) or _soap(path, file) or _velociraptor(path, file)
 
 
+def read_text_piece(path: Location) -> HaloPiece | None:
+    """Read the comments. Raises InputError for a merger tree."""
+    head = TextHead.read(path)
+    return _rockstar(path, head) or _ahf(path, head)
+
+
+def whole_set(piece: HaloPiece) -> list[HaloPiece]:
+    """A process's text file and those of all the others. Raises InputError if one is missing."""
+    pattern, digits = (_AHF_PIECE, 4) if piece.format == "AHF" else (_ROCKSTAR_PIECE, 1)
+    match = pattern.fullmatch(piece.path.name)
+    if not match:
+        return [piece]
+    base, end = match["base"], match["end"]
+    found = (
+        pattern.fullmatch(f.name) for f in piece.path.parent.glob(f"{glob.escape(base)}.*{end}")
+    )
+    numbers = [int(other["number"]) for other in found if other and other["base"] == base]
+    # Alone and with a header, an AHF file is whole, and the number is its snapshot's.
+    if piece.format == "AHF" and len(numbers) == 1 and piece.labels != _AHF_FIRST_LABELS:
+        return [piece]
+    pieces = []
+    for process in range(max(numbers) + 1):
+        path = piece.path.with_name(f"{base}.{process:0{digits}}{end}")
+        if not path.is_file():
+            raise InputError(f"{path} is missing, though later pieces are there; copy the rest")
+        if (other := read_text_piece(path)) is None:
+            raise InputError(f"{path} is empty or damaged: it has no header; copy it again")
+        pieces.append(other)
+    if piece.box and piece.volume:
+        share = sum(one.volume or 0 for one in pieces) / math.prod(piece.box)
+        if share < 0.9999:
+            warn(
+                f"the pieces up to {pieces[-1].path} cover only {share:.2%} of their box; "
+                "copy the rest, or give the out_*.list of that epoch"
+            )
+    return pieces
+
+
 def _subfind(path: Location, file: h5py.File) -> HaloPiece | None:
     """The subhaloes and groups of Gadget-4, AREPO, Illustris, TNG and EAGLE."""
     is_eagle = "Subhalo" in file and "FOF" in file and "NTask" in file["FOF"].attrs
@@ -115,44 +153,6 @@ def _velociraptor(path: Location, file: h5py.File) -> HaloPiece | None:
         hubble=positive(stated("h_val")),
         unit=unit,
     )
-
-
-def read_text_piece(path: Location) -> HaloPiece | None:
-    """Read the comments. Raises InputError for a merger tree."""
-    head = TextHead.read(path)
-    return _rockstar(path, head) or _ahf(path, head)
-
-
-def whole_set(piece: HaloPiece) -> list[HaloPiece]:
-    """A process's text file and those of all the others. Raises InputError if one is missing."""
-    pattern, digits = (_AHF_PIECE, 4) if piece.format == "AHF" else (_ROCKSTAR_PIECE, 1)
-    match = pattern.fullmatch(piece.path.name)
-    if not match:
-        return [piece]
-    base, end = match["base"], match["end"]
-    found = (
-        pattern.fullmatch(f.name) for f in piece.path.parent.glob(f"{glob.escape(base)}.*{end}")
-    )
-    numbers = [int(other["number"]) for other in found if other and other["base"] == base]
-    # Alone and with a header, an AHF file is whole, and the number is its snapshot's.
-    if piece.format == "AHF" and len(numbers) == 1 and piece.labels != _AHF_FIRST_LABELS:
-        return [piece]
-    pieces = []
-    for process in range(max(numbers) + 1):
-        path = piece.path.with_name(f"{base}.{process:0{digits}}{end}")
-        if not path.is_file():
-            raise InputError(f"{path} is missing, though later pieces are there; copy the rest")
-        if (other := read_text_piece(path)) is None:
-            raise InputError(f"{path} is empty or damaged: it has no header; copy it again")
-        pieces.append(other)
-    if piece.box and piece.volume:
-        share = sum(one.volume or 0 for one in pieces) / math.prod(piece.box)
-        if share < 0.9999:
-            warn(
-                f"the pieces up to {pieces[-1].path} cover only {share:.2%} of their box; "
-                "copy the rest, or give the out_*.list of that epoch"
-            )
-    return pieces
 
 
 def _rockstar(path: Location, head: TextHead) -> HaloPiece | None:

@@ -13,8 +13,6 @@ from daskrecon.io.tables.text import SmallTable, read_small_table
 from daskrecon.sky.coordinates import LARGEST_REDSHIFT, SPEED_OF_LIGHT, Distances
 from daskrecon.sky.radial import Selection, tabulate
 
-_log = logging.getLogger(__name__)
-
 _AXES = {
     "z": ("z", "zcen", "zmid", "zcentre", "zcenter"),
     "r": ("r", "d", "chi", "dist", "distance", "comovingdistance"),
@@ -71,38 +69,6 @@ def read_selection(
     return Selection(used.distances, used.values / peak)
 
 
-def _choose_columns(table: SmallTable, path: PathLike) -> tuple[str, int, int]:
-    """What the selection is given against, that column, and the selection's own."""
-    count, names = len(table.columns), [plain(name) for name in table.names]
-    advice = "head one column z, cz or r, and one w, selection or nbar"
-    if not names:
-        if count != 2:
-            raise InputError(f"{path} has {count} columns and no header; keep two, or {advice}")
-        return "z", 0, 1
-    axes = [(kind, i) for i, name in enumerate(names) if (kind := _axis_kind(name))]
-    others = [i for i, name in enumerate(names) if not _axis_kind(name)]
-    if len(others) > 1:
-        others = [i for i in others if names[i] in _SHARES + _DENSITIES]
-    if not axes or len(others) != 1:
-        raise InputError(f"{path} has the columns {', '.join(table.labels)}; {advice}")
-    (kind, column), value = axes[0], others[0]
-    if plain(table.units[column].replace("/", "")) not in _AXIS_UNITS[kind]:
-        raise InputError(
-            f"{path}: cannot use {table.labels[column]}; give z, cz in km/s or r in Mpc/h"
-        )
-    if plain(table.names[value].replace("/", "")).startswith("dnd"):
-        raise InputError(
-            f"{path}: {table.labels[value]} counts galaxies per shell, but a selection is per "
-            "volume; divide by the shells' volumes, or use --selection=fit"
-        )
-    return kind, column, value
-
-
-def _axis_kind(name: str) -> str | None:
-    role = {"redshift": "z", "cz": "cz"}.get(role_of(name)[0])
-    return role or next((kind for kind, names in _AXES.items() if name in names), None)
-
-
 def read_bias(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """k in h/Mpc and b(k), from two columns: in that order, unless a header names them.
 
@@ -143,6 +109,38 @@ def read_bias_by_redshift(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     _refuse_rows(path, lines, faults)
     _log.info(f"{path}: a bias from {b[0]:.3g} at z = {z[0]:.3g} to {b[-1]:.3g} at z = {z[-1]:.3g}")
     return z, b
+
+
+def _choose_columns(table: SmallTable, path: PathLike) -> tuple[str, int, int]:
+    """What the selection is given against, that column, and the selection's own."""
+    count, names = len(table.columns), [plain(name) for name in table.names]
+    advice = "head one column z, cz or r, and one w, selection or nbar"
+    if not names:
+        if count != 2:
+            raise InputError(f"{path} has {count} columns and no header; keep two, or {advice}")
+        return "z", 0, 1
+    axes = [(kind, i) for i, name in enumerate(names) if (kind := _axis_kind(name))]
+    others = [i for i, name in enumerate(names) if not _axis_kind(name)]
+    if len(others) > 1:
+        others = [i for i in others if names[i] in _SHARES + _DENSITIES]
+    if not axes or len(others) != 1:
+        raise InputError(f"{path} has the columns {', '.join(table.labels)}; {advice}")
+    (kind, column), value = axes[0], others[0]
+    if plain(table.units[column].replace("/", "")) not in _AXIS_UNITS[kind]:
+        raise InputError(
+            f"{path}: cannot use {table.labels[column]}; give z, cz in km/s or r in Mpc/h"
+        )
+    if plain(table.names[value].replace("/", "")).startswith("dnd"):
+        raise InputError(
+            f"{path}: {table.labels[value]} counts galaxies per shell, but a selection is per "
+            "volume; divide by the shells' volumes, or use --selection=fit"
+        )
+    return kind, column, value
+
+
+def _axis_kind(name: str) -> str | None:
+    role = {"redshift": "z", "cz": "cz"}.get(role_of(name)[0])
+    return role or next((kind for kind, names in _AXES.items() if name in names), None)
 
 
 def _two_columns(table: SmallTable, *names: str) -> list[int]:

@@ -7,7 +7,7 @@ import unicodedata
 
 import numpy as np
 
-from daskrecon.core.errors import InputError, warn
+from daskrecon.core.errors import InputError, one_of, warn
 from daskrecon.io.locations.paths import PathLike, locate
 from daskrecon.io.tables.text import SmallTable, read_small_table
 from daskrecon.spectra.power import PowerSpectrum, check_table, sigma8_of
@@ -77,8 +77,8 @@ def read_power(
         For an unusable table. It names the line, or the option that would help.
     """
     for name, value, choices in (("units", units, _UNITS), ("log", log, tuple(_BASES))):
-        if value not in (None, *choices):
-            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        if value is not None:
+            one_of(value, choices, name)
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"read_power takes a path, got a {type(path).__name__}; "

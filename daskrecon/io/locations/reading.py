@@ -144,12 +144,6 @@ def is_compressed(path: Location) -> bool:
     return _decompressor(path) is not None
 
 
-def _decompressor(path: Location) -> Callable[..., Any] | None:
-    with path.open("rb") as file:
-        start = file.read(8)
-    return next((func for magic, func in _DECOMPRESSORS.items() if start.startswith(magic)), None)
-
-
 class Stamp:
     """The size and version of a file now. It can be sent to workers."""
 
@@ -184,6 +178,12 @@ class Stamp:
                 f"{self.path} has changed since it was opened, and its lazy arrays would read the "
                 "new content; open it again, or compute them before it is replaced"
             )
+
+
+def _decompressor(path: Location) -> Callable[..., Any] | None:
+    with path.open("rb") as file:
+        start = file.read(8)
+    return next((func for magic, func in _DECOMPRESSORS.items() if start.startswith(magic)), None)
 
 
 def _state(file: Location) -> tuple[int | None, object, float]:

@@ -93,37 +93,6 @@ def read_piece(path: Location) -> Piece | None:
         )
 
 
-def _leads_to_pieces(file: h5py.File, path: Location) -> bool:
-    """Whether to read the pieces beside a file that SWIFT calls virtual, in place of the file.
-
-    FLAMINGO keeps them in another folder, where HDF5 finds them. A subset copies the flag with the
-    rest of the header, and has no pieces.
-    """
-    has_positions = any(f"{name}/Coordinates" in file for name in file if name.startswith("Part"))
-    return not has_positions or path.with_name(f"{path.stem}.0{path.suffix}").is_file()
-
-
-def _coordinates(file: h5py.File, kind: int, count: int, path: Location) -> h5py.Dataset:
-    name = _POSITIONS.format(kind)
-    dataset = file.get(name)
-    claim = f"its header claims {count:,} particles of type {kind}"
-    if dataset is None:
-        raise InputError(
-            f"{path} has no {name}, though {claim}; choose other --types, or a copy of "
-            "the snapshot that has them"
-        )
-    if getattr(dataset, "shape", None) != (count, 3):
-        raise InputError(
-            f"{path} is incomplete: {claim}, but {name} has shape {dataset.shape}; copy it again"
-        )
-    if dataset.dtype.kind != "f":
-        raise InputError(
-            f"{path}: {name} holds {dataset.dtype}; only floating-point positions can be read"
-        )
-    check_whole(dataset, path)
-    return dataset
-
-
 def stated_facts(file: h5py.File, positions: h5py.Dataset | None) -> dict[str, Any]:
     """Fields of a `Header`. The box is in the unit of `positions`, whose attributes come first."""
     omega_m = positive(number(file, "Omega0", "Omega_m", "Omega_Matter"))
@@ -160,6 +129,44 @@ def as_number(value: object) -> float | None:
     with suppress(TypeError, ValueError, IndexError):
         return finite(float(np.ravel(np.asarray(value))[0]))
     return None
+
+
+def unit_attribute(attrs: Mapping[str, Any]) -> str:
+    """The unit that an array's attributes name, or ""."""
+    unit = next((attrs[key] for key in ("unit", "units", "Unit", "Units") if key in attrs), "")
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
+    return unit if isinstance(unit, str) else ""
+
+
+def _leads_to_pieces(file: h5py.File, path: Location) -> bool:
+    """Whether to read the pieces beside a file that SWIFT calls virtual, in place of the file.
+
+    FLAMINGO keeps them in another folder, where HDF5 finds them. A subset copies the flag with the
+    rest of the header, and has no pieces.
+    """
+    has_positions = any(f"{name}/Coordinates" in file for name in file if name.startswith("Part"))
+    return not has_positions or path.with_name(f"{path.stem}.0{path.suffix}").is_file()
+
+
+def _coordinates(file: h5py.File, kind: int, count: int, path: Location) -> h5py.Dataset:
+    name = _POSITIONS.format(kind)
+    dataset = file.get(name)
+    claim = f"its header claims {count:,} particles of type {kind}"
+    if dataset is None:
+        raise InputError(
+            f"{path} has no {name}, though {claim}; choose other --types, or a copy of "
+            "the snapshot that has them"
+        )
+    if getattr(dataset, "shape", None) != (count, 3):
+        raise InputError(
+            f"{path} is incomplete: {claim}, but {name} has shape {dataset.shape}; copy it again"
+        )
+    if dataset.dtype.kind != "f":
+        raise InputError(
+            f"{path}: {name} holds {dataset.dtype}; only floating-point positions can be read"
+        )
+    check_whole(dataset, path)
+    return dataset
 
 
 def _is_swift(file: h5py.File) -> bool:
@@ -204,10 +211,3 @@ def _dataset_unit(positions: h5py.Dataset, of_file: LengthUnit | None) -> Length
     if exponent is None or (not unit.per_h and number(positions.file, "HubbleParam") == 1):
         return unit
     return replace(unit, per_h=bool(exponent))
-
-
-def unit_attribute(attrs: Mapping[str, Any]) -> str:
-    """The unit that an array's attributes name, or ""."""
-    unit = next((attrs[key] for key in ("unit", "units", "Unit", "Units") if key in attrs), "")
-    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
-    return unit if isinstance(unit, str) else ""

@@ -11,7 +11,7 @@ import numpy as np
 from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
-from daskrecon.core.errors import InputError, naming, warn
+from daskrecon.core.errors import InputError, naming, one_of, warn
 from daskrecon.core.grid import Grid, check_shape
 from daskrecon.core.meshes import Mesh, Meshes, for_netcdf
 from daskrecon.core.version import __version__
@@ -114,9 +114,9 @@ def read_meshes(
         cluster's workers.
     """
     path = locate(path)
-    if as_ not in (None, *cubes.MEANINGS):
-        raise InputError(f"as_ must be one of {', '.join(cubes.MEANINGS)}, got {as_!r}")
-    if as_ is None and is_bare_cube(path):
+    if as_ is not None:
+        one_of(as_, cubes.MEANINGS, "as_")
+    elif is_bare_cube(path):
         raise InputError(
             f"{path} is a bare cube; say what it holds with --as={'|'.join(cubes.MEANINGS)} "
             "beside --box. `daskrecon grid` then makes a mesh file of it"
