@@ -10,7 +10,6 @@ import math
 import multiprocessing
 import threading
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -52,8 +51,6 @@ class HeldOut(NamedTuple):
     floor: float
 
 
-# scikit-learn reads the parameters from the signature of __init__, and has its own repr.
-@dataclass(repr=False, eq=False)
 class DensityEstimator(BaseEstimator):
     """`reconstruct` for scikit-learn and dask-ml. X is positions, as `paint` takes them.
 
@@ -79,21 +76,39 @@ class DensityEstimator(BaseEstimator):
         What `fit` found.
     """
 
-    grid: Grid
-    power: PowerLike | None
-    _: KW_ONLY
-    completeness: Mesh | None = None
-    nbar: float | None = None
-    galaxies: float | None = None
-    filter: str = "lognormal"
-    estimate: str = "mode"
-    amplitude: float = 1.0
-    smoothing: float | None = None
-    bias: BiasLike = None
-    cell_average: bool = True
-    tol: float = 1e-4
-    dtype: DTypeLike = "float32"
-    chunks: Split = None
+    # Not a dataclass: dask would hash and rebuild one from its fields, without what `fit` found.
+    def __init__(
+        self,
+        grid: Grid,
+        power: PowerLike | None,
+        *,
+        completeness: Mesh | None = None,
+        nbar: float | None = None,
+        galaxies: float | None = None,
+        filter: str = "lognormal",
+        estimate: str = "mode",
+        amplitude: float = 1.0,
+        smoothing: float | None = None,
+        bias: BiasLike = None,
+        cell_average: bool = True,
+        tol: float = 1e-4,
+        dtype: DTypeLike = "float32",
+        chunks: Split = None,
+    ) -> None:
+        self.grid = grid
+        self.power = power
+        self.completeness = completeness
+        self.nbar = nbar
+        self.galaxies = galaxies
+        self.filter = filter
+        self.estimate = estimate
+        self.amplitude = amplitude
+        self.smoothing = smoothing
+        self.bias = bias
+        self.cell_average = cell_average
+        self.tol = tol
+        self.dtype = dtype
+        self.chunks = chunks
 
     def fit(self, X: Particles, y: None = None) -> Self:
         """Reconstruct the field behind these galaxies. Computes, and raises as `reconstruct`."""

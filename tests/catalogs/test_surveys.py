@@ -280,7 +280,7 @@ def test_a_catalogue_made_by_hand_may_have_any_chunks_or_none():
         np.testing.assert_allclose(survey["counts"], histogram(rows, survey.grid, weights=weights))
     with pytest.raises(dr.InputError, match="selection must be"):
         dr.grid_survey(galaxies, cell=40, full_sky=True, selection=weights)
-    with pytest.raises(dr.InputError, match="coordinates must be one of xyz, .*got 'radec'"):
+    with pytest.raises(dr.InputError, match=r"coordinates must be one of xyz, .*got 'radec'"):
         dr.Catalog(positions=rows, coordinates="radec")
 
 
