@@ -8,7 +8,9 @@ import pytest
 
 import daskrecon as dr
 from daskrecon.engine import runtime
-from daskrecon.gridding import deposit, strategy
+from daskrecon.gridding import strategy
+from daskrecon.gridding.kernels import Stencil
+from daskrecon.gridding.paint import _Accumulator
 from daskrecon.gridding.particles import as_catalog
 
 SCHEMES = ["ngp", "cic", "tsc", "pcs"]
@@ -109,8 +111,8 @@ def test_cell_edges_and_the_faces_of_the_box():
 
 
 def test_counts_pass_32_bits():
-    stencil = deposit.Stencil(dr.Grid(1, 1), "ngp")
-    almost_full = deposit._Accumulator(stencil, np.full((1, 1, 1), 2**32 - 2, np.uint32), 2**32 - 2)
+    stencil = Stencil(dr.Grid(1, 1), "ngp")
+    almost_full = _Accumulator(stencil, np.full((1, 1, 1), 2**32 - 2, np.uint32), 2**32 - 2)
     almost_full.add(0, np.zeros((5, 3)), None)
     assert almost_full.mesh.item() == 2**32 + 3
 
