@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon.core.errors import InputError
+from daskrecon.core.errors import InputError, warn
 
 Triple = tuple[float, float, float]
 # Terabytes a mesh. More is a slip, such as a box size in kpc/h given as the number of cells.
@@ -112,6 +112,15 @@ def check_grid(grid: object) -> Grid:
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, got a {type(grid).__name__}")
     return grid
+
+
+def warn_of_other_box(source: object, given: Triple, stated: Triple) -> None:
+    """Warn if the box that the user gives is not the one that a file states."""
+    if not np.allclose(given, stated, rtol=1e-4, atol=0):
+        warn(
+            f"{source}: the box given, {max(given):g} Mpc/h, replaces the header's "
+            f"{max(stated):g} Mpc/h"
+        )
 
 
 def check_shape(mesh: Any, grid: Grid, name: str) -> None:

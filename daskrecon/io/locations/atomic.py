@@ -13,8 +13,7 @@ from dask.utils import format_bytes
 
 from daskrecon.core.errors import InputError
 from daskrecon.engine import runtime
-from daskrecon.io.locations.paths import Location, StorageError, Url, locate
-from daskrecon.io.locations.paths import PathLike as PathLike
+from daskrecon.io.locations.paths import Location, PathLike, StorageError, Url, locate
 from daskrecon.io.locations.temporaries import (
     final_name,
     is_abandoned,

@@ -4,11 +4,9 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from daskrecon.core.catalog import Catalog, rescaled
 from daskrecon.core.errors import InputError, warn
-from daskrecon.core.grid import Triple
+from daskrecon.core.grid import Triple, warn_of_other_box
 from daskrecon.core.units import KPC_H, MPC_H, LengthUnit
 from daskrecon.core.wording import for_caller
 from daskrecon.io.snapshots.piece import Header
@@ -90,16 +88,13 @@ def _settle_box(header: Header, factor: float, given: Triple | None) -> Triple |
     # Rounded, so that 300 kpc/h is the 0.3 Mpc/h that a user would type.
     x, y, z = (float(f"{side * factor:.15g}") if factor != 1 else side for side in header.box)
     longest = max(x, y, z)
-    if given is not None and not np.allclose(given, (x, y, z), rtol=1e-4, atol=0):
-        warn(
-            f"{header.path}: the box given, {max(given):g} Mpc/h, replaces the header's "
-            f"{longest:g} Mpc/h"
-        )
-    if given is None and longest < 1e-6:
+    if given is not None:
+        warn_of_other_box(header.path, given, (x, y, z))
+    elif longest < 1e-6:
         warn(
             f"{header.path} is no cosmological box: it is {longest:.4g} Mpc/h wide; "
             "--length-unit=Mpc/h keeps its lengths as they are stored"
         )
-    if given is None and longest > 2 * _SURELY_KPC:
+    elif longest > 2 * _SURELY_KPC:
         warn(f"{header.path}: its box is {longest:g} Mpc/h wide; is --length-unit=kpc/h meant?")
     return given or (x, y, z)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon.core.errors import InputError, warn
-from daskrecon.core.grid import Grid, triple
+from daskrecon.core.grid import Grid, triple, warn_of_other_box
 from daskrecon.core.meshes import Meshes
 from daskrecon.engine import runtime
 from daskrecon.engine.chunks import float_type
@@ -36,12 +36,7 @@ def placement(
     attrs = dict(attrs)
     if box is not None:
         sides = Grid(1, box).box
-        stated = Grid(1, attrs.get("box_size", sides)).box
-        if not np.allclose(sides, stated, rtol=1e-4, atol=0):
-            warn(
-                f"{path}: the box given, {max(sides):g} Mpc/h, replaces the header's "
-                f"{max(stated):g} Mpc/h"
-            )
+        warn_of_other_box(path, sides, Grid(1, attrs.get("box_size", sides)).box)
         attrs["box_size"] = sides
     return attrs if origin is None else attrs | {"origin": triple(origin, "the origin")}
 
