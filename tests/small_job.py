@@ -86,8 +86,9 @@ def _main(signal_name, moment, *arguments):
         return assess(*args, **options)
 
     zarr_store.write, Gauge.assess = counted_write, watched_assess
-    # A test runner in the background passes on an ignored SIGINT.
+    # A test runner in the background passes on an ignored SIGINT, and under nohup SIGHUP.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
     sys.argv[1:] = arguments
     main()
 
