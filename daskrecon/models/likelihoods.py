@@ -1,7 +1,7 @@
 """Likelihoods over a whole mesh, as the solvers see them (`solvers.problem.Likelihood`)."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from daskrecon.models.noise import EdgelessPoisson
 from daskrecon.models.terms import Cells, Term
 from daskrecon.models.tracers import NoisyResponse
 from daskrecon.solvers.problem import Expansion
+
+# The least eigenvalue of a kernel that is nearly local, over its largest.
+_NEARLY_FLAT = 0.4
 
 
 @dataclass(frozen=True)
@@ -110,9 +113,13 @@ class ConvolvedLikelihood(LocalLikelihood):
     fft: PencilFFT
     kernel: Field
     source: Field | float = 1.0
+    # Whether K treats all waves much alike, as most b(k) do and a beam does not.
+    nearly_local: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        evaluate(keep=[self.kernel])
+        [ranges] = evaluate(Node(list, list(each(_range, self.kernel))), keep=[self.kernel])
+        least, most = zip(*ranges, strict=True)
+        object.__setattr__(self, "nearly_local", min(least) > _NEARLY_FLAT * max(most))
 
     @property
     def splits(self) -> bool:
@@ -141,15 +148,16 @@ class ConvolvedLikelihood(LocalLikelihood):
         inner = each(
             cellwise, _chain_rule, x, self._convolve(first), second, self.term, self.source
         )
-        gradient, curvature, slope, diagonal, sums, squares = unzip(inner, 6)
+        gradient, curvature, slope, diagonal, signed, sums, squares = unzip(inner, 7)
 
         def coupling(z: Field) -> Field:
             seen = self._convolve(each(product, slope, z))
             return each(product, slope, self._convolve(each(product, second, seen)))
 
         both = Node(list, [total(sums), total(squares)])
+        held = (slope, second, diagonal, signed)
         return Expansion(
-            x, gradient, curvature, both, coupling, diagonal, (slope, second, diagonal)
+            x, gradient, curvature, both, coupling, diagonal, held, signed, self.nearly_local
         )
 
     def change(self, x: Field, step: Field, length: float) -> Node:
@@ -201,6 +209,10 @@ def _change(x: Any, step: Any, length: float, term: Term, cells: Cells) -> float
     return float(term.change(x, length * step, cells).sum())
 
 
+def _range(eigenvalues: np.ndarray) -> tuple[float, float]:
+    return float(eigenvalues.min(initial=np.inf)), float(eigenvalues.max(initial=-np.inf))
+
+
 def _overdensity(x: Any, term: NoisyResponse, source: Any) -> Any:
     return (term.response.tracers(x)[0] - 1) * (source > 0)
 
@@ -223,6 +235,7 @@ def _chain_rule(
 ) -> tuple[Any, ...]:
     _, slope, own_curvature = term.response.tracers(x)
     slope = np.broadcast_to(slope * (source > 0), x.shape)
-    curvature = np.maximum(first * own_curvature * (source > 0), 0)
+    signed = first * own_curvature * (source > 0)
+    curvature = np.maximum(signed, 0)
     diagonal = curvature + second * slope * slope
-    return first * slope, curvature, slope, diagonal, *moments(diagonal)
+    return first * slope, curvature, slope, diagonal, signed, *moments(diagonal)

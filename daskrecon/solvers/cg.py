@@ -106,6 +106,9 @@ def preconditioner(
     stiff_peaks = mean_square / mean - mean > 2 * prior.stiffness > 0
     # Where L links cells, its early steps are cut short by the line search however good they are.
     if stiff_peaks and (expansion.coupling is None or progress < _NEAR):
+        if expansion.nearly_local:
+            # A fit to dense mocks under a b(k). It is far slower under a beam.
+            return _scaled(prior, expansion, 0.1 * mean, 0.125 * prior.stiffness)
         return _scaled(prior, expansion, mean, 0.5 * prior.stiffness)
     # The mean suits an even D. Where a few peaks dominate it, most cells lie far below. The form is
     # a fit to mocks and surveys, on which a factor of two either way costs up to a third more.

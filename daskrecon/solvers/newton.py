@@ -8,7 +8,7 @@ x itself and a line search makes sure that the energy falls.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ _REDUCTION, _QUADRATIC_REDUCTION = 0.2, 0.01
 _MOST_CG_ITERATIONS = 50
 # Where L links cells, restarts of CG cost half the progress once the gradient is this small.
 _MOST_LATE_ITERATIONS, _LATE = 200, 0.01
+# Below this gradient, steps heed negative curvature. Sooner, they can leave for another minimum.
+_NEAR_MINIMUM = 1e-3
 # Ax is carried by a recurrence, and computed afresh when the gradient has fallen this far.
 _REFRESH = 0.005
 # Steps with no clearly lower gradient before anchors give way to the line search.
@@ -174,7 +176,7 @@ class Newton:
         errors: list[float] = []
         taken_over = len(history)
         while self.convolutions() < self.max_convolutions:
-            reached = self._step(point, 0.0 if errors else target, history[-1].gradient)
+            reached = self._best_step(point, 0.0 if errors else target, history[-1].gradient)
             if moved := reached is not None:
                 # The old meshes can then be freed while the new ones are made.
                 del point
@@ -235,6 +237,20 @@ class Newton:
     def _failed(self, x: Field, history: tuple[Step, ...], reason: Failure) -> Outcome:
         reason = reason if math.isfinite(history[-1].gradient) else Failure.OVERFLOW
         return Outcome(x, history, reason, self.max_convolutions)
+
+    def _best_step(
+        self, point: _Point, target: float, progress: float
+    ) -> tuple[Field, Field, Field | None] | None:
+        """`_step`, by L's own Hessian if the minimum is near and that step goes down.
+
+        With its negative curvature left out, a cell where that nearly cancels the prior's creeps.
+        """
+        signed = point.expansion.signed_curvature
+        if signed is not None and progress < _NEAR_MINIMUM:
+            exact = point._replace(expansion=replace(point.expansion, curvature=signed))
+            if (reached := self._step(exact, target, progress)) is not None:
+                return reached
+        return self._step(point, target, progress)
 
     def _step(
         self, point: _Point, target: float, progress: float

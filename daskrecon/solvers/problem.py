@@ -35,7 +35,8 @@ class Expansion:
 
     Its Hessian is diag(`curvature`), which is nowhere negative, plus the operator `coupling` if L
     links cells. `diagonal` is then an estimate of the whole diagonal. `sums` gives Σ and Σ of
-    squares of that, or else of `curvature`.
+    squares of that, or else of `curvature`. L's own Hessian has `signed_curvature`, if that is
+    given, in place of `curvature`.
     """
 
     anchor: Field
@@ -46,6 +47,9 @@ class Expansion:
     diagonal: Field | None = None
     # What `coupling` draws on, to be held while it is in use.
     held: tuple[Field, ...] = ()
+    signed_curvature: Field | None = None
+    # Whether `diagonal` is about right for short waves as well as long ones.
+    nearly_local: bool = False
 
 
 class Likelihood(Protocol):

@@ -93,6 +93,9 @@ def test_gradient_and_curvature_by_finite_differences(noise, link, bias):
     true_diagonal = ((gradient(x + h * step) - gradient(x - h * step)) / (2 * h) - coupled) / step
     # Concave cells are given no curvature, which keeps the Hessian positive.
     np.testing.assert_allclose(diagonal, np.maximum(true_diagonal, 0), rtol=1e-5, atol=1e-5)
+    if convolved:
+        signed = space.array(expansion.signed_curvature).compute()
+        np.testing.assert_allclose(signed, true_diagonal, rtol=1e-5, atol=1e-5)
 
 
 def test_mean_of_a_power_law_has_its_closed_form():

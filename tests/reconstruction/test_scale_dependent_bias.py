@@ -23,6 +23,17 @@ def test_dense_data_in_a_hard_mask_converge():
     assert dr.reconstruct(*dense_data_in_a_hard_mask(32), bias=bias).convolutions < 2500
 
 
+@pytest.mark.slow
+def test_cells_of_negative_curvature_are_not_left_behind():
+    given = *dense_data_in_a_hard_mask(32)[:4], 8.08
+    bias = dr.ScaleDependentBias([0.01, 0.3, 3], [1.3, 1.1, 0.7])
+    found = dr.reconstruct(*given, bias=bias)
+    exact = dr.reconstruct(*given, bias=bias, dtype="float64", tol=1e-7, max_convolutions=20000)
+    error = np.log1p(np.asarray(found.delta)) - np.log1p(np.asarray(exact.delta))
+    # Steps that leave that curvature out stop 0.015 away.
+    assert np.sqrt(np.mean(error[given[3] > 0] ** 2)) < 5e-4
+
+
 @pytest.mark.filterwarnings("ignore:.*finds no peak")
 @pytest.mark.slow
 def test_a_bias_that_leaves_no_peak_is_confined_to_the_observed_cells(tmp_path):
