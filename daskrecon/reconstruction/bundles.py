@@ -1,10 +1,10 @@
 """Lines of sight in bundles of neighbours, each of which meets only its own window of the mesh."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -35,7 +35,7 @@ class Bundles:
     @classmethod
     def of(cls, lines: da.Array, depth: Depth, grid: Grid, layout: Layout) -> "Bundles":
         """Send each row to the chunk that its redshift puts it in. Computes."""
-        chunks = len(regions(layout.chunks))
+        chunks = math.prod(layout.split)
         routed = graph.each(_by_chunk, graph.from_dask(lines), grid, layout)
         pieces = graph.unzip(routed, chunks)
         sizes = np.array(graph.evaluate(*graph.each(_lengths, routed), keep=pieces))
@@ -94,10 +94,9 @@ def _cells(positions: np.ndarray, grid: Grid) -> np.ndarray:
 def _by_chunk(lines: np.ndarray, grid: Grid, layout: Layout) -> list[np.ndarray]:
     x, y, _ = _cells(lines[:, :3], grid).T
     rows = np.cumsum(layout.x_sizes).searchsorted(x, side="right")
-    chunk: Any = rows * len(layout.y_sizes) + np.cumsum(layout.y_sizes).searchsorted(
-        y, side="right"
-    )
-    return [part for [part] in rows_by_key(chunk, len(regions(layout.chunks)), lines)]
+    columns = np.cumsum(layout.y_sizes).searchsorted(y, side="right")
+    chunk = np.asarray(rows * len(layout.y_sizes) + columns)
+    return [part for [part] in rows_by_key(chunk, math.prod(layout.split), lines)]
 
 
 def _lengths(pieces: list[np.ndarray]) -> list[int]:

@@ -82,8 +82,10 @@ def command(
     planned = planning.plan(shape, dtype, chunks, resources, _METHODS[job], tiles, rows)
     planning.refuse_unfit(planned, room)
     seconds = planning.estimated_seconds(planned)
-    figures = json.dumps(_figures(planned, seconds), indent=2)
-    click.echo(figures if as_json else _table(planned, seconds))
+    if as_json:
+        click.echo(json.dumps(_figures(planned, seconds), indent=2))
+    else:
+        click.echo(_table(planned, seconds))
 
 
 def _figures(job: "Plan", seconds: float) -> dict[str, object]:
